@@ -1,0 +1,23 @@
+"""RUV-III for AnnData: remove unwanted variation with replicates and negative controls."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from ._report import InputError, RuvWarning, settings
+
+if _TYPE_CHECKING:
+    from . import datasets, get, pl, pp, tl
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "RuvWarning", "datasets", "get", "pl", "pp", "settings", "tl"]
+
+
+def __getattr__(name: str) -> object:
+    # Subpackages load on first use, so that `import ruviii` doesn't pay for matplotlib.
+    if name in __all__:
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,131 @@
+"""Columns of `obs` as groups or as numbers, with the checks that untidy sample sheets need."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core import groups
+from .._report import InputError, examples, warn
+from .arguments import Columns
+from .values import column_names, read_column
+
+PLACEHOLDERS = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "none", "null", "unknown", "unassigned", "-", "?"}
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Groups numbered in order of appearance, so that no result depends on how they are spelled."""
+
+    codes: np.ndarray  # -1 where a label is missing
+    names: list[str]
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Labels":
+        codes, values = pd.factorize(column)
+        return cls(codes.astype(np.int64), [str(value) for value in values])
+
+    @classmethod
+    def single(cls, n_obs: int) -> "Labels":
+        return cls(np.zeros(n_obs, np.int64), [""])
+
+    def cross(self, other: "Labels") -> "Labels":
+        codes = groups.combine(self.codes, other.codes)
+        pairs = ((self.names[self.codes[i]], other.names[other.codes[i]]) for i in groups.first_rows(codes))
+        return Labels(codes, [", ".join(filter(None, pair)) for pair in pairs])
+
+
+def _warn_of_untidy(names: list[str], where: str) -> None:
+    spellings = defaultdict(list)
+    for name in names:
+        spellings[name.strip().casefold()].append(name)
+    if blanks := [name for plain in spellings if plain in PLACEHOLDERS for name in spellings[plain]]:
+        warn(
+            f"{where} has the label {examples(blanks)}, which looks like a missing value. It is used as a "
+            "label, so it may join unrelated samples. If it means missing, replace it with None."
+        )
+    if twins := [name for variants in spellings.values() if len(variants) > 1 for name in variants]:
+        warn(
+            f"{where} has labels that differ only in case, surrounding spaces or type: {examples(twins, 8)}. "
+            "They are kept apart. If they are the same, make them alike."
+        )
+
+
+def _looks_continuous(column: pd.Series, counts: np.ndarray, small_groups: bool) -> bool:
+    values = np.asarray(column.dropna().unique())
+    if len(values) <= 20 or pd.api.types.infer_dtype(values) not in {"floating", "integer", "mixed-integer-float"}:
+        return False
+    values = np.sort(values.astype(float))
+    steps, lonely = np.diff(values), (counts == 1).mean()
+    if np.allclose(steps, steps[0]) or not np.isfinite(values).all():  # numbered in turn
+        return False
+    if (values == np.round(values)).all():
+        return not small_groups and len(values) > 50 and lonely > 0.3
+    return not small_groups or lonely > 0.2
+
+
+def _refuse_non_groups(column: pd.Series, labels: Labels, where: str, small_groups: bool) -> None:
+    counts = groups.sizes(labels.codes)
+    found = f"{len(counts):,} distinct values in {counts.sum():,} observations, such as {examples(labels.names[:3])}"
+    if not len(counts):
+        raise InputError(f"{where} has no labels: every value is missing. Fill it in, or leave it out.")
+    if _looks_continuous(column, counts, small_groups):
+        raise InputError(
+            f"{where} looks continuous: {found}. Give unwanted quantities in `continuous`, "
+            "or bin them with `pandas.qcut`. If these are labels, convert them to text."
+        )
+    if not small_groups and len(counts) > 3 and (counts == 1).sum() > 0.9 * counts.sum():
+        raise InputError(
+            f"{where} looks like barcodes or identifiers: {found}. Give a column that groups observations, "
+            "or give a quantity such as run order in `continuous`."
+        )
+
+
+def read_each(adata: AnnData, columns: Columns, argument: str) -> dict[str, Labels]:
+    """Read each column as groups, whatever its dtype."""
+    each = {}
+    for name in column_names(adata, columns, argument):
+        column, where = read_column(adata, name), f"`{argument}` column {name!r}"
+        each[name] = Labels.of(column)
+        _refuse_non_groups(column, each[name], where, small_groups=argument == "replicates")
+        _warn_of_untidy(each[name].names, where)
+    return each
+
+
+def crossed(each: dict[str, Labels], n_obs: int) -> Labels:
+    """Combine groupings. With none, all observations form one group."""
+    labels = Labels.single(n_obs)
+    for other in each.values():
+        labels = labels.cross(other)
+    return labels
+
+
+def read_numbers(adata: AnnData, columns: Columns, argument: str) -> dict[str, np.ndarray]:
+    """Read each column as floats, with NaN where it is missing."""
+    each = {}
+    for name in column_names(adata, columns, argument):
+        column, where = read_column(adata, name), f"`{argument}` column {name!r}"
+        if column.dtype.kind in "mM":
+            column = (column - column.min()).dt.total_seconds()
+        values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+        if (text := np.isnan(values) & column.notna().to_numpy()).any():
+            raise InputError(
+                f"{where} holds text, such as {examples(column[text].unique()[:3])}. "
+                "Give numbers, with NaN for gaps, or give categories in `unwanted`."
+            )
+        if np.isinf(values).any():
+            raise InputError(f"{where} holds {np.isinf(values).sum()} infinite values. Set them to NaN.")
+        if len(np.unique(values[~np.isnan(values)])) < 2:
+            raise InputError(f"{where} has fewer than two distinct values. Leave it out.")
+        each[name] = values
+    return each
+
+
+def is_quantity(column: pd.Series) -> bool:
+    """Tell whether a column with no stated role is a quantity. A few whole numbers are batches."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind not in "fiu":
+        return False
+    values = column.dropna().unique().astype(float)
+    return len(values) > 20 or not (values == np.round(values)).all()

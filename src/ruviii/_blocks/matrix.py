@@ -1,0 +1,108 @@
+"""Matrices that this process reads itself, from memory or from disk."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._report import progress_bar
+from .jobs import CHUNK_ENTRIES, Block, Job, as_block, row_range, run_jobs, spans, stack
+
+BLOCK_ENTRIES = 2**22
+# Blocks of a float64 array in memory are views, which cost nothing.
+VIEW_ENTRIES = 2**26
+STRIP_ENTRIES = 2**25
+
+
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def _select_rows(block: Block, wanted: np.ndarray) -> list[Block]:
+    return [block if wanted.all() else block[np.flatnonzero(wanted)]]
+
+
+def take_rows(n_rows: int, rows: np.ndarray) -> Job:
+    """Return the job that collects some rows in their stored order, as a list of blocks."""
+    wanted = np.zeros(n_rows, bool)
+    wanted[rows] = True
+    return Job(_select_rows, (wanted,))
+
+
+class Matrix:
+    """A dense array, a CSR matrix, or anything on disk that gives a range of rows cheaply."""
+
+    lazy = False
+
+    def __init__(self, data: Any, entries: int | None = None) -> None:
+        self.data = data
+        self.shape: tuple[int, int] = (int(data.shape[0]), int(data.shape[1]))
+        self.dtype = working_dtype(data.dtype)
+        self.in_memory = isinstance(data, np.ndarray) or sparse.issparse(data)
+        free = isinstance(data, np.ndarray) and data.dtype == np.float64
+        self._entries = entries or (VIEW_ENTRIES if free else BLOCK_ENTRIES)
+
+    def _stored(self) -> int:
+        if sparse.issparse(self.data):
+            return int(self.data.nnz)
+        if hasattr(self.data, "group"):
+            return int(self.data.group["data"].shape[0])
+        return self.shape[0] * self.shape[1]
+
+    def _blocks(self) -> Iterator[Block]:
+        for rows in spans(self.shape[0], self._stored() / max(self.shape[0], 1), self._entries):
+            yield as_block(row_range(self.data, rows), self.dtype)
+
+    def _blocks_with_progress(self, label: str) -> Iterator[Block]:
+        with progress_bar(label, self.shape[0]) as bar:
+            for block in self._blocks():
+                yield block
+                bar.update(block.shape[0])
+
+    def run(self, *jobs: Job, label: str) -> tuple[Any, ...]:
+        """Make one pass, and return each job's result."""
+        return run_jobs(jobs, self._blocks_with_progress(label))
+
+    def fill(self, job: Job, n_columns: int, label: str) -> Any:
+        """Return a dense matrix with these rows, written by ``kernel(block, out, *rows)``."""
+        out, start = np.empty((self.shape[0], n_columns), self.dtype), 0
+        for block in self._blocks_with_progress(label):
+            stop = start + block.shape[0]
+            job.kernel(block, out[start:stop], *job.cut(start, stop).rows)
+            start = stop
+        return out
+
+    def rows(self, rows: np.ndarray) -> Block:
+        """Bring some rows, given in increasing order, into memory. Sparse rows stay sparse."""
+        if self.in_memory:
+            return as_block(self.data if len(rows) == self.shape[0] else self.data[rows], self.dtype)
+        if len(rows) <= 16:
+            return stack([as_block(self.data[i : i + 1], self.dtype) for i in rows.tolist()])
+        return self._rows_by_pass(rows)
+
+    def _rows_by_pass(self, rows: np.ndarray) -> Block:
+        return stack(self.run(take_rows(self.shape[0], rows), label="Reading rows")[0])
+
+    def transposed(self, rows: np.ndarray) -> "Matrix":
+        """Return some rows, given in increasing order, to be streamed by columns."""
+        data = self.rows(rows).T
+        if not sparse.issparse(data):
+            return Matrix(data, CHUNK_ENTRIES)
+        # Its blocks are made dense, so their size is set by the shape.
+        return Matrix(data.tocsr(), max(1, CHUNK_ENTRIES * data.nnz // (data.shape[0] * data.shape[1])))
+
+
+class ColumnMajorFile(Matrix):
+    """A CSC matrix on disk, where any range of rows costs a read of the whole file."""
+
+    def _strip(self, rows: slice) -> sparse.csr_array:
+        columns = spans(self.shape[1], self._stored() / self.shape[1], BLOCK_ENTRIES)
+        return sparse.hstack([self.data[:, part][rows] for part in columns], format="csc").tocsr()
+
+    def _blocks(self) -> Iterator[Block]:
+        for rows in spans(self.shape[0], self._stored() / self.shape[0], STRIP_ENTRIES):
+            yield from Matrix(self._strip(rows))._blocks()
+
+    def rows(self, rows: np.ndarray) -> Block:
+        return self._rows_by_pass(rows)

@@ -1,0 +1,33 @@
+"""Refuse an allocation that would exhaust the memory, before it starts."""
+
+from pathlib import Path
+
+import psutil
+
+from .._report import InputError
+
+# A container's limit and statistics, under cgroups version 2 and version 1.
+CGROUPS = (
+    (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory.stat"), "anon"),
+    (Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"), Path("/sys/fs/cgroup/memory/memory.stat"), "rss"),
+)
+
+
+def available_bytes() -> int:
+    available = int(psutil.virtual_memory().available)
+    for limit, statistics, field in CGROUPS:
+        try:
+            used = dict(line.split() for line in statistics.read_text().splitlines())[field]
+            available = min(available, int(limit.read_text()) - int(used))
+        except (OSError, ValueError, KeyError):  # no such cgroup, or its limit is "max"
+            continue
+    return available
+
+
+def require_memory(shape: tuple[int, int], itemsize: int, what: str, way_out: str) -> None:
+    needed, available = shape[0] * shape[1] * itemsize, available_bytes()
+    if needed > available:
+        raise InputError(
+            f"{what}, {shape[0]:,} × {shape[1]:,}, needs {needed / 1e9:,.1f} GB of memory, "
+            f"and {available / 1e9:,.1f} GB is available. {way_out}"
+        )

@@ -1,0 +1,80 @@
+"""How the package speaks to its user: errors, warnings, the log and progress bars."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from importlib import import_module
+from types import FrameType, ModuleType
+from typing import Any
+
+logger = logging.getLogger("ruviii")
+QUIET_SECONDS = 2.0
+
+
+class InputError(ValueError):
+    """The data or an argument cannot be used. The AnnData is left as it was."""
+
+    __module__ = "ruviii"
+
+
+class RuvWarning(UserWarning):
+    """There is a result, and a reason to doubt it."""
+
+    __module__ = "ruviii"
+
+
+@dataclass(slots=True)
+class Settings:
+    """Options for the whole package.
+
+    Attributes
+    ----------
+    progress
+        Show a bar for any pass over the data that lasts over two seconds.
+        The environment variable ``RUVIII_PROGRESS=0`` turns it off too.
+    """
+
+    progress: bool = os.environ.get("RUVIII_PROGRESS", "1").lower() not in {"0", "false", "no", "off"}
+
+
+settings = Settings()
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "ruviii":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuvWarning, stacklevel=level)
+
+
+def examples(items: Iterable[object], most: int = 5) -> str:
+    """Quote the first few items for a message."""
+    texts = [repr(str(item)) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def progress_bar(label: str, total: int, unit: str = "rows") -> Any:
+    """Return a tqdm bar that appears only once the work has proved long."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # tqdm falls back on text
+        from tqdm.auto import tqdm
+
+    off = not settings.progress
+    return tqdm(desc=label, total=total, unit=f" {unit}", delay=QUIET_SECONDS, leave=False, disable=off)
+
+
+def optional_import(module: str, extra: str) -> ModuleType:
+    """Import a module of an optional extra, or say what to install."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}, from ruviii's {extra!r} extra. Run `pip install {package}`, "
+            f'or `pip install ".[{extra}]"` in a clone of ruviii.'
+        ) from error

@@ -1,0 +1,46 @@
+from typing import Any
+
+from anndata import AnnData
+
+from .._adata import stored
+from .._adata.arguments import whole_number
+from .._adata.genes import Genes, read_positions
+from .._core import adjust, factors
+from .._report import InputError, warn
+
+
+def adjusted(adata: AnnData, *, genes: Genes | None = None, k: int | None = None, key: str = "ruviii") -> Any:
+    """Return adjusted values, for all genes or some, from the stored factors.
+
+    Parameters
+    ----------
+    adata
+        Data with a fit, or any subset of its observations and genes.
+    genes
+        Names, which set the order of the columns, or a mask or boolean `var` column. None is all.
+    k
+        Fewer factors than the fit has. The values are those of a fit with that k.
+    key
+        The name of the fit.
+
+    Returns
+    -------
+    numpy.ndarray or dask.array.Array
+        Dense, observations × genes. Dask input gives a lazy result.
+
+    Examples
+    --------
+    >>> adata = ruv.datasets.simulate()
+    >>> ruv.tl.fit(adata, controls="control", replicates="sample")
+    >>> ruv.get.adjusted(adata, genes=["gene_7", "gene_2"]).shape
+    (96, 2)
+    """
+    fit, matrix = stored.read_fit_and_matrix(adata, key)
+    columns = None if genes is None else read_positions(adata, genes, "genes", all_needed=True)
+    k = fit.k if k is None else whole_number(k, "k")
+    if k > fit.k:
+        raise InputError(f"k={k} is above the limit of {fit.k}, the k of the stored fit. Fit again with k={k}.")
+    if k < fit.k and not fit.complete:
+        warn(f"With missing values, k={k} from a fit with k={fit.k} is approximate. Fit again for exact values.")
+    w = fit.w if k == fit.k else factors.w_at_smaller_k(fit.w, fit.t, k)
+    return adjust.adjusted(matrix, w, fit.alpha[:k], columns)

@@ -1,0 +1,86 @@
+from typing import Literal
+
+from anndata import AnnData
+
+from .._adata.arguments import Columns, Seed
+from .._adata.fitting import fit_and_store
+from .._adata.genes import Genes
+from .._adata.transaction import target
+
+
+def ruviii(
+    adata: AnnData,
+    *,
+    controls: Genes,
+    replicates: Columns = None,
+    prps: Columns = None,
+    k: int | Literal["auto", "max", "k_hat"] = "auto",
+    max_k: int = 50,
+    layer: str | None = None,
+    rng: Seed = 0,
+    key_added: str = "ruviii",
+    copy: bool = False,
+) -> AnnData | None:
+    r"""Remove unwanted variation with RUV-III, and store the adjusted values as a layer.
+
+    With :math:`R` the deviations within replicate sets, and :math:`U_k` the top eigenvectors
+    of :math:`RR'`, the layer is :math:`Y - \hat W \hat\alpha`, where
+
+    .. math::
+
+        \hat\alpha = U_k' R, \qquad
+        \hat W = (Y_c - \bar Y_c)\, \hat\alpha_c' (\hat\alpha_c \hat\alpha_c')^{-1}.
+
+    The layer is dense, or lazy for dask input. :func:`ruviii.tl.fit` makes the same fit without it.
+
+    Parameters
+    ----------
+    adata
+        Log-scale data: dense, sparse, backed or dask. NaN marks a missing value, and stays.
+    controls
+        The negative controls: a boolean `var` column, a mask, gene names, or ``"all"``.
+    replicates
+        `obs` columns whose combination names the sample that each observation measures.
+        An observation with a missing label joins no set, and is still adjusted.
+    prps
+        The ``key_added`` of one or more calls to :func:`ruviii.pp.prps`.
+    k
+        The number of unwanted factors. ``"auto"`` cross-validates, ``"max"`` takes as many as
+        the design allows, and ``"k_hat"`` maximises the k-profile.
+    max_k
+        The largest k that ``"auto"`` and ``"k_hat"`` consider, and the length of the k-profile.
+    layer
+        The values to adjust, if not `X`.
+    rng
+        Seed for the cross-validation.
+    key_added
+        The name of the fit and of its layer. An earlier fit of that name is replaced whole.
+    copy
+        Return a copy, and leave `adata` alone.
+
+    Returns
+    -------
+    AnnData or None
+        Sets ``layers[key_added]``, and all that :func:`ruviii.tl.fit` sets. `X` is never changed.
+
+    Examples
+    --------
+    >>> adata = ruv.datasets.simulate(k=3)
+    >>> ruv.pp.ruviii(adata, controls="control", replicates="sample")
+    >>> adata.uns["ruviii"]["k"], adata.layers["ruviii"].shape
+    (3, (96, 1000))
+    """
+    adata = target(adata, copy)
+    fit_and_store(
+        adata,
+        controls=controls,
+        replicates=replicates,
+        prps=prps,
+        k=k,
+        max_k=max_k,
+        layer=layer,
+        rng=rng,
+        key_added=key_added,
+        write_layer=True,
+    )
+    return adata if copy else None

@@ -1,0 +1,60 @@
+from typing import Literal
+
+from anndata import AnnData
+
+from .._adata.arguments import Columns, Seed
+from .._adata.fitting import fit_and_store
+from .._adata.genes import Genes
+from .._adata.transaction import target
+
+
+def fit(
+    adata: AnnData,
+    *,
+    controls: Genes,
+    replicates: Columns = None,
+    prps: Columns = None,
+    k: int | Literal["auto", "max", "k_hat"] = "auto",
+    max_k: int = 50,
+    layer: str | None = None,
+    rng: Seed = 0,
+    key_added: str = "ruviii",
+    copy: bool = False,
+) -> AnnData | None:
+    """Fit RUV-III and store its factors, without forming the adjusted matrix.
+
+    The arguments are those of :func:`ruviii.pp.ruviii`. Afterwards :func:`ruviii.tl.pca` gives the
+    adjusted PCs, :func:`ruviii.get.adjusted` gives adjusted genes, and every plot works.
+
+    Returns
+    -------
+    AnnData or None
+        Sets these, with `key_added` in place of ``ruviii``:
+
+        - ``obsm["ruviii_W"]``: Ŵ, observations × k.
+        - ``varm["ruviii_alpha"]``: α̂', genes × k.
+        - ``var["ruviii_control"]``, ``var["ruviii_mean"]``: the controls used, and the centring.
+        - ``var["ruviii_status"]``: "full", or where values are missing "partial" or "none".
+        - ``uns["ruviii"]``: the parameters, ``k`` and ``k_profile``.
+
+    Examples
+    --------
+    >>> adata = ruv.datasets.simulate()
+    >>> ruv.tl.fit(adata, controls="control", replicates="sample", k=3)
+    >>> adata.obsm["ruviii_W"].shape
+    (96, 3)
+    """
+    adata = target(adata, copy)
+    fit_and_store(
+        adata,
+        controls=controls,
+        replicates=replicates,
+        prps=prps,
+        k=k,
+        max_k=max_k,
+        layer=layer,
+        rng=rng,
+        key_added=key_added,
+        write_layer=False,
+    )
+    return adata if copy else None

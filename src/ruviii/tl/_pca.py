@@ -1,0 +1,62 @@
+from types import EllipsisType
+
+from anndata import AnnData
+
+from .._adata import stored
+from .._adata.arguments import whole_number
+from .._adata.genes import Genes, read_mask_var
+from .._adata.transaction import target
+from .._core.pca import principal_components
+from .._report import logger
+
+
+def pca(
+    adata: AnnData,
+    n_comps: int = 50,
+    *,
+    mask_var: Genes | EllipsisType | None = ...,
+    key: str = "ruviii",
+    copy: bool = False,
+) -> AnnData | None:
+    """Compute the principal components of the adjusted matrix, without forming it.
+
+    They are exact where the observations or the chosen genes number at most 4,096. Beyond that
+    a truncated solver makes at most 14 passes, and components that are only noise are approximate.
+    A missing value counts as its gene's mean.
+
+    Parameters
+    ----------
+    adata
+        Data with a fit.
+    n_comps
+        The number of components. Small data gets as many as it has.
+    mask_var
+        The genes to use: a boolean `var` column, a mask or names. The default is
+        ``var["highly_variable"]`` where it exists. None uses all genes.
+    key
+        The name of the fit.
+    copy
+        Return a copy, and leave `adata` alone.
+
+    Returns
+    -------
+    AnnData or None
+        Sets ``obsm[f"X_pca_{key}"]``, the loadings ``varm[f"PCs_{key}"]``, and ``variance`` and
+        ``variance_ratio`` in ``uns[key]["pca"]``.
+
+    Examples
+    --------
+    >>> adata = ruv.datasets.simulate()
+    >>> ruv.tl.fit(adata, controls="control", replicates="sample")
+    >>> ruv.tl.pca(adata, 10)
+    >>> adata.obsm["X_pca_ruviii"].shape  # for sc.pp.neighbors(adata, use_rep="X_pca_ruviii")
+    (96, 10)
+    """
+    adata = target(adata, copy)
+    n_comps, genes = whole_number(n_comps, "n_comps"), read_mask_var(adata, mask_var)
+    fit, matrix = stored.read_fit_and_matrix(adata, key)
+    if n_comps > (most := max(1, min(adata.n_obs - 1, int(genes.sum())))):
+        logger.info("The data has only %d principal components.", most)
+    components = principal_components(matrix, fit.w, fit.alpha, genes, min(n_comps, most))
+    stored.write_pca(adata, key, components, genes)
+    return adata if copy else None
