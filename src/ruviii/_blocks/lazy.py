@@ -115,6 +115,9 @@ class DaskMatrix(Matrix):
     def rows(self, rows: np.ndarray) -> Block:
         return delayed(stack)(self._picked(rows)[0]).compute()
 
+    def subset(self, rows: np.ndarray) -> "DaskMatrix":
+        return DaskMatrix(*self._picked(rows), self.shape[1], self.dtype)
+
     def transposed(self, rows: np.ndarray) -> "DaskMatrix":
         strips, _ = self._picked(rows)
         parts = spans(self.shape[1], len(rows), CHUNK_ENTRIES)

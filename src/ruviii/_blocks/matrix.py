@@ -84,6 +84,10 @@ class Matrix:
     def _rows_by_pass(self, rows: np.ndarray) -> Block:
         return stack(self.run(take_rows(self.shape[0], rows), label="Reading rows")[0])
 
+    def subset(self, rows: np.ndarray) -> "Matrix":
+        """Return some rows, given in increasing order, to be streamed."""
+        return self if len(rows) == self.shape[0] else Matrix(self.rows(rows))
+
     def transposed(self, rows: np.ndarray) -> "Matrix":
         """Return some rows, given in increasing order, to be streamed by columns."""
         data = self.rows(rows).T

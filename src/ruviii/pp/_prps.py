@@ -19,6 +19,7 @@ def prps(
     continuous: Columns = None,
     biology: Columns = None,
     within: Columns = None,
+    match_unlabelled: bool = False,
     size: int | None = 15,
     min_size: int = 3,
     max_samples: int = 1000,
@@ -48,6 +49,9 @@ def prps(
         across batches, on the highly variable genes where those are marked.
     within
         `obs` columns, such as a treatment, that no set may cross.
+    match_unlabelled
+        Where `biology` is known for only some observations, match the rest as if there were no labels.
+        A matched group takes the label that its labelled members agree on.
     size
         A stratum of at least twice this many observations is split at random. None never splits.
     min_size
@@ -56,7 +60,7 @@ def prps(
         Pseudo-samples grow beyond `size` to keep to this many for each variable.
         Every stratum still gives one.
     layer
-        The values to match on, if not `X`. Read only when `biology` is None.
+        The values to match on, if not `X`. Known biology needs none.
     rng
         Seed for the splits and the matching.
     key_added
@@ -89,36 +93,32 @@ def prps(
     _check_roles(factors, quantities, [*known, *conditions])
     key = stored_prps.check_prps_key(adata, key_added, [*factors, *quantities])
     batch, condition = crossed(factors, adata.n_obs), crossed(conditions, adata.n_obs)
+    matches = match_unlabelled or not known
     for name, levels in factors.items():
-        _refuse_confounded(name, levels, {**known, **conditions}, min_size)
+        all_labelled = not matches or (crossed(known, adata.n_obs).codes >= 0).all()
+        _refuse_confounded(name, levels, {**known, **conditions} if all_labelled else conditions, min_size)
 
-    if layer is not None:
-        read_matrix(adata, layer)  # a mistyped name is an error, even where labels make it unneeded
-    if known:
-        matched = alike = crossed(known, adata.n_obs).cross(condition)
-    else:
-        found = matching.find_biology(
-            read_matrix(adata, layer),
-            read_mask_var(adata, ...),
-            batch.codes,
-            condition.codes,
-            list(quantities.values()),
-            min_size,
-            generator,
-        )
-        alike, matched = (_numbered(codes).cross(condition) for codes in found)
+    kinds = crossed(known, adata.n_obs) if known else Labels(np.full(adata.n_obs, -1), [])
+    if matches or layer is not None:
+        matrix = read_matrix(adata, layer)
+    if matches and (kinds.codes < 0).any():
+        genes, numbers = read_mask_var(adata, ...), list(quantities.values())
+        found = matching.find_biology(matrix, genes, batch.codes, condition.codes, numbers, min_size, generator)
+        names = [*kinds.names, *(f"group {i + 1}" for i in range(groups.count(found)))]
+        kinds = Labels(matching.extend_labels(kinds.codes, found) if known else found, names)
+    kinds = kinds.cross(condition)
 
-    def build(kinds: Labels, levels: Labels) -> stored_prps.PseudoSamples:
-        samples, sets = core.across_levels(kinds.codes, levels.codes, size, min_size, max_samples, generator)
-        return _named(samples, sets, kinds, levels)
+    def build(alike: Labels, levels: Labels) -> stored_prps.PseudoSamples:
+        samples, sets = core.across_levels(alike.codes, levels.codes, size, min_size, max_samples, generator)
+        return _named(samples, sets, alike, levels)
 
     made = {}
     for name, levels in factors.items():
-        made[name] = build(matched, levels)
+        made[name] = build(kinds, levels)
         _check_links(name, levels, made[name].sets.codes)
     for name, values in quantities.items():
-        strata, ends = core.ends_of_strata(alike.codes, batch.codes, values, min_size, generator)
-        made[name] = build(_strata_labels(strata, alike, batch), Labels(ends, ["low", "high"]))
+        strata, ends = core.ends_of_strata(kinds.codes, batch.codes, values, min_size, generator)
+        made[name] = build(_strata_labels(strata, kinds, batch), Labels(ends, ["low", "high"]))
         if not made[name].sets.names:
             raise InputError(
                 f"`continuous` column {name!r} gives no set: no biology has {2 * min_size} observations that "
@@ -130,6 +130,7 @@ def prps(
         continuous=list(quantities),
         biology=list(known),
         within=list(conditions),
+        match_unlabelled=match_unlabelled,
         size=size,
         min_size=min_size,
         max_samples=max_samples,
@@ -182,10 +183,6 @@ def _check_links(name: str, levels: Labels, sets: np.ndarray) -> None:
             f"No set links {name!r} level {examples([levels.names[i] for i in unlinked], 20)} to the others, so "
             "that effect cannot be learned. Label more observations, lower `min_size`, or add replicates."
         )
-
-
-def _numbered(codes: np.ndarray) -> Labels:
-    return Labels(codes, [f"group {i + 1}" for i in range(groups.count(codes))])
 
 
 def _strata_labels(strata: np.ndarray, kinds: Labels, batch: Labels) -> Labels:
