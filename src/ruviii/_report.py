@@ -4,7 +4,8 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from types import FrameType, ModuleType
@@ -50,6 +51,14 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "ruviii":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuvWarning, stacklevel=level)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Hold back our warnings during an inner step, whose arguments the user did not choose."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuvWarning)
+        yield
 
 
 def examples(items: Iterable[object], most: int = 5) -> str:

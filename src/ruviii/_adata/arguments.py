@@ -66,4 +66,6 @@ def storable(**params: Any) -> dict[str, Any]:
             kept[name] = str(value)
         elif isinstance(value, Integral) and int(value) < 2**63:
             kept[name] = int(value)
+        elif isinstance(value, float):
+            kept[name] = value
     return kept

@@ -8,6 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core import groups
+from .._core.prps import linking_strata
 from .._report import InputError, examples, warn
 from .arguments import Columns
 from .values import column_names, read_column
@@ -129,3 +130,31 @@ def is_quantity(column: pd.Series) -> bool:
         return False
     values = column.dropna().unique().astype(float)
     return len(values) > 20 or not (values == np.round(values)).all()
+
+
+def refuse_two_roles(factors: dict[str, Labels], quantities: dict[str, np.ndarray], kept: dict[str, Labels]) -> None:
+    if twice := factors.keys() & quantities.keys():
+        raise InputError(f"{examples(twice)} is in both `unwanted` and `continuous`. Choose one.")
+    if twice := {*factors, *quantities} & kept.keys():
+        raise InputError(
+            f"{examples(twice)} is named both as unwanted and in `biology` or `within`, so the two are wholly "
+            "confounded. Choose one role for it."
+        )
+
+
+def refuse_confounded(name: str, levels: Labels, kept: dict[str, Labels], min_size: int = 1) -> None:
+    """Refuse an unwanted variable whose levels share no biology."""
+    if len(levels.names) < 2:
+        raise InputError(f"`unwanted` column {name!r} has the single level {levels.names[0]!r}. Leave it out.")
+    kinds = crossed(kept, len(levels.codes)).codes
+    if (linking_strata(kinds, levels.codes, 1) < 0).all():
+        raise InputError(
+            f"`unwanted` column {name!r} is wholly confounded with the biology ({examples(kept)}): no biology "
+            "occurs in two of its levels, so nothing can tell the two apart. Use coarser columns for the "
+            "biology, or add samples that bridge the levels."
+        )
+    if (linking_strata(kinds, levels.codes, min_size) < 0).all():
+        raise InputError(
+            f"`unwanted` column {name!r} gives no set: no biology has `min_size={min_size}` observations in "
+            "each of two levels. Lower `min_size`, or use coarser `biology`."
+        )

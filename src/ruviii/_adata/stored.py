@@ -81,6 +81,16 @@ def check_fit_key(adata: AnnData, key: object, layer: str | None) -> str:
     return key
 
 
+def check_log_counts(adata: AnnData, key: str, layer: str | None) -> tuple[str, str]:
+    """Return the names of the bulk recipe's log layer and library size, if they are free or its own."""
+    logs, size = f"{key}_log2", f"{key}_log2_library_size"
+    if layer == logs:
+        raise InputError(f"`key_added={key!r}` would overwrite the input layer {layer!r}. Give the raw counts.")
+    if not (_holds(adata, "layers", logs) and _holds(adata, "obs", size)):
+        refuse_to_overwrite(adata, key, [("layers", logs), ("obs", size)])
+    return logs, size
+
+
 def write_fit(adata: AnnData, key: str, fit: Fit, params: dict[str, Any], layer: Any = None) -> None:
     """Replace whatever the key held."""
     k = len(fit.alpha)

@@ -14,9 +14,19 @@ from .neighbourhoods import local_groups
 N_GROUPINGS = 3  # of each batch, so that no result hangs on one k-means
 N_PARTNERS = 10  # batches that each is compared with, so that the cost is linear in batches
 SWEEPS, STEPS = 3, 3
-DISCOUNT = 4.0
-RIVAL = 1.5
-SHARE, SPREADS = 0.2, 2.0
+DISCOUNT = 2.0  # how strongly the metric shrinks the directions in which batches differ
+RIVAL = 1.5  # a pair this much longer than its group's best is with the wrong kind
+SHARE_OF_AXIS, PAIR_SPREADS = 0.2, 2.0
+
+
+def moves_towards(axes: np.ndarray, steps: np.ndarray, scatter: np.ndarray, spreads: float) -> np.ndarray:
+    """Tell whether each step covers a good share of one of its axes, and more than noise would.
+
+    `axes` is steps × groups × dimensions: the ways from the step's start to other groups.
+    """
+    along = np.einsum("sgd,sd->sg", axes, steps)
+    noise = ((axes @ scatter) * axes).sum(-1)
+    return ((along > SHARE_OF_AXIS * (axes**2).sum(-1)) & (along**2 > spreads**2 * noise)).any(1)
 
 
 @dataclass(frozen=True)
@@ -109,10 +119,7 @@ class Alignment:
     def _leaves_its_kind(self, start: np.ndarray, step: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Tell whether each step goes far along an axis that separates groups inside its own batch."""
         axes = (others - start[:, None]) @ self._metric
-        squares = (axes**2).sum(-1)
-        along = np.einsum("pgd,pd->pg", axes, step @ self._metric)
-        noise = ((axes @ self.scatter) * axes).sum(-1)
-        return ((along > SHARE * squares) & (along**2 > SPREADS**2 * noise)).any(1)
+        return moves_towards(axes, step @ self._metric, self.scatter, PAIR_SPREADS)
 
     def _trusted(self, b: int, pairs: Pairs) -> Pairs:
         """Drop the pairs that seem to join two kinds, each absent from the other's batch."""

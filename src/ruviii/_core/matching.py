@@ -9,13 +9,14 @@ import numpy as np
 from .._blocks import Matrix
 from .._report import warn
 from . import groups
-from .alignment import Alignment
+from .alignment import Alignment, moves_towards
 from .neighbourhoods import embed, k_means, local_groups, sample_batches
 
 JOINT_SIZE, FEWEST_JOINT, MOST_JOINT = 60, 10, 50
 SMALL_BATCH = 20
 AGREEMENT = 0.85
-GAP = 3.0
+# In standard deviations: how far a batch may lie from the rest of its group, and how far towards another.
+GAP, GAP_TO_OTHER_GROUP = 3.0, 1.2
 
 
 def _overlaps(points: np.ndarray, joint: np.ndarray, strata: np.ndarray, scatter: np.ndarray) -> np.ndarray:
@@ -24,11 +25,15 @@ def _overlaps(points: np.ndarray, joint: np.ndarray, strata: np.ndarray, scatter
     n_own, own = groups.sizes(strata), groups.means(points, strata)
     n_all = groups.sizes(joint)[group]
     n_rest = np.maximum(n_all - n_own, 1)
-    rest = (groups.means(points, joint)[group] * n_all[:, None] - own * n_own[:, None]) / n_rest[:, None]
+    centres = groups.means(points, joint)
+    rest = (centres[group] * n_all[:, None] - own * n_own[:, None]) / n_rest[:, None]
     gap = own - rest
     squares = (gap**2).sum(1)
     beyond_chance = squares - np.trace(scatter) * (1 / n_own + 1 / n_rest)
-    return (beyond_chance * squares <= GAP**2 * ((gap @ scatter) * gap).sum(1))[strata]
+    near = beyond_chance * squares <= GAP**2 * ((gap @ scatter) * gap).sum(1)
+    axes = centres - rest[:, None]
+    axes[np.arange(len(group)), group] = np.nan
+    return (near & ~moves_towards(axes, gap, scatter, GAP_TO_OTHER_GROUP))[strata]
 
 
 def _match(points: np.ndarray, batch: np.ndarray, min_size: int, rng: np.random.Generator) -> np.ndarray:

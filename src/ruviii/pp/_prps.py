@@ -4,7 +4,7 @@ from anndata import AnnData
 from .._adata import stored_prps
 from .._adata.arguments import Columns, Seed, read_rng, storable, whole_number
 from .._adata.genes import read_mask_var
-from .._adata.labels import Labels, crossed, read_each, read_numbers
+from .._adata.labels import Labels, crossed, read_each, read_numbers, refuse_confounded, refuse_two_roles
 from .._adata.transaction import target
 from .._adata.values import read_matrix
 from .._core import groups, matching
@@ -90,18 +90,19 @@ def prps(
     generator = read_rng(rng)
     factors, quantities = read_each(adata, unwanted, "unwanted"), read_numbers(adata, continuous, "continuous")
     known, conditions = read_each(adata, biology, "biology"), read_each(adata, within, "within")
-    _check_roles(factors, quantities, [*known, *conditions])
+    if not factors and not quantities:
+        raise InputError("Name the unwanted variation: `obs` columns in `unwanted`, `continuous` or both.")
+    refuse_two_roles(factors, quantities, {**known, **conditions})
     key = stored_prps.check_prps_key(adata, key_added, [*factors, *quantities])
     batch, condition = crossed(factors, adata.n_obs), crossed(conditions, adata.n_obs)
-    matches = match_unlabelled or not known
-    for name, levels in factors.items():
-        all_labelled = not matches or (crossed(known, adata.n_obs).codes >= 0).all()
-        _refuse_confounded(name, levels, {**known, **conditions} if all_labelled else conditions, min_size)
-
     kinds = crossed(known, adata.n_obs) if known else Labels(np.full(adata.n_obs, -1), [])
+    matches = (match_unlabelled or not known) and (kinds.codes < 0).any()
+    for name, levels in factors.items():
+        refuse_confounded(name, levels, conditions if matches else {**known, **conditions}, min_size)
     if matches or layer is not None:
         matrix = read_matrix(adata, layer)
-    if matches and (kinds.codes < 0).any():
+
+    if matches:
         genes, numbers = read_mask_var(adata, ...), list(quantities.values())
         found = matching.find_biology(matrix, genes, batch.codes, condition.codes, numbers, min_size, generator)
         names = [*kinds.names, *(f"group {i + 1}" for i in range(groups.count(found)))]
@@ -141,35 +142,6 @@ def prps(
     for row in stored_prps.summarise(made).itertuples(index=False):
         logger.info("%s: %d pseudo-samples in %d sets cover %d of %d observations.", *row, adata.n_obs)
     return adata if copy else None
-
-
-def _check_roles(factors: dict[str, Labels], quantities: dict[str, np.ndarray], kept: list[str]) -> None:
-    if not factors and not quantities:
-        raise InputError("Name the unwanted variation: `obs` columns in `unwanted`, `continuous` or both.")
-    if twice := factors.keys() & quantities.keys():
-        raise InputError(f"{examples(twice)} is in both `unwanted` and `continuous`. Choose one.")
-    if twice := {*factors, *quantities}.intersection(kept):
-        raise InputError(
-            f"{examples(twice)} is named both as unwanted and in `biology` or `within`, so the two are wholly "
-            "confounded. Choose one role for it."
-        )
-
-
-def _refuse_confounded(name: str, levels: Labels, kept: dict[str, Labels], min_size: int) -> None:
-    if len(levels.names) < 2:
-        raise InputError(f"`unwanted` column {name!r} has the single level {levels.names[0]!r}. Leave it out.")
-    kinds = crossed(kept, len(levels.codes)).codes
-    if (core.linking_strata(kinds, levels.codes, 1) < 0).all():
-        raise InputError(
-            f"`unwanted` column {name!r} is wholly confounded with the biology ({examples(kept)}): no biology "
-            "occurs in two of its levels, so nothing can tell the two apart. Use coarser `biology` or `within` "
-            "columns, or add samples that bridge the levels."
-        )
-    if (core.linking_strata(kinds, levels.codes, min_size) < 0).all():
-        raise InputError(
-            f"`unwanted` column {name!r} gives no set: no biology has `min_size={min_size}` observations in "
-            "each of two levels. Lower `min_size`, or use coarser `biology`."
-        )
 
 
 def _check_links(name: str, levels: Labels, sets: np.ndarray) -> None:

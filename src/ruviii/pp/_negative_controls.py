@@ -1,0 +1,115 @@
+import numpy as np
+from anndata import AnnData
+
+from .._adata import stored_controls
+from .._adata.arguments import Columns, Seed, read_rng, storable, whole_number
+from .._adata.genes import Genes, read_mask, read_mask_var
+from .._adata.labels import crossed, read_each, read_numbers, refuse_confounded, refuse_two_roles
+from .._adata.transaction import target
+from .._adata.values import read_matrix
+from .._core import controls, groups, matching
+from .._report import InputError, logger, warn
+
+
+def negative_controls(
+    adata: AnnData,
+    *,
+    genes: Genes | None = None,
+    unwanted: Columns = None,
+    continuous: Columns = None,
+    biology: Columns = None,
+    n_genes: float | None = None,
+    n_hidden: int = 10,
+    layer: str | None = None,
+    rng: Seed = 0,
+    key_added: str = "negative_control",
+    copy: bool = False,
+) -> AnnData | None:
+    """Choose negative controls: from a list, from the data, or from a list by the data.
+
+    From the data, a gene's score is the log2 ratio of its unwanted to its biological variance.
+    Genes that barely vary, as most do in UMI data, score near 0 and lose to those that show
+    the unwanted variation.
+
+    Parameters
+    ----------
+    adata
+        Log-scale data.
+    genes
+        Candidates, such as housekeeping genes or spike-ins: names, a mask or a boolean `var` column.
+        Given alone, they are all taken.
+    unwanted, continuous
+        Categorical and numeric `obs` columns of unwanted variation.
+    biology
+        `obs` columns whose combination is the biology to keep, or a column of replicate labels.
+        With None, groups of like observations stand in for it, found as in :func:`ruviii.pp.prps`.
+    n_genes
+        How many to take, or what share of the candidates. The default is a fifth of all genes,
+        at least 30, and at most half of the candidates.
+    n_hidden
+        Up to this many factors of the variation within a biology count as unwanted too.
+    layer
+        The values to score, if not `X`.
+    rng
+        Seed for the grouping and the hidden factors.
+    key_added
+        The `var` column to write, and to give the fit as ``controls``.
+    copy
+        Return a copy, and leave `adata` alone.
+
+    Returns
+    -------
+    AnnData or None
+        Sets the flags ``var[key_added]`` and ``uns[key_added]``. From the data it also sets
+        ``var[f"{key_added}_score"]``, and the shares of variance ``var[f"{key_added}_unwanted"]``
+        and ``var[f"{key_added}_biological"]``.
+
+    Examples
+    --------
+    >>> adata = ruv.datasets.simulate()
+    >>> ruv.pp.negative_controls(adata, unwanted="batch", biology="group")
+    >>> int(adata.var["negative_control"].sum())
+    200
+    """
+    adata = target(adata, copy)
+    key, generator = stored_controls.check_controls_key(adata, key_added), read_rng(rng)
+    if not (n_genes is None or (isinstance(n_genes, float) and 0 < n_genes < 1)):
+        n_genes = whole_number(n_genes, "n_genes", others=", or a share between 0 and 1")
+    n_hidden = whole_number(n_hidden, "n_hidden", least=0)
+    candidates = read_mask(adata, "all" if genes is None else genes, "genes")
+    factors, quantities = read_each(adata, unwanted, "unwanted"), read_numbers(adata, continuous, "continuous")
+    known = read_each(adata, biology, "biology")
+    params = storable(
+        unwanted=list(factors), continuous=list(quantities), biology=list(known), n_genes=n_genes, n_hidden=n_hidden, layer=layer, rng=rng
+    )
+    if not (factors or quantities or known):
+        if genes is None or n_genes is not None:
+            raise InputError(
+                "To choose controls from the data, give `unwanted`, `continuous` or `biology`. "
+                "To take a list as it is, give only `genes`."
+            )
+        stored_controls.write_controls(adata, key, candidates, {}, params)
+        return adata if copy else None
+
+    refuse_two_roles(factors, quantities, known)
+    for name, levels in factors.items():
+        refuse_confounded(name, levels, known)
+    matrix, numbers = read_matrix(adata, layer), list(quantities.values())
+    if known:
+        kinds = crossed(known, adata.n_obs).codes
+    else:
+        batch, mask = crossed(factors, adata.n_obs).codes, read_mask_var(adata, ...)
+        kinds = matching.find_biology(matrix, mask, batch, np.zeros_like(batch), numbers, 1, generator)
+    if not 1 < groups.count(kinds) < (kinds >= 0).sum():
+        raise InputError(
+            f"`biology` makes {groups.count(kinds)} groups of {(kinds >= 0).sum()} observations, so biological "
+            "variance cannot be measured. Give a column with several groups of several observations."
+        )
+    levels_of = [levels.codes for levels in factors.values()]
+    chosen, shares = controls.choose(matrix, candidates, kinds, levels_of, numbers, n_genes, n_hidden, generator)
+    if n_genes is not None and chosen.sum() < int(n_genes):
+        warn(f"`n_genes` is {n_genes:,}, but only {chosen.sum():,} candidates vary. All of those are taken.")
+    scores = {"score": controls.scores(shares), "unwanted": shares.unwanted, "biological": shares.biological}
+    stored_controls.write_controls(adata, key, chosen, scores, params)
+    logger.info("Chose %d negative controls from %d candidates.", chosen.sum(), candidates.sum())
+    return adata if copy else None

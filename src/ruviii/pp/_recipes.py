@@ -1,0 +1,211 @@
+"""Whole workflows, as short compositions of the public functions."""
+
+from typing import Literal
+
+import numpy as np
+from anndata import AnnData
+
+from .. import tl
+from .._adata import stored
+from .._adata.arguments import Columns, Seed, as_list, read_k, whole_number
+from .._adata.genes import Genes, read_mask, read_mask_var
+from .._adata.transaction import target, transaction
+from .._adata.values import column_names, read_matrix
+from .._core import adjust, counts
+from .._report import muted
+from ._negative_controls import negative_controls
+from ._prps import prps
+from ._ruviii import ruviii
+
+
+def recipe_single_cell(
+    adata: AnnData,
+    batch: Columns,
+    *,
+    cell_type: Columns = None,
+    within: Columns = None,
+    continuous: Columns = None,
+    controls: Genes | None = None,
+    k: int | Literal["auto", "max", "k_hat"] = "auto",
+    n_comps: int = 50,
+    write_layer: bool = False,
+    layer: str | None = None,
+    rng: Seed = 0,
+    key_added: str = "ruviii",
+    copy: bool = False,
+) -> AnnData | None:
+    """Integrate batches of cells: :func:`~ruviii.pp.prps`, :func:`~ruviii.tl.fit`, :func:`~ruviii.tl.pca`.
+
+    Matching and the PCs use the highly variable genes where those are marked. Every gene is
+    adjusted, and :func:`ruviii.get.adjusted` returns any of them.
+
+    Parameters
+    ----------
+    adata
+        Log-normalised cells.
+    batch
+        The `obs` columns of the batches.
+    cell_type
+        `obs` columns of labels, for all cells or some. Cells without one are matched across batches.
+    within
+        `obs` columns, such as a treatment, that cells are never matched across. Each of their
+        levels needs two batches to contribute.
+    continuous
+        Numeric `obs` columns of further unwanted variation.
+    controls
+        As in :func:`ruviii.pp.ruviii`. None takes all genes, which suits cells best. With `within`,
+        it leaves out the fifth that respond most to those conditions.
+    k, layer, rng
+        As in :func:`ruviii.pp.ruviii`.
+    n_comps
+        The number of principal components.
+    write_layer
+        Also store the dense adjusted layer.
+    key_added
+        The name of the fit. Its pseudo-samples are named ``f"prps_{key_added}"``.
+    copy
+        Return a copy, and leave `adata` alone.
+
+    Returns
+    -------
+    AnnData or None
+        Sets ``obsm[f"X_pca_{key_added}"]``, and all else that the three functions set.
+
+    Examples
+    --------
+    >>> cells = ruv.datasets.simulate(600, 300, n_replicates=1)
+    >>> ruv.pp.recipe_single_cell(cells, "batch")
+    >>> cells.obsm["X_pca_ruviii"].shape
+    (600, 50)
+    """
+    adata = target(adata, copy)
+    matrix = read_matrix(adata, layer)
+    key = _check_early(adata, key_added, layer, k, controls)
+    whole_number(n_comps, "n_comps")
+    read_mask_var(adata, ...)
+    column_names(adata, batch, "batch")
+    column_names(adata, cell_type, "cell_type")
+    if write_layer:
+        adjust.require_room(matrix, adata.n_vars)
+
+    with transaction(adata):
+        prps(
+            adata,
+            batch,
+            continuous=continuous,
+            biology=cell_type,
+            within=within,
+            match_unlabelled=True,
+            layer=layer,
+            rng=rng,
+            key_added=f"prps_{key}",
+        )
+        if controls is None and as_list(within):
+            controls = f"negative_control_{key}"
+            negative_controls(
+                adata, unwanted=batch, biology=within, n_genes=0.8, n_hidden=0, layer=layer, key_added=controls
+            )
+        controls = "all" if controls is None else controls
+        fit = ruviii if write_layer else tl.fit
+        fit(adata, controls=controls, prps=f"prps_{key}", k=k, layer=layer, rng=rng, key_added=key)
+        tl.pca(adata, n_comps, key=key)
+    return adata if copy else None
+
+
+def recipe_bulk(
+    adata: AnnData,
+    *,
+    unwanted: Columns = None,
+    continuous: Columns = None,
+    biology: Columns = None,
+    replicates: Columns = None,
+    within: Columns = None,
+    controls: Genes | None = None,
+    k: int | Literal["auto", "max", "k_hat"] = "auto",
+    min_size: int = 3,
+    layer: str | None = None,
+    rng: Seed = 0,
+    key_added: str = "ruviii",
+    copy: bool = False,
+) -> AnnData | None:
+    """Go from raw counts to an adjusted log layer, with library size among the unwanted variables.
+
+    It takes log2(counts + 1), and runs :func:`~ruviii.pp.prps`, :func:`~ruviii.pp.negative_controls`
+    and :func:`~ruviii.pp.ruviii`. Counts are not scaled first: RUV-III learns each gene's own
+    response to library size.
+
+    Parameters
+    ----------
+    adata
+        Raw counts.
+    unwanted, continuous, biology, within, min_size
+        As in :func:`ruviii.pp.prps`.
+    replicates
+        `obs` columns of real replicates, to use as well. With no `biology` they are used alone.
+    controls
+        As in :func:`ruviii.pp.ruviii`. With None they are chosen from the data.
+    k, rng
+        As in :func:`ruviii.pp.ruviii`.
+    layer
+        The counts, if not in `X`.
+    key_added
+        The name of the fit and of the adjusted layer.
+    copy
+        Return a copy, and leave `adata` alone.
+
+    Returns
+    -------
+    AnnData or None
+        Sets ``layers[key_added]``, the unadjusted logs ``layers[f"{key_added}_log2"]``, and
+        ``obs[f"{key_added}_log2_library_size"]``. The pseudo-samples and controls are named
+        ``f"prps_{key_added}"`` and ``f"negative_control_{key_added}"``.
+
+    Examples
+    --------
+    >>> study = ruv.datasets.simulate(n_replicates=1)
+    >>> study.X = (2 ** (study.X / 2 + 3)).round()
+    >>> ruv.pp.recipe_bulk(study, unwanted="batch", biology="group")
+    >>> study.layers["ruviii"].shape
+    (96, 1000)
+    """
+    adata = target(adata, copy)
+    matrix = read_matrix(adata, layer)
+    key = _check_early(adata, key_added, layer, k, controls)
+    logs, size = stored.check_log_counts(adata, key, layer)
+    given = {"unwanted": unwanted, "continuous": continuous, "biology": biology, "replicates": replicates}
+    for argument, columns in {**given, "within": within}.items():
+        column_names(adata, columns, argument)
+    totals = counts.library_sizes(matrix)
+
+    with transaction(adata):
+        adata.layers[logs], adata.obs[size] = counts.log_counts(matrix), np.log2(totals)
+        quantities, made = [size, *as_list(continuous)], None
+        if as_list(biology) or not as_list(replicates):
+            made = f"prps_{key}"
+            prps(
+                adata,
+                unwanted,
+                continuous=quantities,
+                biology=biology,
+                within=within,
+                min_size=min_size,
+                layer=logs,
+                rng=rng,
+                key_added=made,
+            )
+        if controls is None:
+            controls = f"negative_control_{key}"
+            kept = [*as_list(biology), *as_list(within)] if made else replicates
+            negative_controls(
+                adata, unwanted=unwanted, continuous=quantities, biology=kept, layer=logs, rng=rng, key_added=controls
+            )
+        ruviii(adata, controls=controls, replicates=replicates, prps=made, k=k, layer=logs, rng=rng, key_added=key)
+    return adata if copy else None
+
+
+def _check_early(adata: AnnData, key_added: str, layer: str | None, k: object, controls: Genes | None) -> str:
+    """Check the arguments of the later steps before the first one starts."""
+    read_k(k)
+    with muted():  # the fit will warn
+        read_mask(adata, "all" if controls is None else controls, "controls")
+    return stored.check_fit_key(adata, key_added, layer)
