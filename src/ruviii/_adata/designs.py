@@ -19,7 +19,7 @@ def read_design(adata: AnnData, replicates: Columns, prps: Columns) -> Design:
         raise InputError(f"RUV-III needs replicates. Give `replicates`, an `obs` column of sample labels, or {hint}.")
     labels = crossed(columns, adata.n_obs)
     codes = labels.codes if columns else np.full(adata.n_obs, -1)
-    pseudo = [(one.samples.codes, one.sets.codes) for key in keys for one in read_prps(adata, key)[0].values()]
+    pseudo = [(one.samples.codes, one.sets.codes) for key in keys for one in read_prps(adata, key).values()]
     design = Design.build(codes, pseudo)
     problems = []
     if columns and not len(design.real):

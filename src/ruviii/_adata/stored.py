@@ -37,6 +37,11 @@ def read_entry(adata: AnnData, key: str, field: str, argument: str, maker: str) 
     return entry  # type: ignore[return-value]
 
 
+def plain_params(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """Return an entry's parameters, with arrays of names as lists."""
+    return {name: np.asarray(value).tolist() for name, value in entry["params"].items()}
+
+
 def refuse_newer(entry: object, key: str) -> None:
     if isinstance(entry, Mapping) and (version := int(entry.get("format_version", 0))) > FORMAT_VERSION:
         raise InputError(
@@ -145,8 +150,7 @@ class StoredFit:
 
     @property
     def params(self) -> dict[str, Any]:
-        """The stored parameters, with arrays of names as lists."""
-        return {name: np.asarray(value).tolist() for name, value in self.entry["params"].items()}
+        return plain_params(self.entry)
 
     @property
     def profile(self) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from .arguments import read_key
-from .stored import FORMAT_VERSION, is_entry, refuse_newer, refuse_to_overwrite
+from .stored import FORMAT_VERSION, is_entry, plain_params, refuse_newer, refuse_to_overwrite
 from .transaction import transaction
 
 SCORES = ("score", "unwanted", "biological")
@@ -33,3 +33,9 @@ def write_controls(
             elif f"{key}_{name}" in adata.var.columns:
                 del adata.var[f"{key}_{name}"]
         adata.uns[key] = {"format_version": FORMAT_VERSION, "params": params, "n_chosen": int(chosen.sum())}
+
+
+def controls_params(adata: AnnData, key: str | None) -> dict[str, Any]:
+    """Return the parameters that chose a column of controls, if we chose it."""
+    entry = adata.uns.get(key)
+    return plain_params(entry) if is_entry(entry, "n_chosen") else {}

@@ -4,7 +4,6 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
@@ -12,7 +11,7 @@ from .._core import groups
 from .._report import InputError
 from .arguments import read_key
 from .labels import Labels
-from .stored import FORMAT_VERSION, is_entry, read_entry, refuse_newer, refuse_to_overwrite
+from .stored import FORMAT_VERSION, is_entry, plain_params, read_entry, refuse_newer, refuse_to_overwrite
 from .transaction import transaction
 from .values import in_memory, read_column
 
@@ -82,12 +81,16 @@ def prps_keys(adata: AnnData) -> list[str]:
     return [key for key, entry in adata.uns.items() if is_entry(entry, "summary")]
 
 
-def read_prps(adata: AnnData, key: str) -> tuple[dict[str, PseudoSamples], dict[str, Any]]:
-    """Return the pseudo-samples as `obs` now has them, and the parameters that made them."""
+def read_prps(adata: AnnData, key: str) -> dict[str, PseudoSamples]:
+    """Return the pseudo-samples as `obs` now has them."""
     entry, made = read_entry(adata, key, "summary", "prps", "`ruv.pp.prps`"), {}
     for variable in _variables(entry):
         columns = _columns(key, variable)
         if lost := [column for column in columns if column not in adata.obs.columns]:
             raise InputError(f"`prps={key!r}` needs the column {lost[0]!r} of `obs`. Run `ruv.pp.prps` again.")
         made[variable] = PseudoSamples(*(Labels.of(read_column(adata, column)) for column in columns))
-    return made, {name: np.asarray(value).tolist() for name, value in entry["params"].items()}
+    return made
+
+
+def prps_params(adata: AnnData, key: str) -> dict[str, Any]:
+    return plain_params(adata.uns[key])

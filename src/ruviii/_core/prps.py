@@ -1,6 +1,7 @@
 """Pseudo-replicates of pseudo-samples (the paper's section 4), as codes for each observation."""
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from . import groups
@@ -55,8 +56,9 @@ def ends_of_strata(
     return strata, ends
 
 
-def unlinked_levels(sets: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def unlinked_levels(membership: sparse.csr_array, levels: np.ndarray) -> np.ndarray:
     """Return the levels that no chain of sets joins to the largest linked group of levels."""
-    incidence = groups.indicator(levels).T @ groups.indicator(sets)
+    incidence = groups.indicator(levels).T @ membership
     component = connected_components(incidence @ incidence.T, directed=False)[1]
-    return np.flatnonzero(component != np.bincount(component).argmax())
+    counts = np.bincount(component)
+    return np.flatnonzero((component != counts.argmax()) | (counts.max() == 1 < len(component)))

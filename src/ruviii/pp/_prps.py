@@ -150,7 +150,7 @@ def _check_links(name: str, levels: Labels, sets: np.ndarray) -> None:
             f"No group of observations in one level of {name!r} matches a group in another. "
             "Give `biology`, even for some of the observations."
         )
-    if len(unlinked := core.unlinked_levels(sets, levels.codes)):
+    if len(unlinked := core.unlinked_levels(groups.indicator(sets), levels.codes)):
         warn(
             f"No set links {name!r} level {examples([levels.names[i] for i in unlinked], 20)} to the others, so "
             "that effect cannot be learned. Label more observations, lower `min_size`, or add replicates."

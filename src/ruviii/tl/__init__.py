@@ -1,6 +1,8 @@
 """Tools: fit without a layer, and work with a fit."""
 
+from ._assess import assess
+from ._differential import differential
 from ._fit import fit
 from ._pca import pca
 
-__all__ = ["fit", "pca"]
+__all__ = ["assess", "differential", "fit", "pca"]

@@ -1,0 +1,52 @@
+"""What a stored fit was told about `obs`, so that later steps need not be told again."""
+
+from dataclasses import dataclass, field
+
+from anndata import AnnData
+
+from .._core.design import Design
+from .._report import InputError, muted
+from .arguments import Columns, as_list
+from .designs import read_design
+from .stored import StoredFit
+from .stored_controls import controls_params
+from .stored_prps import prps_keys, prps_params
+
+
+@dataclass
+class Roles:
+    """Columns and keys that a fit used, and that the object still has."""
+
+    replicates: list[str] = field(default_factory=list)
+    prps: list[str] = field(default_factory=list)
+    biology: list[str] = field(default_factory=list)
+    unwanted: list[str] = field(default_factory=list)
+    continuous: list[str] = field(default_factory=list)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.unwanted, *self.continuous, *self.biology, *self.replicates]))
+
+
+def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
+    """Read the roles of a fit, or with None those of all pseudo-samples made so far."""
+    params, made = {} if fit is None else fit.params, prps_keys(adata)
+    keys = made if fit is None else [key for key in params.get("prps", []) if key in made]
+    steps = [params, *(prps_params(adata, key) for key in keys), controls_params(adata, params.get("controls"))]
+
+    def named(*arguments: str) -> list[str]:
+        names = (name for step in steps for argument in arguments for name in step.get(argument, []))
+        return [name for name in dict.fromkeys(names) if name in adata.obs.columns]
+
+    # Some of several columns would name other sets than the fit had.
+    replicates = named("replicates") if len(named("replicates")) == len(params.get("replicates", [])) else []
+    return Roles(replicates, keys, named("biology", "within"), named("unwanted"), named("continuous"))
+
+
+def surviving_design(adata: AnnData, replicates: Columns, prps: Columns) -> Design | None:
+    """Return the design as far as a subset still holds it."""
+    try:
+        with muted():
+            return read_design(adata, as_list(replicates), prps)
+    except InputError:
+        return None

@@ -1,0 +1,47 @@
+from anndata import AnnData
+from matplotlib.ticker import MaxNLocator
+
+from .._adata import stored
+from ._figure import AFTER, CONCERN, Drawn, GivenAxes, finish, panels
+
+
+def k_profile(adata: AnnData, *, key: str = "ruviii", ax: GivenAxes = None, show: bool | None = None) -> Drawn:
+    """Plot the size of the adjustment and the held-out error against k, with the chosen k marked.
+
+    The norm rises steeply up to the true k, and then levels off. A later rise means too few controls.
+    The held-out error is computed only by ``k="auto"``.
+
+    Parameters
+    ----------
+    adata
+        Data with a fit.
+    key, ax, show
+        As in :func:`ruviii.pl.pca`.
+
+    Returns
+    -------
+    list of Axes, or None
+
+    Examples
+    --------
+    >>> adata = ruv.datasets.simulate()
+    >>> ruv.tl.fit(adata, controls="control", replicates="sample")
+    >>> norm, error = ruv.pl.k_profile(adata, show=False)
+    """
+    fit = stored.read_fit(adata, key)
+    profile, axes = fit.profile, panels(ax, 1, 2, (9, 3.4))
+    labels = {"norm": "Squared norm of Ŵα̂", "heldout_error": "Held-out mean squared error"}
+    for panel, (column, label) in zip(axes, labels.items(), strict=True):
+        values = profile[column]
+        panel.plot(profile["k"], values, "o-", color=AFTER, markersize=3.5, linewidth=1)
+        panel.axvline(fit.k, color=CONCERN, linestyle="--", linewidth=1, label=f"k = {fit.k}")
+        panel.set(xlabel="k", ylabel=label, xlim=(0.5, len(profile) + 0.5))
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        panel.legend(frameon=False)
+        if values.isna().all():
+            why = "Too few replicates to compute" if fit.params["k"] == "auto" else 'Computed only with k="auto"'
+            panel.text(0.5, 0.5, why, ha="center", transform=panel.transAxes, backgroundcolor="white")
+            panel.set_yticks([])
+        elif values.max() > 20 * values.min() > 0:  # near the limit on k both can explode
+            panel.set_yscale("log")
+    return finish(axes, show, ax)

@@ -1,0 +1,161 @@
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from types import EllipsisType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._adata import stored
+from .._adata.arguments import Columns, Seed, as_list, read_rng, whole_number
+from .._adata.designs import read_design
+from .._adata.genes import Genes, read_mask_var
+from .._adata.labels import Labels, read_each, read_numbers
+from .._adata.roles import read_roles, surviving_design
+from .._core import conditions, groups, measures
+from .._core.design import Design
+from .._report import warn
+
+COLUMNS = ["kind", "measure", "variable", "before", "after", "fitted", "concern", "note"]
+FLATTERS = "Used in the fit, so it flatters the result."
+
+
+def assess(
+    adata: AnnData,
+    *,
+    biology: Columns = None,
+    unwanted: Columns = None,
+    continuous: Columns = None,
+    replicates: Columns = None,
+    n_comps: int = 10,
+    mask_var: Genes | EllipsisType | None = ...,
+    max_obs: int = 2000,
+    rng: Seed = 0,
+    key: str = "ruviii",
+) -> pd.DataFrame:
+    """Measure what an adjustment removed and what it kept, and check the paper's conditions.
+
+    A check that fails also gives a warning. Nothing is stored.
+
+    Parameters
+    ----------
+    adata
+        Data with a fit.
+    biology, unwanted, continuous
+        `obs` columns: biology to keep, and categorical and numeric unwanted variables. Each is measured
+        on its own. Any left as None are those that made the fit's pseudo-samples or controls.
+    replicates
+        `obs` columns of replicates, by default the fit's. Replicates that the fit never saw make
+        the fairest test.
+    n_comps, mask_var
+        The number of leading PCs, and their genes as in :func:`ruviii.tl.pca`.
+    max_obs, rng
+        Larger data is measured on this many observations, and on at most 20 million values,
+        drawn with this seed.
+    key
+        The name of the fit.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each ``measure`` and ``variable``, with its value ``before`` and ``after``.
+        ``kind`` is "unwanted" where the value should fall, "biology" where it should not, or "check".
+        ``fitted`` marks what the fit was given, which flatters the result. A check has only an
+        ``after``, with ``concern`` and a ``note`` in plain words.
+
+    Examples
+    --------
+    >>> adata = ruv.datasets.simulate()
+    >>> ruv.tl.fit(adata, controls="control", replicates="sample")
+    >>> table = ruv.tl.assess(adata, biology="group", unwanted="batch")
+    >>> table.query("measure == 'variance in genes'")[["variable", "before", "after"]].round(1)
+      variable  before  after
+    0    batch     0.3    0.0
+    3    group     0.1    0.4
+    """
+    fit, matrix = stored.read_fit_and_matrix(adata, key)
+    roles, generator, mask = read_roles(adata, fit), read_rng(rng), read_mask_var(adata, mask_var)
+    max_obs, n_comps = whole_number(max_obs, "max_obs", least=4), whole_number(n_comps, "n_comps")
+    given = {*as_list(biology), *as_list(unwanted), *as_list(continuous)}
+
+    def chosen(columns: Columns, default: list[str]) -> Columns:
+        return [name for name in default if name not in given] if columns is None else columns
+
+    kept = read_each(adata, chosen(biology, roles.biology), "biology")
+    factors = read_each(adata, chosen(unwanted, roles.unwanted), "unwanted")
+    quantities = read_numbers(adata, chosen(continuous, roles.continuous), "continuous")
+    pairs = read_design(adata, replicates, None) if replicates else surviving_design(adata, roles.replicates, None)
+
+    draw = partial(measures.Sample.of, matrix, fit.w, fit.alpha)
+    sample = draw(groups.sample_rows(adata.n_obs, max_obs, generator))
+    genes = sample.genes(generator)
+    values = sample.values(genes)
+    n_comps = max(1, min(n_comps, len(sample.rows) - 1, int(mask.sum())))
+    pcs = [side.scores.astype(float) for side in sample.components(mask, n_comps)]
+
+    rows = []
+    for kind, variables in (("unwanted", {**_codes(factors), **quantities}), ("biology", _codes(kept))):
+        for name, variable in variables.items():
+            for measure, sides in _variable_measures(variable[sample.rows], values, pcs):
+                rows.append(_row(kind, measure, name, sides, name in roles.columns))
+    rows += [_row("unwanted", measure, "", sides, False) for measure, sides in _rle_measures(values)]
+    if pairs is not None:
+        pairs, names = pairs.sample(max_obs, generator)[0], as_list(replicates or roles.replicates)
+        sides = [measures.replicate_sd(side, pairs.sets) for side in draw(pairs.real).values(genes)]
+        rows.append(_row("unwanted", "SD between replicates", ", ".join(names), sides, set(names) <= {*roles.columns}))
+
+    design = surviving_design(adata, roles.replicates, roles.prps)
+    for check in _checks(fit, design, sample, kept, factors, generator):
+        rows.append(["check", check.measure, check.variable, np.nan, check.value, False, check.concern, check.words])
+        if check.concern:
+            warn(check.words)
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def _codes(each: dict[str, Labels]) -> dict[str, np.ndarray]:
+    return {name: labels.codes for name, labels in each.items()}
+
+
+def _row(kind: str, measure: str, variable: str, sides: Iterable[float], fitted: bool) -> list[Any]:
+    return [kind, measure, str(variable), *sides, fitted, False, FLATTERS if fitted else ""]
+
+
+def _variable_measures(
+    variable: np.ndarray, values: Iterable[np.ndarray], pcs: Iterable[np.ndarray]
+) -> Iterator[tuple[str, list[float]]]:
+    def both(measure: Callable[[np.ndarray, np.ndarray], float], sides: Iterable[np.ndarray]) -> list[float]:
+        return [measure(side, variable) for side in sides]
+
+    yield "variance in genes", both(measures.variance_explained, values)
+    yield "variance in PCs", both(measures.variance_explained, pcs)
+    if variable.dtype.kind == "i":
+        yield "silhouette", both(measures.silhouette, pcs)
+
+
+def _rle_measures(values: tuple[np.ndarray, np.ndarray]) -> Iterator[tuple[str, list[float]]]:
+    genes = measures.rle_genes(values[0])
+    quantiles = [measures.rle_quantiles(side[:, genes]) for side in values]
+    yield "SD of RLE medians", [float(np.nanstd(q[:, 2])) for q in quantiles]
+    yield "SD of RLE ranges", [float(np.nanstd(q[:, 3] - q[:, 1])) for q in quantiles]
+
+
+def _checks(
+    fit: stored.StoredFit,
+    design: Design | None,
+    sample: measures.Sample,
+    kept: dict[str, Labels],
+    factors: dict[str, Labels],
+    rng: np.random.Generator,
+) -> Iterator[conditions.Check]:
+    yield conditions.enough_controls(fit.k, fit.n_controls)
+    if design is not None:
+        if design.freedom >= fit.k:  # a subset with fewer replicates says nothing about the fit's
+            yield conditions.span(fit.w, design)
+        for name, levels in factors.items():
+            yield conditions.linked(name, levels.codes, levels.names, design)
+    controls = sample.values(sample.genes(rng, fit.controls))[1]
+    for name, labels in kept.items():
+        if fit.controls.any():
+            yield conditions.controls_follow(name, labels.codes[sample.rows], controls, fit.controls.mean() > 0.75)
+        yield conditions.factors_follow(name, labels.codes[sample.rows], sample.w)
