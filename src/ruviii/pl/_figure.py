@@ -38,7 +38,7 @@ def panels(ax: GivenAxes, rows: int, columns: int, size: tuple[float, float]) ->
     return axes
 
 
-def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str | None = None, beyond_bar: bool = False) -> None:
+def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str | None = None) -> None:
     """Put a legend to the right of the axes."""
     if len(labels) > MOST_LEGEND_ENTRIES:
         left_out = len(labels) - MOST_LEGEND_ENTRIES + 1
@@ -49,7 +49,7 @@ def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title: st
         labels,
         title=title,
         loc="upper left",
-        bbox_to_anchor=(1.3 if beyond_bar else 1.01, 1),
+        bbox_to_anchor=(1.01, 1),
         frameon=False,
         alignment="left",
         ncols=1 + (len(labels) - 1) // 14,

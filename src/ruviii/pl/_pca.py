@@ -118,4 +118,4 @@ def _add_key(ax: Axes, colours: Colours, shape: str | None, shape_names: list[st
     colours.add_colour_bar(ax)
     if handles:
         title = colours.title if colours.labels else str(shape)
-        legend(ax, handles, [*labels, *shape_names], title, beyond_bar=colours.scale is not None)
+        legend(ax, handles, [*labels, *shape_names], title)

@@ -1,0 +1,32 @@
+"""Simulated single cells for the benchmarks."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+N_GENES, N_TYPES = 2000, 12
+
+
+def simulate_cells(n_cells: int, n_batches: int = 8, part: int = 0) -> ad.AnnData:
+    """Return log-normalised float32 cells, about 13% non-zero. Parts share their types and batches."""
+    truth = np.random.default_rng(0)
+    base = truth.normal(-2.63, 1.25, N_GENES)
+    markers = (truth.random((N_TYPES, N_GENES)) < 0.08) * truth.normal(0, 1.3, (N_TYPES, N_GENES))
+    programmes = truth.normal(0, 0.1, (5, N_GENES))
+    shifts = truth.normal(0, 0.35, (n_batches, N_GENES))
+    rng = np.random.default_rng([1, part])
+    batch, kind = rng.integers(n_batches, size=n_cells), rng.integers(N_TYPES, size=n_cells)
+    blocks = []
+    for rows in np.array_split(np.arange(n_cells), max(1, n_cells // 5000)):
+        logs = base + markers[kind[rows]] + shifts[batch[rows]] + rng.normal(0, 0.3, (len(rows), 1))
+        counts = rng.poisson(np.exp(logs + rng.normal(size=(len(rows), 5)) @ programmes))
+        block = sparse.csr_matrix(counts.astype(np.float32))
+        block.data *= np.repeat(1e4 / counts.sum(1), np.diff(block.indptr))
+        blocks.append(block.log1p())
+    obs = {
+        "batch": pd.Categorical.from_codes(batch, [f"batch {i}" for i in range(n_batches)]),
+        "cell_type": pd.Categorical.from_codes(kind, [f"type {i}" for i in range(N_TYPES)]),
+    }
+    names = [f"{part}-{i}" for i in range(n_cells)]
+    return ad.AnnData(sparse.vstack(blocks, format="csr"), obs=pd.DataFrame(obs, index=names))
