@@ -60,7 +60,9 @@ def bulk():
     report("1,000 × 20,000 in fours: time / (product + copy)", fixed / (product + copy), 2, detail=detail)
     report('  k="auto" / fixed k', auto / fixed, 3, detail=f"{auto:.2f} s")
     copy, fixed, auto = best_times(pairs.X.copy, adjust(pairs, 10), adjust(pairs, "auto"))
-    report("2,000 × 20,000, 100 pairs: time / copy", fixed / copy, 4, detail=f"{fixed:.2f} s; copy {copy:.3f} s")
+    report(
+        "2,000 × 20,000, 100 pairs: time / copy", fixed / copy, 4, detail=f"{fixed:.2f} s; copy {copy:.3f} s"
+    )
     report('  k="auto" / fixed k', auto / fixed, 3, detail=f"{auto:.2f} s")
 
 
@@ -137,17 +139,36 @@ def cells_file(folder, parts=1, n_batches=8):
 def cells(folder):
     path = cells_file(folder)
     (peer, _), (ours, _), (blind, _) = (measure(work, path) for work in (pca_then_harmony, to_pcs, no_labels))
-    report("100,000 cells to PCs: (PCA + Harmony) / ours", peer / ours, 3, False, f"{ours:.1f} s against {peer:.1f} s")
+    report(
+        "100,000 cells to PCs: (PCA + Harmony) / ours",
+        peer / ours,
+        3,
+        False,
+        f"{ours:.1f} s against {peer:.1f} s",
+    )
     report("  with no labels", peer / blind, 1, False, f"{blind:.1f} s")
     (peer, theirs), (ours, peak) = measure(combat, path), measure(to_layer, path)
-    report("100,000 cells to a layer: ComBat / ours", peer / ours, 15, False, f"{ours:.1f} s against {peer:.1f} s")
-    report("  peak memory: ours / ComBat", peak / theirs, 0.25, detail=f"{peak:.1f} GB against {theirs:.1f} GB")
+    report(
+        "100,000 cells to a layer: ComBat / ours",
+        peer / ours,
+        15,
+        False,
+        f"{ours:.1f} s against {peer:.1f} s",
+    )
+    report(
+        "  peak memory: ours / ComBat", peak / theirs, 0.25, detail=f"{peak:.1f} GB against {theirs:.1f} GB"
+    )
 
 
 def million(folder):
     for name, source in (("backed", "r"), ("read_lazy", "dask")):
         (small, _), (large, peak) = (measure(to_pcs, cells_file(folder, parts), source) for parts in (1, 10))
-        report(f"1,000,000 cells to PCs, {name}: time / 100,000", large / small, 12, detail=f"{large:.0f} s, {small:.1f} s")
+        report(
+            f"1,000,000 cells to PCs, {name}: time / 100,000",
+            large / small,
+            12,
+            detail=f"{large:.0f} s, {small:.1f} s",
+        )
         report("  peak memory, GB", peak, 2)
 
 
@@ -163,7 +184,9 @@ def large(folder):
 
 if __name__ == "__main__":
     cases = {"bulk": lambda _: bulk(), "cells": cells, "million": million, "large": large}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("cases", nargs="*", default=list(cases))
     parser.add_argument("--data", type=Path)
     arguments = parser.parse_args()

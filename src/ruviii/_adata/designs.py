@@ -16,7 +16,9 @@ def read_design(adata: AnnData, replicates: Columns, prps: Columns) -> Design:
     if not columns and not keys:
         made = prps_keys(adata)
         hint = f"`prps={made[0]!r}`" if made else "`prps`, after running `ruv.pp.prps`"
-        raise InputError(f"RUV-III needs replicates. Give `replicates`, an `obs` column of sample labels, or {hint}.")
+        raise InputError(
+            f"RUV-III needs replicates. Give `replicates`, an `obs` column of sample labels, or {hint}."
+        )
     labels = crossed(columns, adata.n_obs)
     codes = labels.codes if columns else np.full(adata.n_obs, -1)
     pseudo = [(one.samples.codes, one.sets.codes) for key in keys for one in read_prps(adata, key).values()]

@@ -28,7 +28,9 @@ def make(probes: Probes, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray) -> 
         usable &= ~pd.Index(marks).duplicated(keep=False)[places]
     kept = np.flatnonzero(usable)
     kept = kept[:: len(kept) // MOST_PROBES + 1]
-    return np.column_stack([row_marks[probes.rows[kept]], gene_marks[probes.columns[kept]], probes.values[kept]])
+    return np.column_stack(
+        [row_marks[probes.rows[kept]], gene_marks[probes.columns[kept]], probes.values[kept]]
+    )
 
 
 def _locate(wanted: np.ndarray, marks: np.ndarray) -> np.ndarray:
@@ -37,7 +39,13 @@ def _locate(wanted: np.ndarray, marks: np.ndarray) -> np.ndarray:
 
 
 def check(
-    stored: np.ndarray, matrix: Matrix, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray, where: str, key: str
+    stored: np.ndarray,
+    matrix: Matrix,
+    w: np.ndarray,
+    alpha: np.ndarray,
+    mean: np.ndarray,
+    where: str,
+    key: str,
 ) -> None:
     row_marks, gene_marks = _marks(w, alpha, mean)
     rows, columns = _locate(stored[:, 0], row_marks), _locate(stored[:, 1], gene_marks)

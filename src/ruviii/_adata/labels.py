@@ -13,7 +13,21 @@ from .._report import InputError, examples, warn
 from .arguments import Columns
 from .values import column_names, read_column
 
-PLACEHOLDERS = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "none", "null", "unknown", "unassigned", "-", "?"}
+PLACEHOLDERS = {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "nan",
+    "nat",
+    "none",
+    "null",
+    "unknown",
+    "unassigned",
+    "-",
+    "?",
+}
 
 
 @dataclass(frozen=True)
@@ -56,7 +70,11 @@ def _warn_of_untidy(names: list[str], where: str) -> None:
 
 def _looks_continuous(column: pd.Series, counts: np.ndarray, small_groups: bool) -> bool:
     values = np.asarray(column.dropna().unique())
-    if len(values) <= 20 or pd.api.types.infer_dtype(values) not in {"floating", "integer", "mixed-integer-float"}:
+    if len(values) <= 20 or pd.api.types.infer_dtype(values) not in {
+        "floating",
+        "integer",
+        "mixed-integer-float",
+    }:
         return False
     values = np.sort(values.astype(float))
     steps, lonely = np.diff(values), (counts == 1).mean()
@@ -132,7 +150,9 @@ def is_quantity(column: pd.Series) -> bool:
     return len(values) > 20 or not (values == np.round(values)).all()
 
 
-def refuse_two_roles(factors: dict[str, Labels], quantities: dict[str, np.ndarray], kept: dict[str, Labels]) -> None:
+def refuse_two_roles(
+    factors: dict[str, Labels], quantities: dict[str, np.ndarray], kept: dict[str, Labels]
+) -> None:
     if twice := factors.keys() & quantities.keys():
         raise InputError(f"{examples(twice)} is in both `unwanted` and `continuous`. Choose one.")
     if twice := {*factors, *quantities} & kept.keys():
@@ -145,7 +165,9 @@ def refuse_two_roles(factors: dict[str, Labels], quantities: dict[str, np.ndarra
 def refuse_confounded(name: str, levels: Labels, kept: dict[str, Labels], min_size: int = 1) -> None:
     """Refuse an unwanted variable whose levels share no biology."""
     if len(levels.names) < 2:
-        raise InputError(f"`unwanted` column {name!r} has the single level {levels.names[0]!r}. Leave it out.")
+        raise InputError(
+            f"`unwanted` column {name!r} has the single level {levels.names[0]!r}. Leave it out."
+        )
     kinds = crossed(kept, len(levels.codes)).codes
     if (linking_strata(kinds, levels.codes, 1) < 0).all():
         raise InputError(

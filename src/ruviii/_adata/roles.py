@@ -32,7 +32,11 @@ def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
     """Read the roles of a fit, or with None those of all pseudo-samples made so far."""
     params, made = {} if fit is None else fit.params, prps_keys(adata)
     keys = made if fit is None else [key for key in params.get("prps", []) if key in made]
-    steps = [params, *(prps_params(adata, key) for key in keys), controls_params(adata, params.get("controls"))]
+    steps = [
+        params,
+        *(prps_params(adata, key) for key in keys),
+        controls_params(adata, params.get("controls")),
+    ]
 
     def named(*arguments: str) -> list[str]:
         names = (name for step in steps for argument in arguments for name in step.get(argument, []))

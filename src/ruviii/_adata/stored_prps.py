@@ -73,7 +73,10 @@ def write_prps(adata: AnnData, key: str, made: dict[str, PseudoSamples], params:
             del adata.obs[column]
         for variable, one in made.items():
             sample_column, set_column = _columns(key, variable)
-            adata.obs[sample_column], adata.obs[set_column] = _categorical(one.samples), _categorical(one.sets)
+            adata.obs[sample_column], adata.obs[set_column] = (
+                _categorical(one.samples),
+                _categorical(one.sets),
+            )
         adata.uns[key] = {"format_version": FORMAT_VERSION, "params": params, "summary": summarise(made)}
 
 
@@ -87,7 +90,9 @@ def read_prps(adata: AnnData, key: str) -> dict[str, PseudoSamples]:
     for variable in _variables(entry):
         columns = _columns(key, variable)
         if lost := [column for column in columns if column not in adata.obs.columns]:
-            raise InputError(f"`prps={key!r}` needs the column {lost[0]!r} of `obs`. Run `ruv.pp.prps` again.")
+            raise InputError(
+                f"`prps={key!r}` needs the column {lost[0]!r} of `obs`. Run `ruv.pp.prps` again."
+            )
         made[variable] = PseudoSamples(*(Labels.of(read_column(adata, column)) for column in columns))
     return made
 

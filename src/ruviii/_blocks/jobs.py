@@ -1,7 +1,8 @@
 """What a pass does with each block of rows, and how the blocks' results are joined."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,8 +25,8 @@ class Job:
     kernel: Callable[..., Any]
     rows: tuple[Any, ...] = ()
 
-    def cut(self, start: int, stop: int) -> "Job":
-        return replace(self, rows=tuple(array[start:stop] for array in self.rows))
+    def cut(self, rows: slice) -> tuple[Any, ...]:
+        return tuple(array[rows] for array in self.rows)
 
 
 @dataclass
@@ -61,22 +62,18 @@ def join(total: Any, part: Any) -> Any:
     return total
 
 
-def run_jobs(jobs: Sequence[Job], blocks: Iterable[Block]) -> tuple[Any, ...]:
-    """Run all the jobs in one pass over consecutive blocks."""
-    total, start = None, 0
-    for block in blocks:
-        stop = start + block.shape[0]
-        total = join(total, tuple(job.kernel(block, *job.cut(start, stop).rows) for job in jobs))
-        start = stop
-    assert total is not None
-    return total
+def run_jobs(jobs: Sequence[Job], rows: slice, block: Block) -> tuple[Any, ...]:
+    return tuple(job.kernel(block, *job.cut(rows)) for job in jobs)
+
+
+def even_spans(n_rows: int, count: int) -> list[slice]:
+    edges = np.linspace(0, n_rows, max(min(count, n_rows), 1) + 1).astype(int).tolist()
+    return [slice(a, b) for a, b in pairwise(edges)]
 
 
 def spans(n_rows: int, row_size: float, entries: int) -> list[slice]:
     """Cut rows into even runs of about `entries` values at most."""
-    count = int(min(n_rows, np.ceil(n_rows * row_size / entries)))
-    edges = np.linspace(0, n_rows, max(count, 1) + 1).astype(int).tolist()
-    return [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+    return even_spans(n_rows, int(np.ceil(n_rows * row_size / entries)))
 
 
 def as_block(data: Any, dtype: DTypeLike) -> Block:

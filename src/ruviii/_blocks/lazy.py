@@ -1,6 +1,6 @@
 """Dask arrays. Jobs become dask tasks, and whichever scheduler is active runs them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
 from functools import reduce
 from typing import Any
@@ -32,12 +32,9 @@ def _side_by_side(chunks: Sequence[Any], dtype: np.dtype) -> Block:
     return as_block(sparse.hstack(chunks) if sparse.issparse(chunks[0]) else np.hstack(chunks), dtype)
 
 
-def _blocks_of(strips: Sequence[Block]) -> Iterator[Block]:
-    return Matrix(stack(strips), BLOCK_ENTRIES)._blocks()
-
-
 def _run(strips: Sequence[Block], kernels: Sequence[Any], rows: Sequence[tuple[Any, ...]]) -> Any:
-    return run_jobs([Job(*pair) for pair in zip(kernels, rows, strict=True)], _blocks_of(strips))
+    jobs = [Job(*pair) for pair in zip(kernels, rows, strict=True)]
+    return reduce(join, (run_jobs(jobs, *each) for each in Matrix(stack(strips), BLOCK_ENTRIES).blocks()))
 
 
 def _join_all(parts: Sequence[Any]) -> Any:
@@ -82,8 +79,10 @@ class DaskMatrix(Matrix):
         # Small chunks share a task, because each task returns sums of a fixed and large size.
         size = self.shape[0] * self.shape[1]
         parts = []
-        for span in spans(len(self._strips), size / len(self._strips), min(TASK_ENTRIES, size // MIN_TASKS + 1)):
-            rows = [job.cut(self._edges[span.start], self._edges[span.stop]).rows for job in jobs]
+        for span in spans(
+            len(self._strips), size / len(self._strips), min(TASK_ENTRIES, size // MIN_TASKS + 1)
+        ):
+            rows = [job.cut(slice(self._edges[span.start], self._edges[span.stop])) for job in jobs]
             parts.append(delayed(_run)(self._strips[span], kernels, _opaque(rows)))
         while len(parts) > 1:
             parts = [delayed(_join_all)(parts[i : i + FAN_IN]) for i in range(0, len(parts), FAN_IN)]
@@ -100,7 +99,7 @@ class DaskMatrix(Matrix):
         meta = np.empty((0, 0), self.dtype)
         for strip, start, stop in zip(self._strips, self._edges, self._edges[1:], strict=False):
             for part in spans(stop - start, n_columns, TASK_ENTRIES):
-                rows = job.cut(start + part.start, start + part.stop).rows
+                rows = job.cut(slice(start + part.start, start + part.stop))
                 task = delayed(_fill)(strip, part, kernel, _opaque(rows), n_columns)
                 pieces.append(da.from_delayed(task, (part.stop - part.start, n_columns), meta=meta))
         return da.concatenate(pieces)

@@ -1,13 +1,16 @@
 """Matrices that this process reads itself, from memory or from disk."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._report import progress_bar
-from .jobs import CHUNK_ENTRIES, Block, Job, as_block, row_range, run_jobs, spans, stack
+from .jobs import CHUNK_ENTRIES, Block, Job, as_block, even_spans, join, row_range, run_jobs, spans, stack
+from .threads import MOST_WORKERS, in_order
 
 BLOCK_ENTRIES = 2**22
 # Blocks of a float64 array in memory are views, which cost nothing.
@@ -50,27 +53,37 @@ class Matrix:
             return int(self.data.group["data"].shape[0])
         return self.shape[0] * self.shape[1]
 
-    def _blocks(self) -> Iterator[Block]:
-        for rows in spans(self.shape[0], self._stored() / max(self.shape[0], 1), self._entries):
-            yield as_block(row_range(self.data, rows), self.dtype)
+    def _spans(self) -> list[slice]:
+        parts = spans(self.shape[0], self._stored() / max(self.shape[0], 1), self._entries)
+        if len(parts) == 1:
+            return parts
+        return even_spans(self.shape[0], len(parts) + -len(parts) % MOST_WORKERS)  # so no worker idles
 
-    def _blocks_with_progress(self, label: str) -> Iterator[Block]:
-        with progress_bar(label, self.shape[0]) as bar:
-            for block in self._blocks():
-                yield block
-                bar.update(block.shape[0])
+    def blocks(self) -> Iterator[tuple[slice, Block]]:
+        for rows in self._spans():
+            yield rows, as_block(row_range(self.data, rows), self.dtype)
+
+    def _each(self, function: Callable[[slice, Block], Any], label: str) -> Any:
+        """Call a function on each block, and join the results in row order."""
+
+        def counted(rows: slice, block: Block) -> tuple[int, Any]:
+            return block.shape[0], function(rows, block)
+
+        total, results = None, in_order(counted, self.blocks(), alone=len(self._spans()) == 1)
+        with progress_bar(label, self.shape[0]) as bar, closing(results):
+            for n_rows, result in results:
+                total = join(total, result)
+                bar.update(n_rows)
+        return total
 
     def run(self, *jobs: Job, label: str) -> tuple[Any, ...]:
         """Make one pass, and return each job's result."""
-        return run_jobs(jobs, self._blocks_with_progress(label))
+        return self._each(partial(run_jobs, jobs), label)
 
     def fill(self, job: Job, n_columns: int, label: str) -> Any:
         """Return a dense matrix with these rows, written by ``kernel(block, out, *rows)``."""
-        out, start = np.empty((self.shape[0], n_columns), self.dtype), 0
-        for block in self._blocks_with_progress(label):
-            stop = start + block.shape[0]
-            job.kernel(block, out[start:stop], *job.cut(start, stop).rows)
-            start = stop
+        out = np.empty((self.shape[0], n_columns), self.dtype)
+        self._each(lambda rows, block: job.kernel(block, out[rows], *job.cut(rows)), label)
         return out
 
     def rows(self, rows: np.ndarray) -> Block:
@@ -104,9 +117,10 @@ class ColumnMajorFile(Matrix):
         columns = spans(self.shape[1], self._stored() / self.shape[1], BLOCK_ENTRIES)
         return sparse.hstack([self.data[:, part][rows] for part in columns], format="csc").tocsr()
 
-    def _blocks(self) -> Iterator[Block]:
-        for rows in spans(self.shape[0], self._stored() / self.shape[0], STRIP_ENTRIES):
-            yield from Matrix(self._strip(rows))._blocks()
+    def blocks(self) -> Iterator[tuple[slice, Block]]:
+        for strip in spans(self.shape[0], self._stored() / self.shape[0], STRIP_ENTRIES):
+            for rows, block in Matrix(self._strip(strip)).blocks():
+                yield slice(strip.start + rows.start, strip.start + rows.stop), block
 
     def rows(self, rows: np.ndarray) -> Block:
         return self._rows_by_pass(rows)

@@ -37,4 +37,6 @@ def adjusted(matrix: Matrix, w: np.ndarray, alpha: np.ndarray, columns: np.ndarr
     """Return Y − Ŵα̂ for all columns or some: lazily, if the matrix is lazy."""
     alpha = np.ascontiguousarray(alpha if columns is None else alpha[:, columns], dtype=matrix.dtype)
     require_room(matrix, alpha.shape[1])
-    return matrix.fill(Job(partial(_subtract, alpha=alpha, columns=columns), (w,)), alpha.shape[1], "Adjusting")
+    return matrix.fill(
+        Job(partial(_subtract, alpha=alpha, columns=columns), (w,)), alpha.shape[1], "Adjusting"
+    )

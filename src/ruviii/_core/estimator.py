@@ -50,7 +50,9 @@ def too_few_controls(k: int, n_controls: int) -> bool:
 
 def _check_limit(k: K, limit: int, cause: str) -> None:
     if isinstance(k, int) and k > limit:
-        raise InputError(f'k={k} is above the limit of {limit}, set by {cause}. Use k ≤ {limit}, or k="auto".')
+        raise InputError(
+            f'k={k} is above the limit of {limit}, set by {cause}. Use k ≤ {limit}, or k="auto".'
+        )
 
 
 def _design_limit(design: Design, n_controls: int) -> tuple[int, str]:
@@ -132,7 +134,7 @@ def _warn_of_doubts(k: int, learned: Learned) -> None:
     if too_few_controls(k, learned.n_controls):
         warn(
             f"k={k} is over half the number of usable controls ({learned.n_controls}). With so few controls "
-            'to a factor, the adjustment can add more noise than it removes. Use more controls, a smaller k, '
+            "to a factor, the adjustment can add more noise than it removes. Use more controls, a smaller k, "
             'or k="auto".'
         )
     if learned.solver_error is not None and (loose := learned.solver_error[:k] > 1e-3).any():
@@ -156,7 +158,11 @@ def fit(
     gappy = None if seen.complete else missing.Replicates(matrix, design, seen, controls)
     core = slice(None) if gappy is None else gappy.core
     learn = partial(
-        _learn, controls=controls[core], rounding=np.abs(seen.mean[core]), k_most=k_most, rng=rng if k == "auto" else None
+        _learn,
+        controls=controls[core],
+        rounding=np.abs(seen.mean[core]),
+        k_most=k_most,
+        rng=rng if k == "auto" else None,
     )
     learned = learn(matrix, design, seen.averages) if gappy is None else _learn_with_gaps(gappy, learn, k)
     rank = len(learned.t)

@@ -80,7 +80,9 @@ def heldout_errors(
     set_aside = int((targets & controls).sum())
     wanted = max(WANTED_ROWS // freedom, WANTED_GENES // set_aside if set_aside else 1)
     repeats = int(np.clip(min(wanted, 2 * MOST_ROWS // len(rows.sets)), 1, MOST_REPEATS))
-    splits = [predictors] + [split_genes(controls, varying, rng)[0] for _ in range(repeats - 1 if set_aside else 0)]
+    splits = [predictors] + [
+        split_genes(controls, varying, rng)[0] for _ in range(repeats - 1 if set_aside else 0)
+    ]
     # Only the smaller group of genes needs a product: the other's Gram matrix is what is left.
     few_predictors = predictors.sum() < targets.sum()
     grams = rows.grams(np.column_stack([split if few_predictors else varying & ~split for split in splits]))

@@ -1,9 +1,12 @@
 """Eigensolvers, and least squares where each problem has its own number of factors."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 from scipy import linalg
+
+from .._blocks.threads import blas_threads
 
 # A Gram matrix up to this side is decomposed exactly. Beyond it the truncated solver is cheaper.
 EXACT_SIDE = 4096
@@ -17,7 +20,9 @@ def top_eigenpairs(gram: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     k = min(k, side)
     values = np.empty(0)
     if side > max(500, 4 * k):
-        values, vectors = linalg.eigh(gram, subset_by_index=(side - k, side - 1), check_finite=False)
+        # scipy has its own BLAS threads, which on a short job only fight numpy's for the cores.
+        with blas_threads(1) if side < 1500 else nullcontext():
+            values, vectors = linalg.eigh(gram, subset_by_index=(side - k, side - 1), check_finite=False)
     if len(values) < k:  # LAPACK's subset driver can also come back short on tied eigenvalues
         values, vectors = np.linalg.eigh(gram)
     return np.maximum(values[: -k - 1 : -1], 0), np.ascontiguousarray(vectors[:, : -k - 1 : -1])

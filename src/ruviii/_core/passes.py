@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from .._blocks import Block, Job, Matrix, RowSums, dense, dense_chunks
+from .._blocks import Block, Job, Matrix, RowSums, dense_chunks
 from .._report import InputError, warn
 
 PROBE_ROWS, PROBE_COLUMNS = 256, 64
@@ -51,10 +51,20 @@ def column_sums(block: Block) -> np.ndarray:
     return np.ones(block.shape[0]) @ block
 
 
-def weighted_sums(block: Block, weights: sparse.csr_array) -> RowSums:
-    """Return weights' × block, for sparse rows × groups weights."""
-    touched = np.unique(weights.indices)
-    return RowSums(weights.shape[1], touched, dense(weights.T.tocsr()[touched] @ block))
+def group_sums(block: Block, membership: sparse.csr_array) -> RowSums:
+    """Sum each group's rows. `membership` is rows × groups, with 1 for a member."""
+    members = membership.T.tocsr()
+    touched = np.flatnonzero(np.diff(members.indptr))
+    members = members[touched]
+    if not sparse.issparse(block):
+        return RowSums(membership.shape[1], touched, members @ block)
+    # A group's rows laid end to end are one row with duplicate entries, which `toarray` adds up.
+    # That is several times faster than a product of sparse matrices.
+    rows = block[members.indices]
+    joined = (rows.data.astype(float), rows.indices, rows.indptr[members.indptr])
+    return RowSums(
+        membership.shape[1], touched, sparse.csr_array(joined, (len(touched), block.shape[1])).toarray()
+    )
 
 
 def _survey_block(block: Block, groups: sparse.csr_array) -> tuple[np.ndarray | RowSums, ...]:
@@ -65,11 +75,11 @@ def _survey_block(block: Block, groups: sparse.csr_array) -> tuple[np.ndarray | 
     if not np.isfinite(sums).all():
         block, gaps = split_missing(block)
         n_infinite = column_sums((abs(block) == np.inf).astype(np.float32))
-        n_missing, group_gaps = column_sums(gaps), weighted_sums(gaps, groups)
+        n_missing, group_gaps = column_sums(gaps), group_sums(gaps, groups)
         if n_infinite.any():
             block = gaps  # the pass ends in an error; keep its sums finite until then
         sums = column_sums(block)
-    return sums, n_missing, n_infinite, weighted_sums(block, groups), group_gaps
+    return sums, n_missing, n_infinite, group_sums(block, groups), group_gaps
 
 
 def _entries(block: Block, slots: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:

@@ -113,7 +113,10 @@ def principal_components(
         centred = _Centred(index_or_all(genes), mean[genes], alpha[:, genes], complete)
         if exact:
             (gram,) = matrix.run(Job(centred.gram, (w,)), label="PCA")
-            total, (values, v) = np.trace(gram), linalg.top_eigenpairs(gram, n_comps)
+            total = np.trace(gram)
+            values, v = (
+                part.astype(float) for part in linalg.top_eigenpairs(gram.astype(matrix.dtype), n_comps)
+            )
         else:
             (total,) = matrix.run(Job(centred.squares, (w,)), label="PCA")
             values, v, _ = linalg.krylov_eigenpairs(

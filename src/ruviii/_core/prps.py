@@ -30,7 +30,12 @@ def linking_strata(biology: np.ndarray, levels: np.ndarray, min_size: int) -> np
 
 
 def across_levels(
-    biology: np.ndarray, levels: np.ndarray, size: int | None, min_size: int, most: int, rng: np.random.Generator
+    biology: np.ndarray,
+    levels: np.ndarray,
+    size: int | None,
+    min_size: int,
+    most: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return pseudo-samples and sets for a categorical variable: one set for each biology."""
     samples = _split(linking_strata(biology, levels, min_size), size, most, rng)

@@ -90,7 +90,9 @@ def _row_gram(
 def _masked_grams(
     block: Block, more: np.ndarray, masks: np.ndarray, differences: partial[np.ndarray]
 ) -> tuple[np.ndarray, ...]:
-    return tuple(_row_gram(block[genes], more[genes], differences)[0] for genes in map(np.flatnonzero, masks.T))
+    return tuple(
+        _row_gram(block[genes], more[genes], differences)[0] for genes in map(np.flatnonzero, masks.T)
+    )
 
 
 def _combine_rows(

@@ -27,7 +27,9 @@ def _text(values: Any) -> list[str]:
 def _labels(table: pd.DataFrame, index: Any, **columns: str) -> pd.DataFrame:
     """Return some columns as categories, under new names."""
     found = {new: table[old].astype(object).map(str, na_action="ignore") for new, old in columns.items()}
-    return pd.DataFrame({name: pd.Categorical(list(values)) for name, values in found.items()}, index=_text(index))
+    return pd.DataFrame(
+        {name: pd.Categorical(list(values)) for name, values in found.items()}, index=_text(index)
+    )
 
 
 def _read_rda(name: str) -> dict[str, Any]:
@@ -53,10 +55,16 @@ def lung() -> AnnData:
     """
     table = pd.read_csv(fetch("LungCancer_Nanostring_RawCounts.txt"), sep="\t")
     sheet = pd.read_csv(fetch("LungCancer_Nanostring_SampleInformation.txt"), sep="\t")
-    obs = _labels(sheet, sheet["SampleNames"], sample="Patient.barcodes", cartridge="Cartridges", tissue="Tissues")
-    obs["cartridge"] = obs["cartridge"].cat.reorder_categories(sorted(obs["cartridge"].cat.categories, key=int))
+    obs = _labels(
+        sheet, sheet["SampleNames"], sample="Patient.barcodes", cartridge="Cartridges", tissue="Tissues"
+    )
+    obs["cartridge"] = obs["cartridge"].cat.reorder_categories(
+        sorted(obs["cartridge"].cat.categories, key=int)
+    )
     var = _labels(table, table["Name"], probe_class="Code.Class")
-    var["housekeeping"], var["endogenous"] = (var["probe_class"] == kind for kind in ("Housekeeping", "Endogenous"))
+    var["housekeeping"], var["endogenous"] = (
+        var["probe_class"] == kind for kind in ("Housekeeping", "Endogenous")
+    )
     counts = np.ascontiguousarray(table[obs.index].to_numpy().T)
     return AnnData(np.log2(counts), obs=obs, var=var, layers={"counts": counts})
 
@@ -114,7 +122,11 @@ def crosslab() -> AnnData:
     var = pd.DataFrame(index=_text(peptides.columns))
     var["standard"] = var.index.isin(_text(objects["sisPeptides"]))
     var["complete_background"] = ~var["standard"] & ~np.isnan(values).any(0)
-    return AnnData(values, obs=_labels(table, table["filename"], site="site", mixture="mixture", pair="grouping"), var=var)
+    return AnnData(
+        values,
+        obs=_labels(table, table["filename"], site="site", mixture="mixture", pair="grouping"),
+        var=var,
+    )
 
 
 def brain() -> AnnData:
@@ -141,7 +153,15 @@ def brain() -> AnnData:
     for axis, dimension in enumerate(getattr(values, "dims", ())):
         if dimension in values.coords:
             names[axis] = values.coords[dimension]
-    obs = _labels(samples, names[0], patient="patient", sex="gender", region="region", lab="lab", chip_version="chip.version")
+    obs = _labels(
+        samples,
+        names[0],
+        patient="patient",
+        sex="gender",
+        region="region",
+        lab="lab",
+        chip_version="chip.version",
+    )
     obs["sample"] = pd.Categorical([f"{a}, {b}" for a, b in zip(obs["patient"], obs["region"], strict=True)])
     var = _labels(genes, names[1], symbol="sym", chromosome="chrom", gene_type="genetype")
     for new, old in {"housekeeping": "hkctl", "spike_in": "spikectl", "xy": "pctl"}.items():

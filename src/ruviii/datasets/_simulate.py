@@ -104,7 +104,11 @@ def simulate(
     y *= noise_sd
     y += np.hstack([w, np.eye(n_groups)[group]]) @ np.vstack([alpha, mu + beta])
 
-    obs = {"sample": _labels("sample", sample), "group": _labels("group", group), "batch": _labels("batch", batch)}
+    obs = {
+        "sample": _labels("sample", sample),
+        "group": _labels("group", group),
+        "batch": _labels("batch", batch),
+    }
     return AnnData(
         y,
         obs=pd.DataFrame(obs, index=[f"obs_{i}" for i in range(m)]),

@@ -76,4 +76,6 @@ def read_colours(adata: AnnData, color: str | None, rows: np.ndarray) -> Colours
     palette = np.vstack([_palette(adata, color, len(names)), to_rgba(MISSING)])
     shown = np.unique(codes[rows] % len(palette))
     names.append("(missing)")
-    return Colours(palette[codes[rows]], str(color), [dot(palette[i]) for i in shown], [names[i] for i in shown])
+    return Colours(
+        palette[codes[rows]], str(color), [dot(palette[i]) for i in shown], [names[i] for i in shown]
+    )

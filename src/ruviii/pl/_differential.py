@@ -48,7 +48,15 @@ def pvalues(
         counts = np.histogram(table[f"pvalue_{side.lower()}"].dropna(), BREAKS)[0]
         density = counts / np.diff(BREAKS) / max(counts.sum(), 1)
         top = max(top, 1.2 * density.max())
-        panel.bar(BREAKS[:-1], density, np.diff(BREAKS), align="edge", color=colour, edgecolor="black", linewidth=0.4)
+        panel.bar(
+            BREAKS[:-1],
+            density,
+            np.diff(BREAKS),
+            align="edge",
+            color=colour,
+            edgecolor="black",
+            linewidth=0.4,
+        )
         panel.axhline(1, color="black", linestyle=":", linewidth=0.8)
         panel.set_xlabel(f"p-value for {factor}", **AS_TYPED)
         panel.set(title=side, ylabel="Density")
@@ -94,14 +102,23 @@ def ranks(
     >>> ax = ruv.pl.ranks(adata, "group", ~adata.var["control"], show=False)
     """
     require_anndata(adata)
-    positive, n_genes = read_mask(adata, positive_controls, "positive_controls"), whole_number(n_genes, "n_genes")
+    positive, n_genes = (
+        read_mask(adata, positive_controls, "positive_controls"),
+        whole_number(n_genes, "n_genes"),
+    )
     table = tl.differential(adata, factor, covariates=covariates, key=key)
     (panel,) = panels(ax, 1, 1, (5, 3.8))
     for side, colour, width in zip(SIDES, (BEFORE, AFTER), (3, 1.5), strict=True):
         p, t = (table[f"{name}_{side.lower()}"].to_numpy() for name in ("pvalue", "t"))
-        top = np.lexsort((-np.abs(t), p))[: min(n_genes, int((~np.isnan(p)).sum()))]  # p can underflow to ties
-        panel.step(np.arange(len(top)) + 1, positive[top].cumsum(), where="mid", color=colour, label=side, lw=width)
-    panel.plot([0, len(top)], [0, len(top) * positive.mean()], ":", color="black", linewidth=0.8, label="By chance")
+        top = np.lexsort((-np.abs(t), p))[
+            : min(n_genes, int((~np.isnan(p)).sum()))
+        ]  # p can underflow to ties
+        panel.step(
+            np.arange(len(top)) + 1, positive[top].cumsum(), where="mid", color=colour, label=side, lw=width
+        )
+    panel.plot(
+        [0, len(top)], [0, len(top) * positive.mean()], ":", color="black", linewidth=0.8, label="By chance"
+    )
     panel.set_xlabel(f"Top N genes for {factor}", **AS_TYPED)
     panel.set_ylabel("Positive controls among them")
     panel.yaxis.set_major_locator(MaxNLocator(integer=True))

@@ -15,7 +15,12 @@ MOST_OBS, MOST_WRITTEN = 50_000, 20
 
 
 def factors(
-    adata: AnnData, color: Columns = None, *, key: str = "ruviii", ax: GivenAxes = None, show: bool | None = None
+    adata: AnnData,
+    color: Columns = None,
+    *,
+    key: str = "ruviii",
+    ax: GivenAxes = None,
+    show: bool | None = None,
 ) -> Drawn:
     """Plot how much of each factor of Ŵ each `obs` column explains.
 

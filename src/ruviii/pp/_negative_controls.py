@@ -77,10 +77,19 @@ def negative_controls(
         n_genes = whole_number(n_genes, "n_genes", others=", or a share between 0 and 1")
     n_hidden = whole_number(n_hidden, "n_hidden", least=0)
     candidates = read_mask(adata, "all" if genes is None else genes, "genes")
-    factors, quantities = read_each(adata, unwanted, "unwanted"), read_numbers(adata, continuous, "continuous")
+    factors, quantities = (
+        read_each(adata, unwanted, "unwanted"),
+        read_numbers(adata, continuous, "continuous"),
+    )
     known = read_each(adata, biology, "biology")
     params = storable(
-        unwanted=list(factors), continuous=list(quantities), biology=list(known), n_genes=n_genes, n_hidden=n_hidden, layer=layer, rng=rng
+        unwanted=list(factors),
+        continuous=list(quantities),
+        biology=list(known),
+        n_genes=n_genes,
+        n_hidden=n_hidden,
+        layer=layer,
+        rng=rng,
     )
     if not (factors or quantities or known):
         if genes is None or n_genes is not None:
@@ -106,7 +115,9 @@ def negative_controls(
             "variance cannot be measured. Give a column with several groups of several observations."
         )
     levels_of = [levels.codes for levels in factors.values()]
-    chosen, shares = controls.choose(matrix, candidates, kinds, levels_of, numbers, n_genes, n_hidden, generator)
+    chosen, shares = controls.choose(
+        matrix, candidates, kinds, levels_of, numbers, n_genes, n_hidden, generator
+    )
     if n_genes is not None and chosen.sum() < int(n_genes):
         warn(f"`n_genes` is {n_genes:,}, but only {chosen.sum():,} candidates vary. All of those are taken.")
     scores = {"score": controls.scores(shares), "unwanted": shares.unwanted, "biological": shares.biological}

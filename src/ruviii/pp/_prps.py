@@ -88,7 +88,10 @@ def prps(
     if size is not None:
         size = max(whole_number(size, "size", others=", or None"), min_size)
     generator = read_rng(rng)
-    factors, quantities = read_each(adata, unwanted, "unwanted"), read_numbers(adata, continuous, "continuous")
+    factors, quantities = (
+        read_each(adata, unwanted, "unwanted"),
+        read_numbers(adata, continuous, "continuous"),
+    )
     known, conditions = read_each(adata, biology, "biology"), read_each(adata, within, "within")
     if not factors and not quantities:
         raise InputError("Name the unwanted variation: `obs` columns in `unwanted`, `continuous` or both.")
@@ -104,7 +107,9 @@ def prps(
 
     if matches:
         genes, numbers = read_mask_var(adata, ...), list(quantities.values())
-        found = matching.find_biology(matrix, genes, batch.codes, condition.codes, numbers, min_size, generator)
+        found = matching.find_biology(
+            matrix, genes, batch.codes, condition.codes, numbers, min_size, generator
+        )
         names = [*kinds.names, *(f"group {i + 1}" for i in range(groups.count(found)))]
         kinds = Labels(matching.extend_labels(kinds.codes, found) if known else found, names)
     kinds = kinds.cross(condition)

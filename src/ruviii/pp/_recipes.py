@@ -103,7 +103,13 @@ def recipe_single_cell(
         if controls is None and as_list(within):
             controls = f"negative_control_{key}"
             negative_controls(
-                adata, unwanted=batch, biology=within, n_genes=0.8, n_hidden=0, layer=layer, key_added=controls
+                adata,
+                unwanted=batch,
+                biology=within,
+                n_genes=0.8,
+                n_hidden=0,
+                layer=layer,
+                key_added=controls,
             )
         controls = "all" if controls is None else controls
         fit = ruviii if write_layer else tl.fit
@@ -197,9 +203,24 @@ def recipe_bulk(
             controls = f"negative_control_{key}"
             kept = [*as_list(biology), *as_list(within)] if made else replicates
             negative_controls(
-                adata, unwanted=unwanted, continuous=quantities, biology=kept, layer=logs, rng=rng, key_added=controls
+                adata,
+                unwanted=unwanted,
+                continuous=quantities,
+                biology=kept,
+                layer=logs,
+                rng=rng,
+                key_added=controls,
             )
-        ruviii(adata, controls=controls, replicates=replicates, prps=made, k=k, layer=logs, rng=rng, key_added=key)
+        ruviii(
+            adata,
+            controls=controls,
+            replicates=replicates,
+            prps=made,
+            k=k,
+            layer=logs,
+            rng=rng,
+            key_added=key,
+        )
     return adata if copy else None
 
 
