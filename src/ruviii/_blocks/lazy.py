@@ -115,7 +115,11 @@ class DaskMatrix(Matrix):
         return delayed(stack)(self._picked(rows)[0]).compute()
 
     def subset(self, rows: np.ndarray) -> "DaskMatrix":
-        return DaskMatrix(*self._picked(rows), self.shape[1], self.dtype)
+        strips, heights = self._picked(rows)
+        dtype = np.dtype(np.float64)
+        return DaskMatrix(
+            [delayed(as_block)(strip, dtype) for strip in strips], heights, self.shape[1], dtype
+        )
 
     def transposed(self, rows: np.ndarray) -> "DaskMatrix":
         strips, _ = self._picked(rows)

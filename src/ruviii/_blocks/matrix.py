@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -98,8 +99,10 @@ class Matrix:
         return stack(self.run(take_rows(self.shape[0], rows), label="Reading rows")[0])
 
     def subset(self, rows: np.ndarray) -> "Matrix":
-        """Return some rows, given in increasing order, to be streamed."""
-        return self if len(rows) == self.shape[0] else Matrix(self.rows(rows))
+        """Return some rows, given in increasing order, to be streamed in double precision."""
+        subset = copy(self) if len(rows) == self.shape[0] else Matrix(self.rows(rows))
+        subset.dtype = np.dtype(np.float64)
+        return subset
 
     def transposed(self, rows: np.ndarray) -> "Matrix":
         """Return some rows, given in increasing order, to be streamed by columns."""

@@ -24,10 +24,14 @@ def available_bytes() -> int:
     return available
 
 
+def _size(n_bytes: int) -> str:
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.1f} MB"
+
+
 def require_memory(shape: tuple[int, int], itemsize: int, what: str, way_out: str) -> None:
     needed, available = shape[0] * shape[1] * itemsize, available_bytes()
     if needed > available:
         raise InputError(
-            f"{what}, {shape[0]:,} × {shape[1]:,}, needs {needed / 1e9:,.1f} GB of memory, "
-            f"and {available / 1e9:,.1f} GB is available. {way_out}"
+            f"{what}, {shape[0]:,} × {shape[1]:,}, needs {_size(needed)} of memory, "
+            f"and {_size(available)} is available. {way_out}"
         )

@@ -42,7 +42,9 @@ def embed(matrix: Matrix, genes: np.ndarray, batch: np.ndarray, quantities: list
         points -= np.nan_to_num(known) @ np.linalg.lstsq(within, pcs.scores, rcond=None)[0]
     # Shrink each axis by its share of noise, for which the last axis stands.
     noise = pcs.variance[-1] / np.maximum(pcs.variance, np.finfo(float).tiny)
-    return (points - points.mean(0)) * np.sqrt(np.maximum(1 - noise, 0.01))
+    points = (points - points.mean(0)) * np.sqrt(np.maximum(1 - noise, 0.01))
+    # k-means breaks ties on the last bits, which differ between dense, sparse and chunked input.
+    return np.round(points / (points.std() or 1), 3)
 
 
 def k_means(points: np.ndarray, k: int, rng: np.random.Generator, tries: int = 1) -> np.ndarray:

@@ -118,7 +118,8 @@ def crosslab() -> AnnData:
     objects = _read_rda("crossLab.rda")
     table = objects["peptideData"]
     peptides = table.select_dtypes("number")
-    values = np.ascontiguousarray(np.log2(peptides.to_numpy(float)))
+    with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
+        values = np.ascontiguousarray(np.log2(peptides.to_numpy(float)))
     var = pd.DataFrame(index=_text(peptides.columns))
     var["standard"] = var.index.isin(_text(objects["sisPeptides"]))
     var["complete_background"] = ~var["standard"] & ~np.isnan(values).any(0)

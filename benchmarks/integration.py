@@ -1,0 +1,108 @@
+"""Single-cell integration beside Harmony, on the same cells and genes.
+
+    python benchmarks/integration.py [FILE.h5ad ...] [--seeds N]
+
+Each file needs obs["batch"] and obs["cell_type"]. With none, it uses ruv.datasets.mixology().
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from sklearn.neighbors import kneighbors_graph
+
+import ruviii as ruv
+
+N_PCS, N_NEIGHBOURS, LEAST_CELLS = 20, 15, 20
+
+
+def score(embedding, types, batches, scored=None):
+    """Return purity and mixing among each scored cell's nearest neighbours.
+
+    Purity is the share of neighbours of the cell's own type, averaged over types that aren't rare.
+    Mixing is the share from other batches, over what perfect mixing within each type would give.
+    """
+    cells = pd.DataFrame({"type": np.asarray(types), "batch": np.asarray(batches)})
+    source, neighbour = kneighbors_graph(embedding, N_NEIGHBOURS).nonzero()
+    for name in ("type", "batch"):
+        labels = cells[name].to_numpy()
+        cells[f"own_{name}"] = np.bincount(source, labels[source] == labels[neighbour]) / N_NEIGHBOURS
+    cells["kin"] = cells.groupby("type")["type"].transform("size")
+    cells["elsewhere"] = cells["kin"] - cells.groupby(["type", "batch"])["type"].transform("size")
+    cells = cells if scored is None else cells[scored]
+    purity = cells[cells["kin"] >= LEAST_CELLS].groupby("type")["own_type"].mean().mean()
+    shared = cells[cells["elsewhere"] > 0]
+    return purity, min(1, (1 - shared["own_batch"]).sum() / (shared["elsewhere"] / (shared["kin"] - 1)).sum())
+
+
+def normalised(adata):
+    import scanpy as sc
+
+    adata.X = adata.X.astype(np.float32)
+    if adata.X.max() > 50:
+        sc.pp.normalize_total(adata, target_sum=10_000)
+        sc.pp.log1p(adata)
+    sc.pp.filter_genes(adata, min_cells=3)
+    if adata.n_vars > 2600:
+        sc.pp.highly_variable_genes(adata, n_top_genes=2000, batch_key="batch")
+    return adata
+
+
+def task_data(adata, task):
+    """Return the cells of a task, with the labels that it allows in obs["given"]."""
+    types, batches = adata.obs["cell_type"], adata.obs["batch"]
+    keep = np.ones(adata.n_obs, bool)
+    if task == "unshared":  # the second commonest type stays only in the batch that has most of it
+        special = types == types.value_counts().index[1]
+        keep = ~special | (batches == batches[special].value_counts().idxmax())
+    cells = adata[keep].copy()
+    hidden = np.random.default_rng(0).random(cells.n_obs) < (0.5 if task == "half labels" else 1)
+    cells.obs["given"] = cells.obs["cell_type"].mask(hidden)
+    return cells
+
+
+def compare(cells, seeds):
+    """Yield a method's name, its seed and its embedding."""
+    import harmonypy
+    import scanpy as sc
+
+    pcs = sc.pp.pca(cells, N_PCS, copy=True).obsm["X_pca"]
+    corrected = np.asarray(harmonypy.run_harmony(pcs, cells.obs, "batch", verbose=False).Z_corr)
+    yield "Harmony", 0, corrected if corrected.shape == pcs.shape else corrected.T
+    labels = "given" if cells.obs["given"].notna().any() else None
+    for seed in range(seeds):
+        ruv.pp.recipe_single_cell(cells, "batch", cell_type=labels, rng=seed)
+        yield "ruviii", seed, cells.obsm["X_pca_ruviii"][:, :N_PCS]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("files", nargs="*", type=Path)
+    parser.add_argument("--seeds", type=int, default=1)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", ruv.RuvWarning)
+    studies = {path.stem: ad.read_h5ad(path) for path in arguments.files} or {
+        "mixology": ruv.datasets.mixology()
+    }
+    rows = []
+    for name, adata in studies.items():
+        adata = normalised(adata)
+        for task in ("no labels", "unshared", "half labels"):
+            cells = task_data(adata, task)
+            labels = cells.obs["cell_type"], cells.obs["batch"], cells.obs["given"].isna().to_numpy()
+            for method, seed, embedding in compare(cells, arguments.seeds):
+                rows.append((task, name, method, seed, *score(embedding, *labels)))
+    table = pd.DataFrame(rows, columns=["task", "data", "method", "seed", "purity", "mixing"])
+    first = table[table["seed"] == 0].pivot(
+        index=["task", "data"], columns="method", values=["purity", "mixing"]
+    )
+    print(first.round(3).to_string(), first.groupby("task").mean().round(3).to_string(), sep="\n\n")
+    gains = table[table["method"] == "ruviii"].set_index(["task", "data", "seed"])[["purity", "mixing"]]
+    gains = gains.sub(first.xs("Harmony", axis=1, level="method")).groupby(["task", "seed"])
+    print("\nAgainst Harmony, by seed: the worst purity and the mean mixing")
+    print(gains.agg({"purity": "min", "mixing": "mean"}).unstack("task").round(3).to_string())

@@ -1,0 +1,84 @@
+"""The package as a whole: its layers, its public surface, and the README."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+from importlib.metadata import version
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import ruviii as ruv
+
+ROOT, SOURCE = Path(__file__).parents[1], Path(ruv.__file__).parent
+LAYERS = [{"_report"}, {"_blocks"}, {"_core"}, {"_adata"}, {"tl", "get", "datasets"}, {"pp", "pl"}]
+PUBLIC = {
+    f"{space}.{name}": getattr(getattr(ruv, space), name)
+    for space in ("pp", "tl", "get", "pl", "datasets")
+    for name in getattr(ruv, space).__all__
+}
+
+
+def imports(path):
+    package = ".".join(["ruviii", *path.relative_to(SOURCE).parts[:-1]])
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down():
+    height = {name: i for i, names in enumerate(LAYERS) for name in names}
+    for path in set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py"}:
+        own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
+        for top, part, *_ in (f"{name}.".split(".") for name in imports(path)):
+            assert top != "ruviii" or part == own or height[part] < height[own], path
+            assert top != "anndata" or height[own] >= height["_adata"], path
+            assert top != "matplotlib" or own == "pl", path
+            assert top != "scanpy", path
+
+
+def test_heavy_libraries_load_only_when_needed():
+    code = "import sys, ruviii; ruviii.pp, ruviii.tl; print(*{'matplotlib', 'sklearn', 'scanpy'} & {*sys.modules})"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_the_interface_only_grows():
+    """Programs depend on what interface.txt lists. Add to it, and never change it."""
+    for line in (ROOT / "tests" / "interface.txt").read_text().splitlines():
+        name, *promised = line.split()
+        parameters = inspect.signature(PUBLIC[name]).parameters.values()
+        now = [
+            p.name + ("" if p.default is p.empty else f"={p.default!r}".replace(" ", "")) for p in parameters
+        ]
+        positional = [p.kind != p.KEYWORD_ONLY for p in parameters].count(True)
+        assert promised[: promised.index("*")] == now[:positional][: promised.index("*")], name
+        assert set(promised) - {"*"} <= set(now), name
+        assert all("=" in added for added in set(now) - set(promised)), name
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_function_has_an_example_and_a_page(name):
+    assert f"ruv.{name}(" in PUBLIC[name].__doc__
+    assert name in (ROOT / "docs" / "api.md").read_text("utf-8").split()
+
+
+def test_versions_agree():
+    assert version("ruviii") == ruv.__version__
+    assert f"version: {ruv.__version__}" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_readme_examples_run():
+    examples, names = (
+        re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL),
+        {},
+    )
+    for example in examples:
+        exec(example, names)
+    assert names["adata"].layers["ruviii"].shape == (57, 22283)

@@ -1,0 +1,90 @@
+"""Results on public studies. They skip where the data is absent."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import quiet, share, within
+from integration import normalised, score, task_data
+from numpy.testing import assert_equal
+
+import ruviii as ruv
+
+
+@pytest.fixture
+def read(real_data):
+    return lambda name: ad.read_h5ad(real_data / f"{name}.h5ad")
+
+
+def test_brain(read):
+    adata = read("brain_500")
+    lab, region = adata.obs["lab"], adata.obs["region"]
+    assert share(adata.X, lab) > 0.9
+    technical, bio = (
+        ruv.pp.ruviii(adata, controls="all", replicates=name, copy=True).layers["ruviii"]
+        for name in ("sample", "patient")
+    )
+    assert max(share(technical, lab), share(bio, lab), share(bio, region)) < 0.01
+    assert share(technical, region) > 0.2
+
+
+def test_lung(read):
+    adata, options = read("lung"), {"controls": "housekeeping", "replicates": "sample"}
+    ruv.tl.fit(adata, **options)
+    assert adata.uns["ruviii"]["k"] <= 4
+    with pytest.warns(ruv.RuvWarning, match="k=13 is over half"):
+        ruv.tl.fit(adata, **options, k="max")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_tcga(read, seed):
+    adata = read("tcga_brca_100")
+    with pytest.warns(ruv.RuvWarning, match="'A19E', 'A466'"):
+        ruv.pp.recipe_bulk(adata, unwanted="plate", continuous="purity", biology="subtype", rng=seed)
+    subtype = adata.obs["subtype"]
+    inside = within(adata.layers["ruviii"], subtype)
+    for quantity in (np.log2(adata.X.sum(1)), adata.obs["purity"]):
+        assert inside.corrwith(within(quantity, subtype)[0]).abs().median() < 0.05
+    assert share(inside, adata.obs["plate"]) < 0.065
+    assert share(adata.layers["ruviii"], subtype) > 0.17
+
+
+@pytest.mark.parametrize("k", [11, "auto"])
+def test_crosslab(read, k):
+    adata = read("crosslab")
+    ruv.pp.ruviii(adata, controls="complete_background", replicates="pair", k=k)
+    assert_equal(np.isnan(adata.layers["ruviii"]), np.isnan(adata.X))
+    before, after = (
+        pd.DataFrame(values[:, adata.var["standard"]]).groupby(adata.obs["mixture"].to_numpy())
+        for values in (adata.X, adata.layers["ruviii"])
+    )
+    assert after.std().mean().median() <= 0.511
+    assert np.nanmedian(after.mean().diff() / before.mean().diff()) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("labels", [None, "cell_type"])
+def test_the_interferon_response_is_kept(read, labels):
+    adata = normalised(read("pbmc_ifn"))
+    ruv.pp.recipe_single_cell(adata, "donor", within="condition", cell_type=labels, write_layer=True)
+
+    def sizes(layer):
+        means = (
+            adata.to_df(layer).groupby([adata.obs["condition"], adata.obs["cell_type"]], observed=True).mean()
+        )
+        return np.linalg.norm(means.loc["stim"] - means.loc["ctrl"], axis=1)
+
+    assert (sizes("ruviii") >= 0.9 * sizes(None)).all()
+
+
+# Harmony's purity and mixing on these cells, from benchmarks/integration.py.
+@pytest.mark.parametrize(
+    ("name", "task", "purity", "mixing"),
+    [("pancreas", "unshared", 0.938, 0.829), ("pbmc_ifn", "no labels", 0.870, 0.757)],
+)
+def test_integration_beats_harmony(read, name, task, purity, mixing):
+    cells = task_data(normalised(read(name)), task)
+    with quiet():
+        ruv.pp.recipe_single_cell(cells, "batch")
+    ours = score(cells.obsm["X_pca_ruviii"][:, :20], cells.obs["cell_type"], cells.obs["batch"])
+    assert ours[0] >= purity - 0.02
+    assert ours[1] >= mixing + 0.03
