@@ -79,16 +79,12 @@ def compare(cells, seeds):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--seeds", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ruv.RuvWarning)
-    studies = {path.stem: ad.read_h5ad(path) for path in arguments.files} or {
-        "mixology": ruv.datasets.mixology()
-    }
+    studies = {path.stem: ad.read_h5ad(path) for path in arguments.files} or {"mixology": ruv.datasets.mixology()}
     rows = []
     for name, adata in studies.items():
         adata = normalised(adata)
@@ -98,9 +94,7 @@ if __name__ == "__main__":
             for method, seed, embedding in compare(cells, arguments.seeds):
                 rows.append((task, name, method, seed, *score(embedding, *labels)))
     table = pd.DataFrame(rows, columns=["task", "data", "method", "seed", "purity", "mixing"])
-    first = table[table["seed"] == 0].pivot(
-        index=["task", "data"], columns="method", values=["purity", "mixing"]
-    )
+    first = table[table["seed"] == 0].pivot(index=["task", "data"], columns="method", values=["purity", "mixing"])
     print(first.round(3).to_string(), first.groupby("task").mean().round(3).to_string(), sep="\n\n")
     gains = table[table["method"] == "ruviii"].set_index(["task", "data", "seed"])[["purity", "mixing"]]
     gains = gains.sub(first.xs("Harmony", axis=1, level="method")).groupby(["task", "seed"])

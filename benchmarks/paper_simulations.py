@@ -76,9 +76,7 @@ def replicate_errors(y, truth, sets, controls):
 def drift_error(y, w, alpha, controls, rng):
     """Return q for PRPS: subtypes of four assays that drift, with a pseudo-sample from each half."""
     m = len(y)
-    drift = (
-        np.repeat(rng.random((m // 4, TRUE_K)), 4, axis=0) * np.tile(np.linspace(-1, 1, 4), m // 4)[:, None]
-    )
+    drift = np.repeat(rng.random((m // 4, TRUE_K)), 4, axis=0) * np.tile(np.linspace(-1, 1, 4), m // 4)[:, None]
     adata = ad.AnnData(y + drift @ alpha)
     adata.obs["subtype"], adata.obs["half"] = np.arange(m) // 4, np.arange(m) % 4 // 2
     ruv.pp.prps(adata, "half", biology="subtype", min_size=2)
@@ -88,9 +86,7 @@ def drift_error(y, w, alpha, controls, rng):
 
 def one_data_set(m, distribution, number):
     rng = np.random.default_rng([m, DISTRIBUTIONS.index(distribution), number])
-    data = ruv.datasets.simulate(
-        m, m * m, k=TRUE_K, biology_sd=0, batch_sd=0, distribution=distribution, rng=rng
-    )
+    data = ruv.datasets.simulate(m, m * m, k=TRUE_K, biology_sd=0, batch_sd=0, distribution=distribution, rng=rng)
     data.X -= data.var["mu"].to_numpy()
     w, counts = data.obsm["W"], control_counts(m)
     y, alpha, tiers = compress(data.X, data.varm["alpha"].T, counts.values())
@@ -121,9 +117,7 @@ def run(folder, counts):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--datasets", type=int, default=100, help="data sets for each setting")
     parser.add_argument("--large", type=int, help="data sets where m is above 128, if fewer")
     parser.add_argument("--max-m", type=int, default=512)

@@ -60,9 +60,7 @@ def bulk():
     report("1,000 × 20,000 in fours: time / (product + copy)", fixed / (product + copy), 2, detail=detail)
     report('  k="auto" / fixed k', auto / fixed, 3, detail=f"{auto:.2f} s")
     copy, fixed, auto = best_times(pairs.X.copy, adjust(pairs, 10), adjust(pairs, "auto"))
-    report(
-        "2,000 × 20,000, 100 pairs: time / copy", fixed / copy, 4, detail=f"{fixed:.2f} s; copy {copy:.3f} s"
-    )
+    report("2,000 × 20,000, 100 pairs: time / copy", fixed / copy, 4, detail=f"{fixed:.2f} s; copy {copy:.3f} s")
     report('  k="auto" / fixed k', auto / fixed, 3, detail=f"{auto:.2f} s")
 
 
@@ -155,9 +153,7 @@ def cells(folder):
         False,
         f"{ours:.1f} s against {peer:.1f} s",
     )
-    report(
-        "  peak memory: ours / ComBat", peak / theirs, 0.25, detail=f"{peak:.1f} GB against {theirs:.1f} GB"
-    )
+    report("  peak memory: ours / ComBat", peak / theirs, 0.25, detail=f"{peak:.1f} GB against {theirs:.1f} GB")
 
 
 def million(folder):
@@ -184,9 +180,7 @@ def large(folder):
 
 if __name__ == "__main__":
     cases = {"bulk": lambda _: bulk(), "cells": cells, "million": million, "large": large}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", default=list(cases))
     parser.add_argument("--data", type=Path)
     arguments = parser.parse_args()

@@ -22,7 +22,5 @@ for path in sorted((ROOT / "tutorials").glob("*.ipynb")):
     if "--save" in sys.argv:
         for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
             if output.get("name") == "stderr":  # a warning starts with a local path, and ends with its line
-                output["text"] = re.sub(
-                    r"^\S+:\d+: (.*\n)(  .*\n)?", r"\1", output["text"], flags=re.MULTILINE
-                )
+                output["text"] = re.sub(r"^\S+:\d+: (.*\n)(  .*\n)?", r"\1", output["text"], flags=re.MULTILINE)
         nbformat.write(notebook, path)

@@ -31,9 +31,7 @@ def literal_with_prps(adata, k, replicates=None, variables=("prps_batch",)):
     y, obs = np.asarray(adata.X), adata.obs
     rows, sets = list(y), [f"real {s}" for s in (obs[replicates] if replicates else range(len(y)))]
     for name in variables:
-        for (_, label), places in obs.groupby(
-            [f"{name}_sample", f"{name}_set"], observed=True
-        ).indices.items():
+        for (_, label), places in obs.groupby([f"{name}_sample", f"{name}_set"], observed=True).indices.items():
             rows.append(y[places].mean(0))
             sets.append(f"{name} {label}")
     w, alpha, _ = literal(np.array(rows), sets, adata.var["control"].to_numpy(), k, len(y))
@@ -65,9 +63,7 @@ def cells(n_cells=900, n_batches=3, n_types=4, n_genes=300, rng=0):
     control = np.arange(n_genes) < n_genes // 5
     logs = rng.normal(0, 1, n_genes) + (rng.normal(0, 0.7, (n_types, n_genes)) * ~control)[kind]
     counts = rng.poisson(np.exp(logs + rng.normal(0, 0.4, (n_batches, n_genes))[batch]))
-    adata = ad.AnnData(
-        sparse.csr_matrix(np.log1p(counts / counts.sum(1, keepdims=True) * 500).astype(np.float32))
-    )
+    adata = ad.AnnData(sparse.csr_matrix(np.log1p(counts / counts.sum(1, keepdims=True) * 500).astype(np.float32)))
     adata.obs["batch"], adata.obs["type"] = (
         pd.Categorical(batch.astype(str)),
         pd.Categorical(kind.astype(str)),
@@ -93,10 +89,7 @@ def within(values, labels):
 
 def share(values, labels):
     """Return the share of all genes' variance that lies between groups."""
-    return (
-        1
-        - (within(values, labels) ** 2).sum().sum() / (within(values, np.zeros(len(values))) ** 2).sum().sum()
-    )
+    return 1 - (within(values, labels) ** 2).sum().sum() / (within(values, np.zeros(len(values))) ** 2).sum().sum()
 
 
 @contextmanager

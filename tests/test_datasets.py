@@ -36,9 +36,7 @@ def test_bladder():
     assert_allclose([adata.X.min(), adata.X.max()], [2.769673, 14.026953], atol=1e-6)  # as R prints them
 
 
-@pytest.mark.parametrize(
-    ("name", "file"), [("lung", "lung"), ("mixology", "mixology_cells"), ("crosslab", "crosslab")]
-)
+@pytest.mark.parametrize(("name", "file"), [("lung", "lung"), ("mixology", "mixology_cells"), ("crosslab", "crosslab")])
 def test_loaders_equal_independent_conversions(name, file, real_data, tmp_path):
     ours, theirs = getattr(ruv.datasets, name)(), ad.read_h5ad(real_data / f"{file}.h5ad")
     assert ours.shape == theirs.shape
@@ -87,7 +85,7 @@ def test_brain_downloads_once(served_brain):
     published.unlink()
     assert_equal(contents(ruv.datasets.brain()), contents(adata))
     cached.write_bytes(b"damaged")
-    with pytest.raises(OSError, match="fails its checksum. Delete it"):
+    with pytest.raises(OSError, match=r"fails its checksum\. Delete it"):
         ruv.datasets.brain()
 
 

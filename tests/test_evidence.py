@@ -31,9 +31,7 @@ def test_equals_limma(name, covariates):
         assert_allclose(table[f"{statistic}_before"], limma[statistic], rtol=1e-6, atol=1e-9)
 
     adata.X = adata.layers["ruviii"]
-    again = ruv.tl.differential(
-        fitted(adata, controls=np.arange(80) < 40, k=2), "group", covariates=covariates
-    )
+    again = ruv.tl.differential(fitted(adata, controls=np.arange(80) < 40, k=2), "group", covariates=covariates)
     assert_allclose(table.iloc[:, 4:], again.iloc[:, :4], rtol=1e-6, atol=1e-9)
 
 
@@ -77,9 +75,7 @@ def test_measures_equal_their_definitions():
             ("silhouette", "group"): silhouette_score(pcs, adata.obs["group"]),
             ("SD of RLE medians", ""): np.median(rle, 1).std(),
             ("SD of RLE ranges", ""): np.diff(np.quantile(rle, [0.25, 0.75], axis=1), axis=0).std(),
-            ("SD between replicates", "sample"): np.sqrt(
-                (within(values, adata.obs["sample"]) ** 2).sum().mean() / 72
-            ),
+            ("SD between replicates", "sample"): np.sqrt((within(values, adata.obs["sample"]) ** 2).sum().mean() / 72),
         }
         assert_allclose(table.loc[list(expected), when], list(expected.values()), rtol=1e-7)
     assert list(table.index[table["fitted"]]) == [("SD between replicates", "sample")]
@@ -90,9 +86,7 @@ def test_roles_come_from_the_fit_and_samples_are_seeded():
     adata = study(600)
     ruv.pp.prps(adata, "batch", biology="group")
     adata = fitted(adata, replicates=None, prps="prps")
-    first, again, other = (
-        ruv.tl.assess(adata, replicates="sample", max_obs=100, rng=seed) for seed in (0, 0, 1)
-    )
+    first, again, other = (ruv.tl.assess(adata, replicates="sample", max_obs=100, rng=seed) for seed in (0, 0, 1))
     assert first.equals(again)
     assert not first.equals(other)
     assert set(first.loc[first["fitted"], "variable"]) == {"batch", "group"}

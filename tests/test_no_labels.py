@@ -22,9 +22,7 @@ def set_purity(adata, column="prps_batch_set"):
 @pytest.mark.parametrize("labelled", ["none", "half", "one batch", "all"])
 def test_recipe_mixes_batches_and_keeps_types(labelled):
     adata = cells()
-    known = {"half": np.arange(900) % 2 == 0, "one batch": adata.obs["batch"] == "0"}.get(
-        labelled, np.ones(900, bool)
-    )
+    known = {"half": np.arange(900) % 2 == 0, "one batch": adata.obs["batch"] == "0"}.get(labelled, np.ones(900, bool))
     adata.obs["label"] = adata.obs["type"].where(known)
     ruv.pp.recipe_single_cell(adata, "batch", cell_type=None if labelled == "none" else "label")
     purity, mixing = scores(adata)

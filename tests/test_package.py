@@ -53,9 +53,7 @@ def test_the_interface_only_grows():
     for line in (ROOT / "tests" / "interface.txt").read_text().splitlines():
         name, *promised = line.split()
         parameters = inspect.signature(PUBLIC[name]).parameters.values()
-        now = [
-            p.name + ("" if p.default is p.empty else f"={p.default!r}".replace(" ", "")) for p in parameters
-        ]
+        now = [p.name + ("" if p.default is p.empty else f"={p.default!r}".replace(" ", "")) for p in parameters]
         positional = [p.kind != p.KEYWORD_ONLY for p in parameters].count(True)
         assert promised[: promised.index("*")] == now[:positional][: promised.index("*")], name
         assert set(promised) - {"*"} <= set(now), name

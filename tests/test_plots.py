@@ -105,9 +105,7 @@ def test_k_profile_marks_k(adata):
 def test_factors_shows_adjusted_r_squared(adata):
     adata.obs["w"] = adata.obsm["ruviii_W"][:, 1]
     shown = ruv.pl.factors(adata, ["batch", "w"], show=False).images[0].get_array()
-    assert shown[0, 0] == pytest.approx(
-        1 - (1 - share(adata.obsm["ruviii_W"][:, :1], adata.obs["batch"])) * 47 / 44
-    )
+    assert shown[0, 0] == pytest.approx(1 - (1 - share(adata.obsm["ruviii_W"][:, :1], adata.obs["batch"])) * 47 / 44)
     assert shown[1, 1] == pytest.approx(1)
 
 

@@ -68,9 +68,7 @@ def test_the_interferon_response_is_kept(read, labels):
     ruv.pp.recipe_single_cell(adata, "donor", within="condition", cell_type=labels, write_layer=True)
 
     def sizes(layer):
-        means = (
-            adata.to_df(layer).groupby([adata.obs["condition"], adata.obs["cell_type"]], observed=True).mean()
-        )
+        means = adata.to_df(layer).groupby([adata.obs["condition"], adata.obs["cell_type"]], observed=True).mean()
         return np.linalg.norm(means.loc["stim"] - means.loc["ctrl"], axis=1)
 
     assert (sizes("ruviii") >= 0.9 * sizes(None)).all()

@@ -84,9 +84,7 @@ def test_a_newer_format_is_refused():
 def test_a_changed_matrix_is_noticed_even_in_a_subset(reader, change):
     adata = analysed()[::3, ::2].copy()
     x = adata.X
-    adata.X = {"scale": x - x.mean(0), "normalise": x / x.sum(1)[:, None], "layer": adata.layers["ruviii"]}[
-        change
-    ]
+    adata.X = {"scale": x - x.mean(0), "normalise": x / x.sum(1)[:, None], "layer": adata.layers["ruviii"]}[change]
     with pytest.raises(ruv.InputError, match="no longer belongs to `X`"):
         READERS[reader](adata)
 

@@ -108,9 +108,7 @@ def test_a_lazy_layer_streams_to_zarr_and_reopens_lazily(tmp_path):
 def test_passes_are_few(shape, design, most):
     adata, reads = study(*shape), []
     ruv.pp.prps(adata, "batch", biology="group", size=5)
-    adata.X = da.from_array(adata.X, (40, -1)).map_blocks(
-        lambda x: reads.append(1) or x, meta=np.empty((0, 0))
-    )
+    adata.X = da.from_array(adata.X, (40, -1)).map_blocks(lambda x: reads.append(1) or x, meta=np.empty((0, 0)))
     ruv.tl.fit(adata, **({"controls": "control", "prps": "prps"} if design == "prps" else FIT))
     assert len(reads) <= most * adata.X.numblocks[0]
 
@@ -185,9 +183,7 @@ def test_a_layer_too_large_is_refused_before_any_work(monkeypatch):
     monkeypatch.setattr("ruviii._blocks.memory.available_bytes", lambda: 10**6)
     assert ruv.get.adjusted(adata, genes=["gene_0"]).shape == (4000, 1)
     monkeypatch.setattr("ruviii._core.estimator.fit", None)
-    with pytest.raises(
-        ruv.InputError, match=r"4,000 × 100, needs 3.2 MB.*tl\.fit.*tl\.pca.*get\.adjusted.*dask"
-    ):
+    with pytest.raises(ruv.InputError, match=r"4,000 × 100, needs 3.2 MB.*tl\.fit.*tl\.pca.*get\.adjusted.*dask"):
         ruv.pp.ruviii(adata, **FIT)
 
 

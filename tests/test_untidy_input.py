@@ -50,9 +50,7 @@ def scrambled(x):
     """Return a CSR matrix with each entry split in two, and its indices in falling order."""
     m, n = x.shape
     halves = np.tile(x[:, ::-1] / 2, 2).ravel()
-    return sparse.csr_matrix(
-        (halves, np.tile(np.arange(n)[::-1], 2 * m), np.arange(m + 1) * 2 * n), shape=x.shape
-    )
+    return sparse.csr_matrix((halves, np.tile(np.arange(n)[::-1], 2 * m), np.arange(m + 1) * 2 * n), shape=x.shape)
 
 
 def read_only(x):
@@ -160,9 +158,7 @@ def test_constant_genes_pass_through_and_change_nothing(design, shape):
     adata = study(*shape)
     with quiet():
         ruv.pp.prps(adata, "batch", biology="group")
-    wider = ad.AnnData(
-        np.hstack([np.tile([0, 0.1, 7.7], (shape[0], 1)), adata.X]), obs=adata.obs, uns=adata.uns
-    )
+    wider = ad.AnnData(np.hstack([np.tile([0, 0.1, 7.7], (shape[0], 1)), adata.X]), obs=adata.obs, uns=adata.uns)
     options = {"controls": "all", "k": "auto", **design}
     assert_equal(layer(wider, **options)[:, :3], wider.X[:, :3])
     assert_allclose(layer(wider, **options)[:, 3:], layer(adata, **options), atol=1e-8)
@@ -193,6 +189,14 @@ def test_counts_warn(convert):
         with pytest.warns(ruv.RuvWarning, match="look like raw counts") as caught:
             call()
         assert caught[0].filename.endswith(("helpers.py", "test_untidy_input.py"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_duplicate_names_bring_no_further_warning():
+    adata = study()
+    adata.obs.index = ["x"] * 48
+    ruv.pp.ruviii(adata, **FIT)
+    assert "ruviii" in adata.layers
 
 
 def test_a_partial_match_warns():
@@ -259,9 +263,7 @@ ERRORS = {
     "wholly confounded": lambda adata: ruv.pp.negative_controls(adata, unwanted="site", biology="group"),
     "To choose controls from the data": ruv.pp.negative_controls,
     "`cell_type`: there is no column": lambda adata: ruv.pp.recipe_single_cell(adata, "batch", cell_type="x"),
-    "k=30 is above the limit": lambda adata: ruv.pp.recipe_single_cell(
-        adata, "batch", cell_type="group", k=30
-    ),
+    "k=30 is above the limit": lambda adata: ruv.pp.recipe_single_cell(adata, "batch", cell_type="group", k=30),
     "Run `ruv.pp.ruviii` or `ruv.tl.fit`": ruv.tl.pca,
 }
 
@@ -295,9 +297,7 @@ def test_any_input_gives_finite_values_or_our_error(data):
         x[rng.random((m, n)) < one_of(0, 0.1, 0.7)] = np.nan
     adata = ad.AnnData(sparse.csc_matrix(x) if x.dtype != np.float16 and one_of(True, False) else x)
     for name, levels in {"sample": one_of(3, 10, 1), "batch": one_of(2, 4), "group": 2}.items():
-        adata.obs[name] = pd.Series(rng.integers(levels, size=m), adata.obs_names).mask(
-            rng.random(m) < one_of(0, 0.3)
-        )
+        adata.obs[name] = pd.Series(rng.integers(levels, size=m), adata.obs_names).mask(rng.random(m) < one_of(0, 0.3))
     adata.obs["depth"] = rng.normal(size=m)
     fit = {"controls": one_of("all", rng.random(n) < 0.5), "k": one_of("auto", "max", "k_hat", 1, 3)}
     told = {

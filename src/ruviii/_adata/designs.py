@@ -12,13 +12,11 @@ from .stored_prps import prps_keys, read_prps
 
 
 def read_design(adata: AnnData, replicates: Columns, prps: Columns) -> Design:
-    columns, keys = read_each(adata, replicates, "replicates"), list(dict.fromkeys(as_list(prps)))
+    columns, keys = read_each(adata, replicates, "replicates", small_groups=True), list(dict.fromkeys(as_list(prps)))
     if not columns and not keys:
         made = prps_keys(adata)
         hint = f"`prps={made[0]!r}`" if made else "`prps`, after running `ruv.pp.prps`"
-        raise InputError(
-            f"RUV-III needs replicates. Give `replicates`, an `obs` column of sample labels, or {hint}."
-        )
+        raise InputError(f"RUV-III needs replicates. Give `replicates`, an `obs` column of sample labels, or {hint}.")
     labels = crossed(columns, adata.n_obs)
     codes = labels.codes if columns else np.full(adata.n_obs, -1)
     pseudo = [(one.samples.codes, one.sets.codes) for key in keys for one in read_prps(adata, key).values()]

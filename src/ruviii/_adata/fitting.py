@@ -41,9 +41,5 @@ def fit_and_store(
         layer=layer,
         rng=rng,
     )
-    stored.write_fit(
-        adata, key, fit, params, adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None
-    )
-    logger.info(
-        "Fitted k=%d, with %d controls and m − s = %d.", len(fit.alpha), fit.controls.sum(), design.freedom
-    )
+    stored.write_fit(adata, key, fit, params, adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None)
+    logger.info("Fitted k=%d, with %d controls and m − s = %d.", len(fit.alpha), fit.controls.sum(), design.freedom)

@@ -35,9 +35,7 @@ def explain_mismatch(given: pd.Index, known: pd.Index) -> str:
     ours, theirs = [str(name) for name in known], [str(name) for name in given]
     if {name.casefold() for name in ours} & {name.casefold() for name in theirs}:
         return f"{shown} They differ in case: check the species, or convert the case of one side."
-    if {name.strip().partition(".")[0] for name in ours} & {
-        name.strip().partition(".")[0] for name in theirs
-    }:
+    if {name.strip().partition(".")[0] for name in ours} & {name.strip().partition(".")[0] for name in theirs}:
         return f"{shown} They differ in spaces or version suffixes: strip those."
     ensembl = [np.mean([bool(ENSEMBL.match(name)) for name in side[:200]]) > 0.5 for side in (theirs, ours)]
     if ensembl[0] != ensembl[1]:

@@ -52,11 +52,13 @@ class Labels:
         return Labels(codes, [", ".join(filter(None, pair)) for pair in pairs])
 
 
-def _warn_of_untidy(names: list[str], where: str) -> None:
+def _warn_of_untidy(names: list[str], where: str, makes_sets: bool) -> None:
     spellings = defaultdict(list)
     for name in names:
         spellings[name.strip().casefold()].append(name)
-    if blanks := [name for plain in spellings if plain in PLACEHOLDERS for name in spellings[plain]]:
+    # "none" is a fair name for a treatment, but not for a sample or a cell type.
+    doubtful = PLACEHOLDERS | {"none", "unknown", "unassigned"} if makes_sets else PLACEHOLDERS
+    if blanks := [name for plain in spellings if plain in doubtful for name in spellings[plain]]:
         warn(
             f"{where} has the label {examples(blanks)}, which looks like a missing value. It is used as a "
             "label, so it may join unrelated samples. If it means missing, replace it with None."
@@ -102,14 +104,14 @@ def _refuse_non_groups(column: pd.Series, labels: Labels, where: str, small_grou
         )
 
 
-def read_each(adata: AnnData, columns: Columns, argument: str) -> dict[str, Labels]:
-    """Read each column as groups, whatever its dtype."""
+def read_each(adata: AnnData, columns: Columns, argument: str, small_groups: bool = False) -> dict[str, Labels]:
+    """Read each column as groups, whatever its dtype. With `small_groups`, most may hold one observation."""
     each = {}
     for name in column_names(adata, columns, argument):
         column, where = read_column(adata, name), f"`{argument}` column {name!r}"
         each[name] = Labels.of(column)
-        _refuse_non_groups(column, each[name], where, small_groups=argument == "replicates")
-        _warn_of_untidy(each[name].names, where)
+        _refuse_non_groups(column, each[name], where, small_groups)
+        _warn_of_untidy(each[name].names, where, makes_sets=argument in {"replicates", "biology"})
     return each
 
 
@@ -150,9 +152,7 @@ def is_quantity(column: pd.Series) -> bool:
     return len(values) > 20 or not (values == np.round(values)).all()
 
 
-def refuse_two_roles(
-    factors: dict[str, Labels], quantities: dict[str, np.ndarray], kept: dict[str, Labels]
-) -> None:
+def refuse_two_roles(factors: dict[str, Labels], quantities: dict[str, np.ndarray], kept: dict[str, Labels]) -> None:
     if twice := factors.keys() & quantities.keys():
         raise InputError(f"{examples(twice)} is in both `unwanted` and `continuous`. Choose one.")
     if twice := {*factors, *quantities} & kept.keys():
@@ -165,9 +165,7 @@ def refuse_two_roles(
 def refuse_confounded(name: str, levels: Labels, kept: dict[str, Labels], min_size: int = 1) -> None:
     """Refuse an unwanted variable whose levels share no biology."""
     if len(levels.names) < 2:
-        raise InputError(
-            f"`unwanted` column {name!r} has the single level {levels.names[0]!r}. Leave it out."
-        )
+        raise InputError(f"`unwanted` column {name!r} has the single level {levels.names[0]!r}. Leave it out.")
     kinds = crossed(kept, len(levels.codes)).codes
     if (linking_strata(kinds, levels.codes, 1) < 0).all():
         raise InputError(

@@ -34,7 +34,7 @@ def read_entry(adata: AnnData, key: str, field: str, argument: str, maker: str) 
         others = [name for name, value in adata.uns.items() if is_entry(value, field)]
         hint = f" {suggest(key, others)}" if others else ""
         raise InputError(f"`{argument}`: `uns` has no result {key!r}. Run {maker} first.{hint}")
-    return entry  # type: ignore[return-value]
+    return adata.uns[key]
 
 
 def plain_params(entry: Mapping[str, Any]) -> dict[str, Any]:
@@ -77,9 +77,7 @@ def check_fit_key(adata: AnnData, key: object, layer: str | None) -> str:
     """Check that a fit under this key would replace nothing but an earlier fit."""
     key = read_key(key)
     if key == layer:
-        raise InputError(
-            f"`key_added={key!r}` would overwrite the input layer {layer!r}. Choose another key."
-        )
+        raise InputError(f"`key_added={key!r}` would overwrite the input layer {layer!r}. Choose another key.")
     refuse_newer(adata.uns.get(key), key)
     if not is_entry(adata.uns.get(key), "k_profile"):
         # `anndata.concat` drops `uns`, but the Ŵ that it keeps shows whose the rest is.
@@ -92,9 +90,7 @@ def check_log_counts(adata: AnnData, key: str, layer: str | None) -> tuple[str, 
     """Return the names of the bulk recipe's log layer and library size, if they are free or its own."""
     logs, size = f"{key}_log2", f"{key}_log2_library_size"
     if layer == logs:
-        raise InputError(
-            f"`key_added={key!r}` would overwrite the input layer {layer!r}. Give the raw counts."
-        )
+        raise InputError(f"`key_added={key!r}` would overwrite the input layer {layer!r}. Give the raw counts.")
     if not (_holds(adata, "layers", logs) and _holds(adata, "obs", size)):
         refuse_to_overwrite(adata, key, [("layers", logs), ("obs", size)])
     return logs, size
@@ -186,12 +182,8 @@ def read_fit(adata: AnnData, key: str, argument: str = "adata") -> StoredFit:
     if lost := [f"`{slot}[{name!r}]`" for slot, name in needed if not _holds(adata, slot, name)]:
         raise InputError(f"The fit {key!r} has lost {', '.join(lost)}. Fit again.")
     w, alpha = np.asarray(adata.obsm[f"{key}_W"], float), np.asarray(adata.varm[f"{key}_alpha"], float).T
-    controls, mean, status = (
-        read_column(adata, f"{key}_{name}", "var") for name in ("control", "mean", "status")
-    )
-    if not (
-        w.shape[1] == len(alpha) == int(entry["k"]) and np.isfinite(w).all() and np.isfinite(alpha).all()
-    ):
+    controls, mean, status = (read_column(adata, f"{key}_{name}", "var") for name in ("control", "mean", "status"))
+    if not (w.shape[1] == len(alpha) == int(entry["k"]) and np.isfinite(w).all() and np.isfinite(alpha).all()):
         raise InputError(
             f"The fit {key!r} doesn't cover all these observations and genes. Was other data joined to it? "
             "Fit again, or adjust the new data with `ruv.pp.apply`."

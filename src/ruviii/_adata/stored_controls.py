@@ -17,9 +17,7 @@ def check_controls_key(adata: AnnData, key: object) -> str:
     key = read_key(key)
     refuse_newer(adata.uns.get(key), key)
     if not is_entry(adata.uns.get(key), "n_chosen"):
-        refuse_to_overwrite(
-            adata, key, [("uns", key), ("var", key), *(("var", f"{key}_{name}") for name in SCORES)]
-        )
+        refuse_to_overwrite(adata, key, [("uns", key), ("var", key), *(("var", f"{key}_{name}") for name in SCORES)])
     return key
 
 

@@ -90,9 +90,7 @@ def read_prps(adata: AnnData, key: str) -> dict[str, PseudoSamples]:
     for variable in _variables(entry):
         columns = _columns(key, variable)
         if lost := [column for column in columns if column not in adata.obs.columns]:
-            raise InputError(
-                f"`prps={key!r}` needs the column {lost[0]!r} of `obs`. Run `ruv.pp.prps` again."
-            )
+            raise InputError(f"`prps={key!r}` needs the column {lost[0]!r} of `obs`. Run `ruv.pp.prps` again.")
         made[variable] = PseudoSamples(*(Labels.of(read_column(adata, column)) for column in columns))
     return made
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from anndata import AnnData, ImplicitModificationWarning
 
@@ -20,8 +21,15 @@ def target(adata: AnnData, copy: bool) -> AnnData:
     return adata
 
 
-def _entries(mapping: object) -> dict[str, object]:
-    return {key: mapping[key] for key in mapping if key is not None}  # type: ignore[attr-defined, index]
+def _entries(mapping: Any) -> dict[str, object]:
+    return {key: mapping[key] for key in mapping if key is not None}
+
+
+def _set_table(adata: AnnData, axis: str, table: Any) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ImplicitModificationWarning)
+        warnings.filterwarnings("ignore", ".*names are not unique")  # the user has been told already
+        setattr(adata, axis, table)
 
 
 @contextmanager
@@ -31,20 +39,17 @@ def transaction(adata: AnnData) -> Iterator[None]:
     The block must replace columns and entries, never change them in place.
     """
     if adata.is_view:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ImplicitModificationWarning)
-            warnings.filterwarnings("ignore", ".*names are not unique")
-            # Any assignment makes a view its own object, so that its parent stays untouched.
-            adata.uns = dict(adata.uns)
+        # Any assignment makes a view its own object, so that its parent stays untouched.
+        _set_table(adata, "obs", in_memory(adata.obs).copy())
     tables = {axis: getattr(adata, axis) for axis in ("obs", "var")}
     mappings = {slot: _entries(getattr(adata, slot)) for slot in ("obsm", "varm", "layers", "uns")}
     try:
         for axis, table in tables.items():
-            setattr(adata, axis, in_memory(table).copy(deep=False))
+            _set_table(adata, axis, in_memory(table).copy(deep=False))
         yield
     except BaseException:
         for axis, table in tables.items():
-            setattr(adata, axis, table)
+            _set_table(adata, axis, table)
         for slot, before in mappings.items():
             mapping = getattr(adata, slot)
             now = _entries(mapping)

@@ -37,9 +37,7 @@ def read_matrix(adata: AnnData, layer: str | None) -> Matrix:
     if isinstance(data, pd.DataFrame):
         data = data.to_numpy()
     if np.dtype(data.dtype).kind not in "fiub":
-        raise InputError(
-            f"The matrix has dtype {data.dtype}. Convert it to real numbers, with NaN for missing values."
-        )
+        raise InputError(f"The matrix has dtype {data.dtype}. Convert it to real numbers, with NaN for missing values.")
     return as_matrix(data)
 
 
@@ -53,9 +51,7 @@ def column_names(adata: AnnData, columns: Any, argument: str, axis: str = "obs")
     known, names = list(getattr(adata, axis).columns), as_list(columns)
     values_given = len(names) == adata.shape[axis == "var"] and not any(name in known for name in names)
     if len(names) > 1 and values_given:
-        raise InputError(
-            f"`{argument}` holds values. Put them in `adata.{axis}`, and give that column's name."
-        )
+        raise InputError(f"`{argument}` holds values. Put them in `adata.{axis}`, and give that column's name.")
     for name in names:
         if name not in known:
             raise InputError(f"`{argument}`: there is no column {name!r} in `{axis}`. {suggest(name, known)}")

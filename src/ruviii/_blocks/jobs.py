@@ -80,7 +80,7 @@ def as_block(data: Any, dtype: DTypeLike) -> Block:
     if sparse.issparse(data):
         return sparse.csr_array(data.astype(dtype, copy=False))
     if np.ma.isMaskedArray(data):
-        return data.astype(dtype).filled(np.nan)
+        return np.ma.filled(data.astype(dtype), np.nan)
     return np.asarray(data, dtype=dtype)
 
 
@@ -115,3 +115,13 @@ def stack(parts: Sequence[Any]) -> Any:
     if len(parts) == 1:
         return parts[0]
     return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+
+
+def drain(parts: list[np.ndarray]) -> np.ndarray:
+    """Stack dense pieces and empty their list, freeing each as it is copied."""
+    stop = sum(map(len, parts))
+    out = np.empty((stop, parts[0].shape[1]), parts[0].dtype)
+    while parts:
+        start = stop - len(parts[-1])
+        out[start:stop], stop = parts.pop(), start
+    return out

@@ -79,9 +79,7 @@ class DaskMatrix(Matrix):
         # Small chunks share a task, because each task returns sums of a fixed and large size.
         size = self.shape[0] * self.shape[1]
         parts = []
-        for span in spans(
-            len(self._strips), size / len(self._strips), min(TASK_ENTRIES, size // MIN_TASKS + 1)
-        ):
+        for span in spans(len(self._strips), size / len(self._strips), min(TASK_ENTRIES, size // MIN_TASKS + 1)):
             rows = [job.cut(slice(self._edges[span.start], self._edges[span.stop])) for job in jobs]
             parts.append(delayed(_run)(self._strips[span], kernels, _opaque(rows)))
         while len(parts) > 1:
@@ -117,9 +115,7 @@ class DaskMatrix(Matrix):
     def subset(self, rows: np.ndarray) -> "DaskMatrix":
         strips, heights = self._picked(rows)
         dtype = np.dtype(np.float64)
-        return DaskMatrix(
-            [delayed(as_block)(strip, dtype) for strip in strips], heights, self.shape[1], dtype
-        )
+        return DaskMatrix([delayed(as_block)(strip, dtype) for strip in strips], heights, self.shape[1], dtype)
 
     def transposed(self, rows: np.ndarray) -> "DaskMatrix":
         strips, _ = self._picked(rows)

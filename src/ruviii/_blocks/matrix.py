@@ -107,7 +107,7 @@ class Matrix:
     def transposed(self, rows: np.ndarray) -> "Matrix":
         """Return some rows, given in increasing order, to be streamed by columns."""
         data = self.rows(rows).T
-        if not sparse.issparse(data):
+        if isinstance(data, np.ndarray):
             return Matrix(data, CHUNK_ENTRIES)
         # Its blocks are made dense, so their size is set by the shape.
         return Matrix(data.tocsr(), max(1, CHUNK_ENTRIES * data.nnz // (data.shape[0] * data.shape[1])))

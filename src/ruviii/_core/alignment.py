@@ -3,7 +3,7 @@
 Nothing here changes the user's data. It only decides which observations count as alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -42,8 +42,7 @@ class Pairs:
     cost: float  # how badly all groups, paired or not, are matched, from 0 to 1
 
     def only(self, keep: np.ndarray) -> "Pairs":
-        arrays = (self.partner, self.grouping, self.source, self.step, self.length, self.best)
-        return Pairs(*(array[keep] for array in arrays), self.cost)  # type: ignore[call-arg, arg-type]
+        return replace(self, **{name: value[keep] for name, value in vars(self).items() if name != "cost"})
 
     @property
     def weights(self) -> np.ndarray:

@@ -21,9 +21,7 @@ class Shares:
     usable: np.ndarray  # the genes that vary, and are mostly observed
 
 
-def _cross_products(
-    block: Block, design: sparse.csr_array, mean: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _cross_products(block: Block, design: sparse.csr_array, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     products, squares = np.zeros((design.shape[1], len(mean))), np.zeros(len(mean))
     for rows, chunk in dense_chunks(block):
         used = np.flatnonzero(np.diff(design.indptr[rows.start : rows.stop + 1]))
@@ -53,9 +51,7 @@ def variance_shares(
     columns = [groups.indicator(groups.combine(np.where(used, 0, -1), codes + 1)) for codes in factors]
     for values in quantities:
         columns.append(
-            sparse.csr_array(
-                (np.nan_to_num((values - np.nanmean(values)) / np.nanstd(values)) * used)[:, None]
-            )
+            sparse.csr_array((np.nan_to_num((values - np.nanmean(values)) / np.nanstd(values)) * used)[:, None])
         )
     known = sparse.hstack([sparse.csr_array(used[:, None] * 1.0), *columns], format="csr")
     job = Job(partial(_cross_products, mean=seen.mean), (sparse.hstack([kinds, known], format="csr"),))

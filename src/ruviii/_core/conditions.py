@@ -29,9 +29,7 @@ def enough_controls(k: int, n_controls: int) -> Check:
     concern = too_few_controls(k, n_controls)
     words = f"{n_controls:,} controls are enough for k={k}."
     if concern:
-        words = (
-            f"{n_controls} controls are too few for k={k}, so Ŵ adds noise. Use more controls or a smaller k."
-        )
+        words = f"{n_controls} controls are too few for k={k}, so Ŵ adds noise. Use more controls or a smaller k."
     return Check("controls per factor", "", n_controls / k, concern, words)
 
 

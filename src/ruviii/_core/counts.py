@@ -22,9 +22,7 @@ def library_sizes(matrix: Matrix) -> np.ndarray:
     ((parts, n_negative),) = matrix.run(Job(_totals), label="Counting")
     totals = np.concatenate(parts)
     if n_negative:
-        raise InputError(
-            f"The matrix holds {n_negative:,} negative values, so it is not raw counts. Check `layer`."
-        )
+        raise InputError(f"The matrix holds {n_negative:,} negative values, so it is not raw counts. Check `layer`.")
     if (empty := totals == 0).any():
         raise InputError(
             f"{empty.sum():,} observations have no counts, the first at position {empty.argmax()}. Drop them."

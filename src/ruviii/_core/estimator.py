@@ -50,9 +50,7 @@ def too_few_controls(k: int, n_controls: int) -> bool:
 
 def _check_limit(k: K, limit: int, cause: str) -> None:
     if isinstance(k, int) and k > limit:
-        raise InputError(
-            f'k={k} is above the limit of {limit}, set by {cause}. Use k ≤ {limit}, or k="auto".'
-        )
+        raise InputError(f'k={k} is above the limit of {limit}, set by {cause}. Use k ≤ {limit}, or k="auto".')
 
 
 def _design_limit(design: Design, n_controls: int) -> tuple[int, str]:
@@ -77,7 +75,8 @@ def _learn(
     n_rows, eigenvalues = len(design.sets), spectrum.eigenvalues
     varying = spectrum.spread > n_rows * (1e-13 * rounding) ** 2
     # Below this, an eigenvalue is rounding: in the decomposition, or in the stored values.
-    floor = eigenvalues[0] * 1e-13 + np.finfo(matrix.dtype).eps ** 2 * (rounding[varying] ** 2).sum()
+    stored = np.finfo(matrix.dtype).eps ** 2 * (rounding[varying] ** 2).sum() * (1 + n_rows / max(varying.sum(), 1))
+    floor = eigenvalues[0] * 1e-13 + stored
     rank = linalg.leading(eigenvalues > floor) if varying.any() else 0
     if not rank:
         raise InputError(
@@ -145,9 +144,7 @@ def _warn_of_doubts(k: int, learned: Learned) -> None:
         )
 
 
-def fit(
-    matrix: Matrix, design: Design, controls: np.ndarray, k: K, max_k: int, rng: np.random.Generator
-) -> Fit:
+def fit(matrix: Matrix, design: Design, controls: np.ndarray, k: K, max_k: int, rng: np.random.Generator) -> Fit:
     """Estimate Ŵ and α̂."""
     limit, cause = _design_limit(design, int(controls.sum()))
     _check_limit(k, limit, cause)
@@ -183,11 +180,11 @@ def fit(
     }
 
     if gappy is None:
-        w, alpha = factors.w_from_z(z, learned.t, chosen), learned.alpha[:chosen]
+        w, alpha = factors.w_from_z(z, learned.t, chosen, overwrite=True), learned.alpha[:chosen]
         mean, gene_ranks, t = seen.mean, np.full(len(controls), chosen), learned.t[:chosen, :chosen]
     else:
         w, alpha, mean, gene_ranks = gappy.estimate(learned.alpha[:chosen])
-        t = np.linalg.qr(alpha[:, measuring].T, mode="r")
+        t = np.linalg.qr(alpha[:, measuring].T).R
     return Fit(w, alpha, mean, measuring, t, gene_ranks, profile, seen.probes, seen.complete)
 
 

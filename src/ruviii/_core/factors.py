@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from .._blocks import Block, Job, Matrix, dense_chunks
+from .._blocks.jobs import CHUNK_ENTRIES, drain, spans
 from .._report import warn
 from . import linalg
 from .heldout import nested_norms
@@ -23,8 +24,12 @@ def control_basis(alpha: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, 
     return q[:, :rank], t[:rank, :rank]
 
 
-def w_from_z(z: np.ndarray, t: np.ndarray, k: int) -> np.ndarray:
-    return z[:, :k] @ np.linalg.inv(t[:k, :k]).T
+def w_from_z(z: np.ndarray, t: np.ndarray, k: int, overwrite: bool = False) -> np.ndarray:
+    """Return Ŵ. For an atlas it is the largest array held, so it may take the place of Z."""
+    w, inverse = z if overwrite and z.shape[1] == k else np.empty((len(z), k)), np.linalg.inv(t[:k, :k])
+    for rows in spans(len(z), k, CHUNK_ENTRIES):
+        w[rows] = z[rows, :k] @ inverse.T
+    return w
 
 
 def w_at_smaller_k(w: np.ndarray, t: np.ndarray, k: int) -> np.ndarray:
@@ -33,7 +38,7 @@ def w_at_smaller_k(w: np.ndarray, t: np.ndarray, k: int) -> np.ndarray:
 
 
 def k_profile(zz: np.ndarray, t: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """Return ‖Ŵα̂‖²_F for k = 1, 2, …"""
+    """Return ‖Ŵα̂‖²_F for every k."""
     inverse = np.linalg.inv(t)
     return nested_norms(zz, inverse.T @ (alpha @ alpha.T) @ inverse)
 
@@ -51,7 +56,7 @@ def project_controls(
     """Return the first `keep` columns of Z, and all of Z'Z, in one pass."""
     kernel = partial(_z_block, columns=index_or_all(controls), mean=mean[controls], q=q, keep=keep)
     ((z, zz),) = matrix.run(Job(kernel), label="Estimating W")
-    return np.concatenate(z), zz
+    return drain(z), zz
 
 
 def _w_block(
@@ -59,7 +64,7 @@ def _w_block(
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     n_controls, k = q.shape
     z, ranks = np.empty((block.shape[0], k)), np.full(block.shape[0], k)
-    for rows, chunk in dense_chunks(block, columns, entries=2**22 // k):
+    for rows, chunk in dense_chunks(block, columns, entries=CHUNK_ENTRIES // k):
         seen = ~np.isnan(chunk)
         z[rows] = np.where(seen, chunk - mean, 0) @ q
         gappy = np.flatnonzero(~seen.all(1))

@@ -21,9 +21,7 @@ def nested_norms(zz: np.ndarray, bb: np.ndarray) -> np.ndarray:
     return (zz * bb).cumsum(0).cumsum(1).diagonal().copy()
 
 
-def split_genes(
-    controls: np.ndarray, varying: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
+def split_genes(controls: np.ndarray, varying: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Return masks of the genes that predict, and of the genes to be predicted."""
     predictors = controls & varying
     if predictors.sum() > 0.9 * varying.sum():
@@ -42,9 +40,7 @@ def assign_folds(sets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return folds
 
 
-def fold_errors(
-    gram_c: np.ndarray, gram_d: np.ndarray, sets: np.ndarray, held: np.ndarray, k: int
-) -> np.ndarray:
+def fold_errors(gram_c: np.ndarray, gram_d: np.ndarray, sets: np.ndarray, held: np.ndarray, k: int) -> np.ndarray:
     """Return one fold's summed squared error for k = 1, 2, …, as far as its training rows reach."""
     train = np.flatnonzero(~held)
     gram = centre_both_sides((gram_c + gram_d)[np.ix_(train, train)], sets[train])
@@ -60,7 +56,7 @@ def fold_errors(
     rc_alpha, rd_alpha = gram_c @ u, gram_d @ u
     # T'T = α̂_c α̂_c'. Cholesky would fail outright where the controls run out of rank.
     squares, axes = np.linalg.eigh(u.T @ rc_alpha)
-    t = np.linalg.qr((axes * np.sqrt(np.maximum(squares, 0))).T, mode="r")
+    t = np.linalg.qr((axes * np.sqrt(np.maximum(squares, 0))).T).R
     rank = linalg.leading(np.abs(t.diagonal()) > 1e-6 * np.abs(t).max())
     inverse = np.linalg.inv(t[:rank, :rank])
     z = held_out(rc_alpha[:, :rank]) @ inverse
@@ -80,9 +76,7 @@ def heldout_errors(
     set_aside = int((targets & controls).sum())
     wanted = max(WANTED_ROWS // freedom, WANTED_GENES // set_aside if set_aside else 1)
     repeats = int(np.clip(min(wanted, 2 * MOST_ROWS // len(rows.sets)), 1, MOST_REPEATS))
-    splits = [predictors] + [
-        split_genes(controls, varying, rng)[0] for _ in range(repeats - 1 if set_aside else 0)
-    ]
+    splits = [predictors] + [split_genes(controls, varying, rng)[0] for _ in range(repeats - 1 if set_aside else 0)]
     # Only the smaller group of genes needs a product: the other's Gram matrix is what is left.
     few_predictors = predictors.sum() < targets.sum()
     grams = rows.grams(np.column_stack([split if few_predictors else varying & ~split for split in splits]))

@@ -46,9 +46,7 @@ def _match(points: np.ndarray, batch: np.ndarray, min_size: int, rng: np.random.
     joint = k_means(aligned, k, rng, tries=3)
     strata = groups.combine(joint, batch)
     # A stratum that fails becomes a group of one batch, which links nothing.
-    return groups.renumber(
-        np.where(_overlaps(aligned, joint, strata, alignment.scatter), joint, len(joint) + strata)
-    )
+    return groups.renumber(np.where(_overlaps(aligned, joint, strata, alignment.scatter), joint, len(joint) + strata))
 
 
 def find_biology(

@@ -14,7 +14,8 @@ from .design import Design
 from .passes import Survey
 from .pca import adjusted_means
 
-WELL_OBSERVED = 0.9
+# A feature is well observed if it has this share of the typical control's degrees of freedom.
+WELL_OBSERVED = 0.75
 FILL_ROUNDS = 10
 CENTRING_ROUNDS = 2
 
@@ -67,8 +68,7 @@ class Replicates:
                 f"None of the {controls.sum():,} `controls` is observed twice within a replicate set. "
                 "Choose controls with fewer missing values."
             )
-        typical = np.median(usable)
-        self.core = self._freedom >= min(WELL_OBSERVED * design.freedom, 0.75 * typical)
+        self.core = self._freedom >= WELL_OBSERVED * np.median(usable)
         logger.info(
             "Missing values: learning from %d well-observed features, with %d of the %d controls.",
             self.core.sum(),

@@ -46,15 +46,11 @@ def variance_prior(variances: np.ndarray, freedom: np.ndarray) -> tuple[float, f
     return 2 * half, float(np.exp(logs.mean() + special.digamma(half) - np.log(half)))
 
 
-def _test(
-    effect: np.ndarray, scale: np.ndarray, rss: np.ndarray, freedom: np.ndarray
-) -> dict[str, np.ndarray]:
+def _test(effect: np.ndarray, scale: np.ndarray, rss: np.ndarray, freedom: np.ndarray) -> dict[str, np.ndarray]:
     free = freedom > 0
     prior_freedom, prior = variance_prior(rss[free] / freedom[free], freedom[free])
     with np.errstate(invalid="ignore", divide="ignore"):
-        pooled = (
-            prior if np.isinf(prior_freedom) else (prior_freedom * prior + rss) / (prior_freedom + freedom)
-        )
+        pooled = prior if np.isinf(prior_freedom) else (prior_freedom * prior + rss) / (prior_freedom + freedom)
         t = effect / np.sqrt(scale * pooled)
     pvalue = 2 * stats.t.sf(np.abs(t), np.minimum(freedom + prior_freedom, freedom.sum()))
     fdr, tested = np.full(len(t), np.nan), ~np.isnan(pvalue)

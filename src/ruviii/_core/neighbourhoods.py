@@ -38,6 +38,7 @@ def embed(matrix: Matrix, genes: np.ndarray, batch: np.ndarray, quantities: list
     points = pcs.scores + (offsets[:, genes] @ pcs.loadings)[batch]
     if quantities:
         known = np.column_stack(quantities)
+        known -= np.nansum(known, axis=0) / np.maximum((~np.isnan(known)).sum(0), 1)
         within = groups.observed_deviations(known, batch)[0]
         points -= np.nan_to_num(known) @ np.linalg.lstsq(within, pcs.scores, rcond=None)[0]
     # Shrink each axis by its share of noise, for which the last axis stands.

@@ -37,7 +37,7 @@ class Survey:
 
 def split_missing(block: Block) -> tuple[Block, Block]:
     """Return the block with 0 for NaN, and a block with 1 where NaN was."""
-    if not sparse.issparse(block):
+    if isinstance(block, np.ndarray):
         gaps = np.isnan(block)
         return np.where(gaps, 0, block), gaps.astype(block.dtype)
     filled, missing = block.copy(), block.copy()
@@ -62,9 +62,7 @@ def group_sums(block: Block, membership: sparse.csr_array) -> RowSums:
     # That is several times faster than a product of sparse matrices.
     rows = block[members.indices]
     joined = (rows.data.astype(float), rows.indices, rows.indptr[members.indptr])
-    return RowSums(
-        membership.shape[1], touched, sparse.csr_array(joined, (len(touched), block.shape[1])).toarray()
-    )
+    return RowSums(membership.shape[1], touched, sparse.csr_array(joined, (len(touched), block.shape[1])).toarray())
 
 
 def _survey_block(block: Block, groups: sparse.csr_array) -> tuple[np.ndarray | RowSums, ...]:
@@ -141,9 +139,7 @@ def warn_of_counts(probes: Probes) -> None:
         )
 
 
-def centred_product(
-    block: Block, columns: np.ndarray | None, mean: np.ndarray, right: np.ndarray
-) -> np.ndarray:
+def centred_product(block: Block, columns: np.ndarray | None, mean: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return (block[:, columns] − mean) × right, counting NaN as the mean."""
     if sparse.issparse(block):
         part = block if columns is None else block[:, columns]

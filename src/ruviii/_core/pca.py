@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._blocks import Block, Job, Matrix, dense, dense_chunks
+from .._blocks.jobs import drain
 from . import linalg
 from .passes import index_or_all, split_missing, survey
 
@@ -77,21 +78,19 @@ def adjusted_means(matrix: Matrix, w: np.ndarray, alpha: np.ndarray) -> tuple[np
     return seen.mean - (w_sums * alpha.T).sum(1) / np.maximum(len(w) - seen.n_missing, 1), seen.complete
 
 
-def _gene_block(
-    block: Block, genes: np.ndarray, mean: np.ndarray, alpha_t: np.ndarray, w: np.ndarray
-) -> np.ndarray:
+def _gene_block(block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray) -> np.ndarray:
     """Return the centred adjusted values of a block of the transposed matrix."""
     chosen = np.flatnonzero(genes)
-    return np.nan_to_num(dense(block[chosen]) - mean[chosen, None] - alpha_t[chosen] @ w.T, copy=False)
+    return np.nan_to_num(dense(block[chosen]) - slopes[chosen] @ w.T, copy=False)
 
 
-def _row_gram(block: Block, *rows: np.ndarray, w: np.ndarray) -> np.ndarray:
-    values = _gene_block(block, *rows, w=w)  # type: ignore[misc]
+def _row_gram(block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray) -> np.ndarray:
+    values = _gene_block(block, genes, slopes, w)
     return values.T @ values
 
 
-def _loadings(block: Block, *rows: np.ndarray, w: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
-    return [_gene_block(block, *rows, w=w) @ u]  # type: ignore[misc]
+def _loadings(block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+    return [_gene_block(block, genes, slopes, w) @ u]
 
 
 def principal_components(
@@ -102,7 +101,8 @@ def principal_components(
     mean, complete = adjusted_means(matrix, w, alpha)
     exact = linalg.wants_exact(min(m, n), n_comps)
     if exact and m < n:
-        turned, rows = matrix.transposed(np.arange(m)), (genes, mean, alpha.T)
+        turned, rows = matrix.transposed(np.arange(m)), (genes, np.column_stack([alpha.T, mean]))
+        w = np.column_stack([w, np.ones(m)])  # the mean is one more factor
         (gram,) = turned.run(Job(partial(_row_gram, w=w), rows), label="PCA")
         total, (values, u) = np.trace(gram), linalg.top_eigenpairs(gram, n_comps)
         v = np.concatenate(turned.run(Job(partial(_loadings, w=w, u=u), rows), label="PCA loadings")[0])
@@ -114,9 +114,7 @@ def principal_components(
         if exact:
             (gram,) = matrix.run(Job(centred.gram, (w,)), label="PCA")
             total = np.trace(gram)
-            values, v = (
-                part.astype(float) for part in linalg.top_eigenpairs(gram.astype(matrix.dtype), n_comps)
-            )
+            values, v = (part.astype(float) for part in linalg.top_eigenpairs(gram.astype(matrix.dtype), n_comps))
         else:
             (total,) = matrix.run(Job(centred.squares, (w,)), label="PCA")
             values, v, _ = linalg.krylov_eigenpairs(
@@ -126,5 +124,5 @@ def principal_components(
                 tolerance=100 * float(np.finfo(matrix.dtype).eps) + 1e-10,
             )
         v *= linalg.signs(v.T)
-        scores = np.concatenate(matrix.run(Job(partial(centred.scores, v=v), (w,)), label="PCA scores")[0])
+        scores = drain(matrix.run(Job(partial(centred.scores, v=v), (w,)), label="PCA scores")[0])
     return Components(scores, v, values / max(m - 1, 1), values / max(total, np.finfo(float).tiny))

@@ -80,9 +80,7 @@ def _differences(block: Block, more: np.ndarray, rest: np.ndarray, anchor: np.nd
     return out
 
 
-def _row_gram(
-    block: Block, more: np.ndarray, differences: partial[np.ndarray]
-) -> tuple[np.ndarray, list[np.ndarray]]:
+def _row_gram(block: Block, more: np.ndarray, differences: partial[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
     d = differences(block, more)
     return d @ d.T, [np.einsum("ij,ij->j", d, d)]
 
@@ -90,9 +88,7 @@ def _row_gram(
 def _masked_grams(
     block: Block, more: np.ndarray, masks: np.ndarray, differences: partial[np.ndarray]
 ) -> tuple[np.ndarray, ...]:
-    return tuple(
-        _row_gram(block[genes], more[genes], differences)[0] for genes in map(np.flatnonzero, masks.T)
-    )
+    return tuple(_row_gram(block[genes], more[genes], differences)[0] for genes in map(np.flatnonzero, masks.T))
 
 
 def _combine_rows(

@@ -27,9 +27,7 @@ def _text(values: Any) -> list[str]:
 def _labels(table: pd.DataFrame, index: Any, **columns: str) -> pd.DataFrame:
     """Return some columns as categories, under new names."""
     found = {new: table[old].astype(object).map(str, na_action="ignore") for new, old in columns.items()}
-    return pd.DataFrame(
-        {name: pd.Categorical(list(values)) for name, values in found.items()}, index=_text(index)
-    )
+    return pd.DataFrame({name: pd.Categorical(list(values)) for name, values in found.items()}, index=_text(index))
 
 
 def _read_rda(name: str) -> dict[str, Any]:
@@ -55,16 +53,10 @@ def lung() -> AnnData:
     """
     table = pd.read_csv(fetch("LungCancer_Nanostring_RawCounts.txt"), sep="\t")
     sheet = pd.read_csv(fetch("LungCancer_Nanostring_SampleInformation.txt"), sep="\t")
-    obs = _labels(
-        sheet, sheet["SampleNames"], sample="Patient.barcodes", cartridge="Cartridges", tissue="Tissues"
-    )
-    obs["cartridge"] = obs["cartridge"].cat.reorder_categories(
-        sorted(obs["cartridge"].cat.categories, key=int)
-    )
+    obs = _labels(sheet, sheet["SampleNames"], sample="Patient.barcodes", cartridge="Cartridges", tissue="Tissues")
+    obs["cartridge"] = obs["cartridge"].cat.reorder_categories(sorted(obs["cartridge"].cat.categories, key=int))
     var = _labels(table, table["Name"], probe_class="Code.Class")
-    var["housekeeping"], var["endogenous"] = (
-        var["probe_class"] == kind for kind in ("Housekeeping", "Endogenous")
-    )
+    var["housekeeping"], var["endogenous"] = (var["probe_class"] == kind for kind in ("Housekeeping", "Endogenous"))
     counts = np.ascontiguousarray(table[obs.index].to_numpy().T)
     return AnnData(np.log2(counts), obs=obs, var=var, layers={"counts": counts})
 

@@ -39,12 +39,8 @@ def adjusted(adata: AnnData, *, genes: Genes | None = None, k: int | None = None
     columns = None if genes is None else read_positions(adata, genes, "genes", all_needed=True)
     k = fit.k if k is None else whole_number(k, "k")
     if k > fit.k:
-        raise InputError(
-            f"k={k} is above the limit of {fit.k}, the k of the stored fit. Fit again with k={k}."
-        )
+        raise InputError(f"k={k} is above the limit of {fit.k}, the k of the stored fit. Fit again with k={k}.")
     if k < fit.k and not fit.complete:
-        warn(
-            f"With missing values, k={k} from a fit with k={fit.k} is approximate. Fit again for exact values."
-        )
+        warn(f"With missing values, k={k} from a fit with k={fit.k} is approximate. Fit again for exact values.")
     w = fit.w if k == fit.k else factors.w_at_smaller_k(fit.w, fit.t, k)
     return adjust.adjusted(matrix, w, fit.alpha[:k], columns)

@@ -50,9 +50,7 @@ def assess(
     elif {"kind", "measure", "concern"} <= set(adata.columns):
         table = adata
     else:
-        raise InputError(
-            "`adata` is a DataFrame, but not from `ruv.tl.assess`. Give that table, or the AnnData."
-        )
+        raise InputError("`adata` is a DataFrame, but not from `ruv.tl.assess`. Give that table, or the AnnData.")
     concerns = [fill(note, 135) for note in table.loc[table["concern"], "note"]]
     table = table[table["kind"] != "check"]
     stars = np.where(table["fitted"], " *", "")
@@ -70,9 +68,7 @@ def assess(
     if ax is None:
         notes = ["* Used in the fit, so it flatters the result."] * bool(table["fitted"].any()) + concerns
         colour = CONCERN if concerns else "black"
-        axes[0].figure.supxlabel(
-            "\n".join(notes), x=0.01, ha="left", fontsize="small", color=colour, **AS_TYPED
-        )
+        axes[0].figure.supxlabel("\n".join(notes), x=0.01, ha="left", fontsize="small", color=colour, **AS_TYPED)
     return finish(axes, show, ax)
 
 
@@ -80,9 +76,7 @@ def _bars(ax: Axes, rows: pd.DataFrame, title: str) -> None:
     places = np.arange(len(rows))
     for column, colour, offset in (("before", BEFORE, -0.19), ("after", AFTER, 0.19)):
         bars = ax.barh(places + offset, rows[column], 0.36, color=colour)
-        ax.bar_label(
-            bars, fmt="{:.1%}" if title.startswith("Variance") else "{:.2f}", padding=2, fontsize="small"
-        )
+        ax.bar_label(bars, fmt="{:.1%}" if title.startswith("Variance") else "{:.2f}", padding=2, fontsize="small")
     ax.set_yticks(places, list(rows["label"]), **AS_TYPED)
     ax.set(title=title, ylim=(max(len(rows), 1) - 0.5, -0.5), xticks=[], xmargin=0.2)
     ax.spines[["bottom", "left"]].set_visible(False)

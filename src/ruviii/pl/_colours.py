@@ -1,6 +1,7 @@
 """A column as colours, with its legend or colour bar."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,8 @@ from ._figure import AFTER, AS_TYPED
 MISSING = "lightgrey"
 
 
-def dot(colour: object, marker: str = "o") -> Line2D:
-    return Line2D([], [], linestyle="", marker=marker, color=colour)  # type: ignore[arg-type]
+def dot(colour: Any, marker: str = "o") -> Line2D:
+    return Line2D([], [], linestyle="", marker=marker, color=colour)
 
 
 def one_column(adata: AnnData, name: str, argument: str) -> pd.Series:
@@ -76,6 +77,4 @@ def read_colours(adata: AnnData, color: str | None, rows: np.ndarray) -> Colours
     palette = np.vstack([_palette(adata, color, len(names)), to_rgba(MISSING)])
     shown = np.unique(codes[rows] % len(palette))
     names.append("(missing)")
-    return Colours(
-        palette[codes[rows]], str(color), [dot(palette[i]) for i in shown], [names[i] for i in shown]
-    )
+    return Colours(palette[codes[rows]], str(color), [dot(palette[i]) for i in shown], [names[i] for i in shown])

@@ -70,9 +70,7 @@ def design(
     roles = read_roles(adata, stored.read_fit(adata, key) if key in adata.uns or key != "ruviii" else None)
     across = read_each(adata, roles.unwanted[:1] if unwanted is None else unwanted, "unwanted")
     if not across:
-        raise InputError(
-            "`unwanted` is None, and no pseudo-samples name it. Give the `obs` column of the batches."
-        )
+        raise InputError("`unwanted` is None, and no pseudo-samples name it. Give the `obs` column of the batches.")
     down = read_each(adata, roles.biology if biology is None else biology, "biology")
     columns, rows = _in_display_order(adata, across), _in_display_order(adata, down)
     given = bool(as_list(replicates) or as_list(prps))
@@ -91,9 +89,7 @@ def design(
         links = _links(membership, cell, shape[1])
         state[links.ravel()] = 2
         _draw_arcs(panel, links, shape[1], colour, side)
-    panel.imshow(
-        state.reshape(shape), cmap=ListedColormap(list(CELLS.values())), vmin=0, vmax=2, aspect="auto"
-    )
+    panel.imshow(state.reshape(shape), cmap=ListedColormap(list(CELLS.values())), vmin=0, vmax=2, aspect="auto")
     if max(shape) <= 40:
         for (row, column), count in np.ndenumerate(counts.reshape(shape)):
             panel.text(column, row, f"{count or ''}", ha="center", va="center", fontsize="small")
@@ -117,10 +113,7 @@ def _in_display_order(adata: AnnData, each: dict[str, Labels]) -> Labels:
 def _links(membership: sparse.csr_array, cell: np.ndarray, width: int) -> np.ndarray:
     """Return the distinct pairs of cells, in different columns, that chain each set together."""
     touched = (membership.T @ groups.indicator(cell)).tocsr()
-    chains = (
-        sorted(cells, key=lambda c: (c % width, c))
-        for cells in np.split(touched.indices, touched.indptr[1:-1])
-    )
+    chains = (sorted(cells, key=lambda c: (c % width, c)) for cells in np.split(touched.indices, touched.indptr[1:-1]))
     links = {(a, b) for chain in chains for a, b in pairwise(chain) if a % width != b % width}
     return np.array(sorted(links), int).reshape(-1, 2)
 
@@ -135,9 +128,7 @@ def _draw_arcs(ax: Axes, links: np.ndarray, width: int, colour: str, side: int) 
 
 def _label(ax: Axes, rows: Labels, columns: Labels, unlinked: np.ndarray) -> None:
     down = range(0, len(rows.names), 1 + len(rows.names) // MOST_TICKS)
-    across = np.union1d(
-        np.arange(0, len(columns.names), 1 + len(columns.names) // MOST_TICKS), unlinked[:MOST_TICKS]
-    )
+    across = np.union1d(np.arange(0, len(columns.names), 1 + len(columns.names) // MOST_TICKS), unlinked[:MOST_TICKS])
     names = [columns.names[i] for i in across]
     ax.set_yticks(down, [rows.names[i] for i in down], **AS_TYPED)
     ax.set_xticks(across, names, rotation=90 if max(map(len, names)) > 3 else 0, **AS_TYPED)

@@ -110,15 +110,9 @@ def ranks(
     (panel,) = panels(ax, 1, 1, (5, 3.8))
     for side, colour, width in zip(SIDES, (BEFORE, AFTER), (3, 1.5), strict=True):
         p, t = (table[f"{name}_{side.lower()}"].to_numpy() for name in ("pvalue", "t"))
-        top = np.lexsort((-np.abs(t), p))[
-            : min(n_genes, int((~np.isnan(p)).sum()))
-        ]  # p can underflow to ties
-        panel.step(
-            np.arange(len(top)) + 1, positive[top].cumsum(), where="mid", color=colour, label=side, lw=width
-        )
-    panel.plot(
-        [0, len(top)], [0, len(top) * positive.mean()], ":", color="black", linewidth=0.8, label="By chance"
-    )
+        top = np.lexsort((-np.abs(t), p))[: min(n_genes, int((~np.isnan(p)).sum()))]  # p can underflow to ties
+        panel.step(np.arange(len(top)) + 1, positive[top].cumsum(), where="mid", color=colour, label=side, lw=width)
+    panel.plot([0, len(top)], [0, len(top) * positive.mean()], ":", color="black", linewidth=0.8, label="By chance")
     panel.set_xlabel(f"Top N genes for {factor}", **AS_TYPED)
     panel.set_ylabel("Positive controls among them")
     panel.yaxis.set_major_locator(MaxNLocator(integer=True))

@@ -5,9 +5,7 @@ from .._adata import stored
 from ._figure import AFTER, CONCERN, Drawn, GivenAxes, finish, panels
 
 
-def k_profile(
-    adata: AnnData, *, key: str = "ruviii", ax: GivenAxes = None, show: bool | None = None
-) -> Drawn:
+def k_profile(adata: AnnData, *, key: str = "ruviii", ax: GivenAxes = None, show: bool | None = None) -> Drawn:
     """Plot the size of the adjustment and the held-out error against k, with the chosen k marked.
 
     The norm rises steeply up to the true k, and then levels off. A later rise means too few controls.
@@ -41,11 +39,7 @@ def k_profile(
         panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         panel.legend(frameon=False)
         if values.isna().all():
-            why = (
-                "Too few replicates to compute"
-                if fit.params["k"] == "auto"
-                else 'Computed only with k="auto"'
-            )
+            why = "Too few replicates to compute" if fit.params["k"] == "auto" else 'Computed only with k="auto"'
             panel.text(0.5, 0.5, why, ha="center", transform=panel.transAxes, backgroundcolor="white")
             panel.set_yticks([])
         elif values.max() > 20 * values.min() > 0:  # near the limit on k both can explode

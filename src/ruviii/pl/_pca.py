@@ -69,9 +69,7 @@ def pca(
     wanted = [whole_number(number, "components") for number in as_list(components)]
     most = min(len(rows) - 1, int(genes.sum()))
     if len(wanted) != 2 or max(wanted) > most:
-        raise InputError(
-            f"`components` is {components!r}. Give two of the {most} components that the data has."
-        )
+        raise InputError(f"`components` is {components!r}. Give two of the {most} components that the data has.")
     shapes, shape_names = _read_shapes(adata, shape, rows)
     sample = Sample.of(matrix, fit.w, fit.alpha, rows)
     colourings = [_colours_of_sides(adata, name, sample) for name in as_list(color) or [None]]
@@ -100,9 +98,7 @@ def _read_shapes(adata: AnnData, shape: str | None, rows: np.ndarray) -> tuple[n
     names.append("(missing)")
     shown, codes = np.unique(codes[rows] % len(names), return_inverse=True)
     if len(shown) > len(MARKERS):
-        raise InputError(
-            f"`shape` column {shape!r} has {len(shown)} levels, over {len(MARKERS)}. Use `color` for it."
-        )
+        raise InputError(f"`shape` column {shape!r} has {len(shown)} levels, over {len(MARKERS)}. Use `color` for it.")
     return codes, [names[i] for i in shown]
 
 

@@ -84,10 +84,10 @@ def _draw(ax: Axes, quantiles: np.ndarray, colours: np.ndarray) -> None:
     x, few = np.arange(len(quantiles)), len(quantiles) <= MOST_BOXES
     low, first, median, third, high = quantiles.T
     if few:
-        ax.vlines(x, low, high, colors=colours, linewidth=0.7)
+        ax.vlines(x, low, high, colors=colours.tolist(), linewidth=0.7)
         ax.bar(x, third - first, 0.8, first, color=colours)
         ax.hlines(median, x - 0.4, x + 0.4, color="black", linewidth=1.5)
     else:
-        ax.vlines(x, first, third, colors=colours, linewidth=max(600 / len(x), 0.5), rasterized=True)
+        ax.vlines(x, first, third, colors=colours.tolist(), linewidth=max(600 / len(x), 0.5), rasterized=True)
         ax.scatter(x, median, s=2, color="black", linewidths=0, zorder=3, rasterized=True)
     ax.axhline(0, color="black", linewidth=0.5, linestyle=":")

@@ -55,9 +55,7 @@ def apply(
     source = _match_genes(adata, reference)
     shared = source >= 0
     controls = shared & known.controls[source]
-    _check_controls(
-        known, int(controls.sum()), reference.var_names[known.controls].difference(adata.var_names)
-    )
+    _check_controls(known, int(controls.sum()), reference.var_names[known.controls].difference(adata.var_names))
     adjust.require_room(matrix, adata.n_vars)
     if not shared.all():
         warn(

@@ -81,7 +81,7 @@ def negative_controls(
         read_each(adata, unwanted, "unwanted"),
         read_numbers(adata, continuous, "continuous"),
     )
-    known = read_each(adata, biology, "biology")
+    known = read_each(adata, biology, "biology", small_groups=True)
     params = storable(
         unwanted=list(factors),
         continuous=list(quantities),
@@ -112,12 +112,10 @@ def negative_controls(
     if not 1 < groups.count(kinds) < (kinds >= 0).sum():
         raise InputError(
             f"`biology` makes {groups.count(kinds)} groups of {(kinds >= 0).sum()} observations, so biological "
-            "variance cannot be measured. Give a column with several groups of several observations."
+            "variance cannot be measured. Give a column that groups observations, not barcodes or a single label."
         )
     levels_of = [levels.codes for levels in factors.values()]
-    chosen, shares = controls.choose(
-        matrix, candidates, kinds, levels_of, numbers, n_genes, n_hidden, generator
-    )
+    chosen, shares = controls.choose(matrix, candidates, kinds, levels_of, numbers, n_genes, n_hidden, generator)
     if n_genes is not None and chosen.sum() < int(n_genes):
         warn(f"`n_genes` is {n_genes:,}, but only {chosen.sum():,} candidates vary. All of those are taken.")
     scores = {"score": controls.scores(shares), "unwanted": shares.unwanted, "biological": shares.biological}

@@ -107,9 +107,7 @@ def prps(
 
     if matches:
         genes, numbers = read_mask_var(adata, ...), list(quantities.values())
-        found = matching.find_biology(
-            matrix, genes, batch.codes, condition.codes, numbers, min_size, generator
-        )
+        found = matching.find_biology(matrix, genes, batch.codes, condition.codes, numbers, min_size, generator)
         names = [*kinds.names, *(f"group {i + 1}" for i in range(groups.count(found)))]
         kinds = Labels(matching.extend_labels(kinds.codes, found) if known else found, names)
     kinds = kinds.cross(condition)

@@ -85,11 +85,7 @@ def assess(
     kept = read_each(adata, chosen(biology, roles.biology), "biology")
     factors = read_each(adata, chosen(unwanted, roles.unwanted), "unwanted")
     quantities = read_numbers(adata, chosen(continuous, roles.continuous), "continuous")
-    pairs = (
-        read_design(adata, replicates, None)
-        if replicates
-        else surviving_design(adata, roles.replicates, None)
-    )
+    pairs = read_design(adata, replicates, None) if replicates else surviving_design(adata, roles.replicates, None)
 
     draw = partial(measures.Sample.of, matrix, fit.w, fit.alpha)
     sample = draw(groups.sample_rows(adata.n_obs, max_obs, generator))
@@ -107,15 +103,11 @@ def assess(
     if pairs is not None:
         pairs, names = pairs.sample(max_obs, generator)[0], as_list(replicates or roles.replicates)
         sides = [measures.replicate_sd(side, pairs.sets) for side in draw(pairs.real).values(genes)]
-        rows.append(
-            _row("unwanted", "SD between replicates", ", ".join(names), sides, set(names) <= {*roles.columns})
-        )
+        rows.append(_row("unwanted", "SD between replicates", ", ".join(names), sides, set(names) <= {*roles.columns}))
 
     design = surviving_design(adata, roles.replicates, roles.prps)
     for check in _checks(fit, design, sample, kept, factors, generator):
-        rows.append(
-            ["check", check.measure, check.variable, np.nan, check.value, False, check.concern, check.words]
-        )
+        rows.append(["check", check.measure, check.variable, np.nan, check.value, False, check.concern, check.words])
         if check.concern:
             warn(check.words)
     return pd.DataFrame(rows, columns=COLUMNS)
@@ -165,7 +157,5 @@ def _checks(
     controls = sample.values(sample.genes(rng, fit.controls))[1]
     for name, labels in kept.items():
         if fit.controls.any():
-            yield conditions.controls_follow(
-                name, labels.codes[sample.rows], controls, fit.controls.mean() > 0.75
-            )
+            yield conditions.controls_follow(name, labels.codes[sample.rows], controls, fit.controls.mean() > 0.75)
         yield conditions.factors_follow(name, labels.codes[sample.rows], sample.w)

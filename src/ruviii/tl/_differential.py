@@ -55,9 +55,7 @@ def differential(
     others = [_read_covariate(adata, name) for name in as_list(covariates)]
     basis, contrast = _orthonormal_design(np.column_stack([np.ones(adata.n_obs), *others]), treated, factor)
     before, after = moderated_t(matrix, fit.w, fit.alpha, basis, contrast)
-    columns = {
-        f"{name}_{when}": side[name] for when, side in (("before", before), ("after", after)) for name in side
-    }
+    columns = {f"{name}_{when}": side[name] for when, side in (("before", before), ("after", after)) for name in side}
     table = pd.DataFrame(columns, index=adata.var_names)
     table.attrs["contrast"] = contrast_name
     logger.info("Effects are %s, from %d observations.", contrast_name, basis.any(1).sum())
@@ -75,9 +73,7 @@ def _read_factor(adata: AnnData, factor: str, baseline: object) -> tuple[np.ndar
             f"`factor` column {name!r} has {len(labels.names)} levels ({examples(labels.names)}), and the test "
             "needs two. Subset the observations, or set the other labels to missing."
         )
-    first = int(
-        pd.factorize(read_column(adata, name).iloc[groups.first_rows(labels.codes)], sort=True)[0].argmin()
-    )
+    first = int(pd.factorize(read_column(adata, name).iloc[groups.first_rows(labels.codes)], sort=True)[0].argmin())
     if baseline is not None:
         if str(baseline) not in labels.names:
             raise InputError(f"`baseline` is {baseline!r}. Choose from {examples(labels.names)}.")
@@ -103,9 +99,7 @@ def _read_covariate(adata: AnnData, name: str) -> np.ndarray:
     return values - np.nanmean(values)
 
 
-def _orthonormal_design(
-    others: np.ndarray, treated: np.ndarray, factor: str
-) -> tuple[np.ndarray, np.ndarray]:
+def _orthonormal_design(others: np.ndarray, treated: np.ndarray, factor: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a basis whose last column is what the factor adds, and the contrast that gives its effect."""
     used = np.isfinite(others).all(1) & ~np.isnan(treated)
     others, treated = others[used], treated[used]
