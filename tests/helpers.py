@@ -72,26 +72,6 @@ def cells(n_cells=900, n_batches=3, n_types=4, n_genes=300, rng=0):
     return adata
 
 
-def removed(adata):
-    return adata.obsm["ruviii_W"] @ adata.varm["ruviii_alpha"].T
-
-
-def error(adata):
-    """Return the paper's q for a fit to simulated data."""
-    truth = adata.obsm["W"] @ adata.varm["alpha"].T
-    return np.linalg.norm(removed(adata) - truth, 2) / np.linalg.norm(truth, 2)
-
-
-def within(values, labels):
-    table = pd.DataFrame(np.asarray(values))
-    return table - table.groupby(np.asarray(labels)).transform("mean")
-
-
-def share(values, labels):
-    """Return the share of all genes' variance that lies between groups."""
-    return 1 - (within(values, labels) ** 2).sum().sum() / (within(values, np.zeros(len(values))) ** 2).sum().sum()
-
-
 @contextmanager
 def quiet():
     with warnings.catch_warnings():

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from helpers import error, fitted, study
+from accuracy import error
+from helpers import fitted, study
 from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv

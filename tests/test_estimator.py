@@ -3,7 +3,8 @@
 import anndata as ad
 import numpy as np
 import pytest
-from helpers import DATA, FIT, error, fitted, layer, literal, quiet, removed, study
+from accuracy import error, removed
+from helpers import DATA, FIT, fitted, layer, literal, quiet, study
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose

@@ -6,7 +6,8 @@ import pandas as pd
 import paper_figures
 import paper_simulations
 import pytest
-from helpers import DATA, error, fitted, quiet, share, study, within
+from accuracy import error, share, within
+from helpers import DATA, fitted, quiet, study
 from numpy.testing import assert_allclose
 from sklearn.decomposition import PCA
 from sklearn.metrics import silhouette_score

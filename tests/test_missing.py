@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from helpers import fitted, layer, quiet, study, within
+from accuracy import within
+from helpers import fitted, layer, quiet, study
 from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv

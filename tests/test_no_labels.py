@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cells, contents, error, fitted, share, study, within
+from accuracy import error, share, within
+from helpers import cells, contents, fitted, study
 from integration import score
 from numpy.testing import assert_allclose, assert_equal
 

@@ -5,7 +5,8 @@ import io
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import FIT, contents, quiet, share, study
+from accuracy import share
+from helpers import FIT, contents, quiet, study
 from matplotlib.colors import to_rgba
 from matplotlib.text import Text
 from numpy.testing import assert_allclose, assert_equal

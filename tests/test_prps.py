@@ -4,7 +4,8 @@ import logging
 
 import numpy as np
 import pytest
-from helpers import error, fitted, layer, literal_with_prps, study
+from accuracy import error
+from helpers import fitted, layer, literal_with_prps, study
 from numpy.testing import assert_allclose
 
 import ruviii as ruv

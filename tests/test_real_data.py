@@ -2,9 +2,9 @@
 
 import anndata as ad
 import numpy as np
-import pandas as pd
 import pytest
-from helpers import quiet, share, within
+from accuracy import response_kept, share, standards, tcga_measures
+from helpers import quiet
 from integration import normalised, score, task_data
 from numpy.testing import assert_equal
 
@@ -41,12 +41,10 @@ def test_tcga(read, seed):
     adata = read("tcga_brca_100")
     with pytest.warns(ruv.RuvWarning, match="'A19E', 'A466'"):
         ruv.pp.recipe_bulk(adata, unwanted="plate", continuous="purity", biology="subtype", rng=seed)
-    subtype = adata.obs["subtype"]
-    inside = within(adata.layers["ruviii"], subtype)
-    for quantity in (np.log2(adata.X.sum(1)), adata.obs["purity"]):
-        assert inside.corrwith(within(quantity, subtype)[0]).abs().median() < 0.05
-    assert share(inside, adata.obs["plate"]) < 0.065
-    assert share(adata.layers["ruviii"], subtype) > 0.17
+    found = tcga_measures(adata, adata.layers["ruviii"])
+    assert max(found["library size"], found["purity"]) < 0.05
+    assert found["plate"] < 0.065
+    assert found["subtype"] > 0.17
 
 
 @pytest.mark.parametrize("k", [11, "auto"])
@@ -54,24 +52,16 @@ def test_crosslab(read, k):
     adata = read("crosslab")
     ruv.pp.ruviii(adata, controls="complete_background", replicates="pair", k=k)
     assert_equal(np.isnan(adata.layers["ruviii"]), np.isnan(adata.X))
-    before, after = (
-        pd.DataFrame(values[:, adata.var["standard"]]).groupby(adata.obs["mixture"].to_numpy())
-        for values in (adata.X, adata.layers["ruviii"])
-    )
-    assert after.std().mean().median() <= 0.511
-    assert np.nanmedian(after.mean().diff() / before.mean().diff()) == pytest.approx(1, abs=0.05)
+    _, spread, steps = standards(adata)
+    assert spread <= 0.511
+    assert steps == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize("labels", [None, "cell_type"])
 def test_the_interferon_response_is_kept(read, labels):
     adata = normalised(read("pbmc_ifn"))
     ruv.pp.recipe_single_cell(adata, "donor", within="condition", cell_type=labels, write_layer=True)
-
-    def sizes(layer):
-        means = adata.to_df(layer).groupby([adata.obs["condition"], adata.obs["cell_type"]], observed=True).mean()
-        return np.linalg.norm(means.loc["stim"] - means.loc["ctrl"], axis=1)
-
-    assert (sizes("ruviii") >= 0.9 * sizes(None)).all()
+    assert response_kept(adata).min() >= 0.9
 
 
 # Harmony's purity and mixing on these cells, from benchmarks/integration.py.

@@ -13,21 +13,7 @@ from .._report import InputError, examples, warn
 from .arguments import Columns
 from .values import column_names, read_column
 
-PLACEHOLDERS = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "nan",
-    "nat",
-    "none",
-    "null",
-    "unknown",
-    "unassigned",
-    "-",
-    "?",
-}
+PLACEHOLDERS = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"}
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,8 @@ def pca(
     colourings = [_colours_of_sides(adata, name, sample) for name in as_list(color) or [None]]
 
     sides = sample.components(genes, max(wanted))
+    # A component's sign is arbitrary. Matching them keeps a group on the same side in both panels.
+    sides[1].scores[:, (sides[0].scores * sides[1].scores).sum(0) < 0] *= -1
     axes = panels(ax, len(colourings), 2, (10, 4 * len(colourings)))
     order = generator.permutation(len(rows))  # so that no batch hides the others
     style = {"s": float(np.clip(12_000 / len(rows), 2, 45)), "linewidths": 0, "rasterized": len(rows) > 2000}
