@@ -93,3 +93,12 @@ def test_the_same_key_replaces_and_others_stay(adata):
     ruv.pp.prps(adata, "day", biology="group")
     made = [name for name in adata.obs if name.endswith("_set")]
     assert made == ["other_batch_set", "prps_day_set"]
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_observations_shared_between_variables_do_not_inflate_k(seed):
+    adata = ruv.datasets.simulate(300, 400, k=3, n_replicates=1, n_batches=12, rng=seed)
+    adata.obs[["depth", "purity"]], adata.obs["day"] = adata.obsm["W"][:, :2], adata.obs["batch"].cat.codes // 2
+    ruv.pp.prps(adata, ["batch", "day"], continuous=["depth", "purity"], biology="group")
+    ruv.tl.fit(adata, controls="all", prps="prps")
+    assert adata.uns["ruviii"]["k"] == 3

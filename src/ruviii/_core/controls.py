@@ -11,7 +11,7 @@ from .anova import Shares, variance_shares
 from .design import Design
 from .passes import survey, warn_of_counts
 
-DEFAULT_SHARE, DEFAULT_LEAST = 0.2, 30
+DEFAULT_SHARE, DEFAULT_LEAST = 0.2, 50
 ROUNDS, MOST_ROWS = 2, 600
 
 

@@ -40,10 +40,21 @@ class Design:
         """Turn values for each observation into values for each row of R."""
         return np.vstack([values[self.real], (self.pseudo.T @ values) / self.pseudo.sum(0)[:, None]])
 
+    def shared_noise(self) -> np.ndarray | None:
+        """Return AA', the covariance of the rows' noise, or None if no observation is in two rows."""
+        rows = self._members()
+        if rows.sum(1).max() <= 1:
+            return None
+        averaging = rows / rows.sum(0)
+        return (averaging.T @ averaging).toarray()
+
+    def _members(self) -> sparse.csr_array:
+        real = sparse.eye_array(self.pseudo.shape[0], format="csc")[:, self.real]
+        return sparse.hstack([real, self.pseudo], format="csr")
+
     def membership(self) -> sparse.csr_array:
         """Return observations × sets, positive where an observation counts towards a set."""
-        real = sparse.eye_array(self.pseudo.shape[0], format="csc")[:, self.real]
-        return sparse.hstack([real, self.pseudo], format="csr") @ groups.indicator(self.sets)
+        return self._members() @ groups.indicator(self.sets)
 
     def sample(self, most: int, rng: np.random.Generator) -> tuple["Design", np.ndarray]:
         """Keep about `most` rows, drawn in pairs so that none is left alone in its set.

@@ -97,7 +97,7 @@ def _learn(
         sample, kept = design.sample(heldout.MOST_ROWS, rng)
         if by_rows is None or sample is not design:
             by_rows = ByRows(matrix, sample, pseudo[kept])
-        errors = heldout.heldout_errors(by_rows, controls, varying, len(t), rng)
+        errors = heldout.heldout_errors(by_rows, sample.shared_noise(), controls, varying, len(t), rng)
     n_controls = int((controls & varying).sum())
     return Learned(eigenvalues[: len(t)], alpha[: len(t)], q, t, errors, n_controls, spectrum.solver_error)
 

@@ -5,6 +5,8 @@ Each fold estimates α̂ from its training rows, and predicts that deviation in 
 from the controls. Only Gram matrices of R over the two groups of genes are needed.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from . import groups, linalg
@@ -13,7 +15,7 @@ from .residuals import ByRows, centre_both_sides
 N_FOLDS = 5
 MOST_ROWS = 2000
 # With few rows, or few genes set aside, it is all repeated so that the seed matters less.
-WANTED_ROWS, WANTED_GENES, MOST_REPEATS = 200, 500, 16
+WANTED_ROWS, WANTED_GENES, MOST_REPEATS = 600, 500, 16
 
 
 def nested_norms(zz: np.ndarray, bb: np.ndarray) -> np.ndarray:
@@ -21,13 +23,17 @@ def nested_norms(zz: np.ndarray, bb: np.ndarray) -> np.ndarray:
     return (zz * bb).cumsum(0).cumsum(1).diagonal().copy()
 
 
-def split_genes(controls: np.ndarray, varying: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Return masks of the genes that predict, and of the genes to be predicted."""
-    predictors = controls & varying
-    if predictors.sum() > 0.9 * varying.sum():
-        pool = np.flatnonzero(predictors)
-        predictors[rng.choice(pool, round(0.3 * len(pool)), replace=False)] = False
-    return predictors, varying & ~predictors
+def predictor_masks(controls: np.ndarray, n_aside: int, repeats: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """Return the controls that predict in each repeat. All take their turn at being set aside."""
+    if not n_aside:
+        return [controls]
+    masks, turns = [], np.empty(0, int)
+    for _ in range(repeats):
+        if len(turns) < n_aside:
+            turns = np.append(turns, rng.permutation(np.setdiff1d(np.flatnonzero(controls), turns)))
+        masks.append(controls.copy())
+        masks[-1][turns[:n_aside]], turns = False, turns[n_aside:]
+    return masks
 
 
 def assign_folds(sets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -40,7 +46,29 @@ def assign_folds(sets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return folds
 
 
-def fold_errors(gram_c: np.ndarray, gram_d: np.ndarray, sets: np.ndarray, held: np.ndarray, k: int) -> np.ndarray:
+def held_out_deviations(
+    sets: np.ndarray, held: np.ndarray, shared_noise: np.ndarray | None
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the map from all rows to the held-out rows' deviations from their sets' training means."""
+    train = ~held
+
+    def plain(rows: np.ndarray) -> np.ndarray:
+        return rows[held] - groups.means(rows[train], sets[train])[sets[held]]
+
+    if shared_noise is None:
+        return plain
+    # Pseudo-samples for different variables share observations, and so noise, which would reward a large k.
+    # Regressing out the training rows' noise leaves deviations that are truly held out.
+    with_training = groups.deviations(shared_noise[train], sets[train])
+    among_training = groups.deviations(with_training[:, train].T, sets[train])
+    among_training += 1e-8 * shared_noise.max() * np.eye(len(among_training))
+    slopes = np.linalg.solve(among_training, plain(with_training.T).T).T
+    return lambda rows: plain(rows) - slopes @ groups.deviations(rows[train], sets[train])
+
+
+def fold_errors(
+    gram_c: np.ndarray, gram_d: np.ndarray, sets: np.ndarray, held: np.ndarray, k: int, shared_noise: np.ndarray | None
+) -> np.ndarray:
     """Return one fold's summed squared error for k = 1, 2, …, as far as its training rows reach."""
     train = np.flatnonzero(~held)
     gram = centre_both_sides((gram_c + gram_d)[np.ix_(train, train)], sets[train])
@@ -50,9 +78,7 @@ def fold_errors(gram_c: np.ndarray, gram_d: np.ndarray, sets: np.ndarray, held: 
         return np.empty(0)
     u[train] = groups.deviations(vectors[:, : u.shape[1]], sets[train])
 
-    def held_out(rows: np.ndarray) -> np.ndarray:
-        return rows[held] - groups.means(rows[train], sets[train])[sets[held]]
-
+    held_out = held_out_deviations(sets, held, shared_noise)
     rc_alpha, rd_alpha = gram_c @ u, gram_d @ u
     # T'T = α̂_c α̂_c'. Cholesky would fail outright where the controls run out of rank.
     squares, axes = np.linalg.eigh(u.T @ rc_alpha)
@@ -66,25 +92,32 @@ def fold_errors(gram_c: np.ndarray, gram_d: np.ndarray, sets: np.ndarray, held: 
 
 
 def heldout_errors(
-    rows: ByRows, controls: np.ndarray, varying: np.ndarray, k: int, rng: np.random.Generator
+    rows: ByRows,
+    shared_noise: np.ndarray | None,
+    controls: np.ndarray,
+    varying: np.ndarray,
+    k: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Return the mean squared held-out error for k = 1, 2, …, or nothing for a tiny design."""
     freedom = len(rows.sets) - groups.count(rows.sets)
-    predictors, targets = split_genes(controls, varying, rng)
-    if freedom < N_FOLDS or not targets.any():
+    controls = controls & varying
+    n_aside = round(0.3 * controls.sum()) if controls.sum() > 0.9 * varying.sum() else 0
+    n_predictors = int(controls.sum()) - n_aside
+    n_targets = int(varying.sum()) - n_predictors
+    if freedom < N_FOLDS or not n_targets:
         return np.empty(0)
-    set_aside = int((targets & controls).sum())
-    wanted = max(WANTED_ROWS // freedom, WANTED_GENES // set_aside if set_aside else 1)
+    wanted = max(WANTED_ROWS // freedom, WANTED_GENES // n_aside if n_aside else 1)
     repeats = int(np.clip(min(wanted, 2 * MOST_ROWS // len(rows.sets)), 1, MOST_REPEATS))
-    splits = [predictors] + [split_genes(controls, varying, rng)[0] for _ in range(repeats - 1 if set_aside else 0)]
+    masks = predictor_masks(controls, n_aside, repeats, rng)
     # Only the smaller group of genes needs a product: the other's Gram matrix is what is left.
-    few_predictors = predictors.sum() < targets.sum()
-    grams = rows.grams(np.column_stack([split if few_predictors else varying & ~split for split in splits]))
-    k, errors = min(k, int(predictors.sum())), []
+    few_predictors = n_predictors < n_targets
+    grams = rows.grams(np.column_stack([mask if few_predictors else varying & ~mask for mask in masks]))
+    k, errors = min(k, n_predictors), []
     for repeat in range(repeats):
         smaller, folds = grams[repeat % len(grams)], assign_folds(rows.sets, rng)
         larger = rows.whole[0] - smaller
         gram_c, gram_d = (smaller, larger) if few_predictors else (larger, smaller)
-        errors += [fold_errors(gram_c, gram_d, rows.sets, folds == fold, k) for fold in range(N_FOLDS)]
+        errors += [fold_errors(gram_c, gram_d, rows.sets, folds == fold, k, shared_noise) for fold in range(N_FOLDS)]
     reach = min(map(len, errors))
-    return np.maximum(sum(e[:reach] for e in errors), 0) / (repeats * freedom * targets.sum())
+    return np.maximum(sum(e[:reach] for e in errors), 0) / (repeats * freedom * n_targets)

@@ -45,7 +45,7 @@ def negative_controls(
         With None, groups of like observations stand in for it, found as in :func:`ruviii.pp.prps`.
     n_genes
         How many to take, or what share of the candidates. The default is a fifth of all genes,
-        at least 30, and at most half of the candidates.
+        at least 50, and at most half of the candidates.
     n_hidden
         Up to this many factors of the variation within a biology count as unwanted too.
     layer
