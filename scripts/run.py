@@ -35,7 +35,7 @@ def environment(folder, *requirements):
     if not (python.exists() and stamp.exists() and stamp.read_text("utf-8") == wanted):
         print(f"Setting up {folder} ...", flush=True)
         venv.create(folder, clear=True, with_pip=True, symlinks=os.name != "nt")
-        call(python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *requirements)
+        call(python, "-m", "pip", "install", "--quiet", "--quiet", "--disable-pip-version-check", *requirements)
         stamp.write_text(wanted, "utf-8")
     return python
 

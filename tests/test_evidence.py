@@ -135,8 +135,9 @@ def test_the_error_decays_as_the_paper_finds(tmp_path, monkeypatch):
     plenty = slopes.xs("m²/8", level="controls").drop("prps", level="structure")
     assert plenty[["3", "10", "max", "auto", "k_hat"]].stack().between(-0.85, -0.35).all()
     assert (plenty[["1", "2"]] > -0.15).all(axis=None)
-    few = results.query("controls == '2m' and structure == 'samples'").groupby(["m", "rule"])["q"].mean()
-    assert few[128, "max"] / few[128, "3"] > few[32, "max"] / few[32, "3"] > 1.1
+    last = results.query("m == 128 and structure == 'samples'").groupby(["controls", "rule"])["q"].mean()
+    assert last["2m", "max"] / last["2m", "3"] > 1.3  # too large a k costs only where controls are few
+    assert last["m²/8", "max"] / last["m²/8", "3"] < 1.1
     assert slopes.loc[("normal", "prps", "m²/8"), "3"] < -0.35
     assert len(list(tmp_path.glob("figure_*.png"))) == 9
 

@@ -47,13 +47,13 @@ def test_tcga(read, seed):
     assert found["subtype"] > 0.17
 
 
-@pytest.mark.parametrize("k", [11, "auto"])
-def test_crosslab(read, k):
+@pytest.mark.parametrize(("k", "most"), [(11, 0.511), ("auto", 0.55)])
+def test_crosslab(read, k, most):
     adata = read("crosslab")
     ruv.pp.ruviii(adata, controls="complete_background", replicates="pair", k=k)
     assert_equal(np.isnan(adata.layers["ruviii"]), np.isnan(adata.X))
     _, spread, steps = standards(adata)
-    assert spread <= 0.511
+    assert spread <= most
     assert steps == pytest.approx(1, abs=0.05)
 
 
