@@ -37,7 +37,7 @@ def draw(results, path, fixed, across, down=None, lines=None):
             ax.plot(x, y[-1] + gradient * (x - x[-1]), ":", color=colour, linewidth=1)
         ax.set_title(", ".join(WORDS[key].format(value) for key, value in panel.items()), fontsize="medium")
         ax.set(xlabel="log₂ m", ylabel="log₂ q" if column == 0 else None)
-        ax.legend(fontsize="small", frameon=False, loc="lower left")
+        ax.legend(fontsize="small", frameon=False, loc="lower left" if gradient < 0 else "lower right")
     figure.savefig(path, dpi=90)
     plt.close(figure)
 

@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from scipy import optimize, special, stats
+import scipy  # its subpackages load on first use, and `stats` is slow to load
 
 from .._blocks import Block, Job, Matrix, dense_chunks
 from .passes import survey
@@ -38,12 +38,12 @@ def variance_prior(variances: np.ndarray, freedom: np.ndarray) -> tuple[float, f
     if len(variances) < 2:
         return 0.0, float(variances.sum())
     variances = np.maximum(variances, 1e-5 * (np.median(variances) or 1))  # a zero has no logarithm
-    logs = np.log(variances) - special.digamma(freedom / 2) + np.log(freedom / 2)
-    excess = logs.var(ddof=1) - special.polygamma(1, freedom / 2).mean()
+    logs = np.log(variances) - scipy.special.digamma(freedom / 2) + np.log(freedom / 2)
+    excess = logs.var(ddof=1) - scipy.special.polygamma(1, freedom / 2).mean()
     if excess <= 1e-12:
         return np.inf, float(variances.mean())
-    half = np.exp(optimize.brentq(lambda x: special.polygamma(1, np.exp(x)) - excess, -20, 40, xtol=1e-13))
-    return 2 * half, float(np.exp(logs.mean() + special.digamma(half) - np.log(half)))
+    half = np.exp(scipy.optimize.brentq(lambda x: scipy.special.polygamma(1, np.exp(x)) - excess, -20, 40, xtol=1e-13))
+    return 2 * half, float(np.exp(logs.mean() + scipy.special.digamma(half) - np.log(half)))
 
 
 def _test(effect: np.ndarray, scale: np.ndarray, rss: np.ndarray, freedom: np.ndarray) -> dict[str, np.ndarray]:
@@ -52,9 +52,9 @@ def _test(effect: np.ndarray, scale: np.ndarray, rss: np.ndarray, freedom: np.nd
     with np.errstate(invalid="ignore", divide="ignore"):
         pooled = prior if np.isinf(prior_freedom) else (prior_freedom * prior + rss) / (prior_freedom + freedom)
         t = effect / np.sqrt(scale * pooled)
-    pvalue = 2 * stats.t.sf(np.abs(t), np.minimum(freedom + prior_freedom, freedom.sum()))
+    pvalue = 2 * scipy.stats.t.sf(np.abs(t), np.minimum(freedom + prior_freedom, freedom.sum()))
     fdr, tested = np.full(len(t), np.nan), ~np.isnan(pvalue)
-    fdr[tested] = stats.false_discovery_control(pvalue[tested])
+    fdr[tested] = scipy.stats.false_discovery_control(pvalue[tested])
     return {"effect": effect, "t": t, "pvalue": pvalue, "fdr": fdr}
 
 
