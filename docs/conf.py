@@ -1,3 +1,6 @@
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
 import ruviii
 
 project = "ruviii"
@@ -16,3 +19,16 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 # The notebooks carry their output, so the build needs no data. CI runs them separately.
 nb_execution_mode = "off"
+html_math_renderer = "mathml"
+
+
+def write_mathml(translator, node):
+    block = isinstance(node, nodes.math_block)
+    mathml = tex2mathml(node.astext().strip(), as_block=block)
+    translator.body.append(mathml.replace("<math ", '<math style="padding: 0.5em 0" ', int(block)))
+    raise nodes.SkipNode
+
+
+def setup(app):
+    # Browsers draw MathML themselves, so the equations can be read offline.
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

@@ -29,7 +29,7 @@ def ruviii(
     .. math::
 
         \hat\alpha = U_k' R, \qquad
-        \hat W = (Y_c - \bar Y_c)\, \hat\alpha_c' (\hat\alpha_c \hat\alpha_c')^{-1}.
+        \hat W = (Y_c - \bar Y{}_c)\, \hat\alpha{}_c' (\hat\alpha{}_c \hat\alpha{}_c')^{-1}.
 
     The layer is dense, or lazy for dask input. :func:`ruviii.tl.fit` makes the same fit without it.
 
