@@ -3,7 +3,7 @@
 demo       adjust the bladder study, and write pictures to demo/
 test       run the tests; further arguments go to pytest
 lint       run ruff and mypy
-docs       build the manual into docs/_build
+docs       build the manual into docs/_build/html
 tutorials  run the notebooks; with --save, keep their new output
 lowest     run the tests on the oldest versions that pyproject.toml allows (needs Python 3.11)
 package    install the wheel and a git URL outside the checkout, and run the demo from each
@@ -61,7 +61,7 @@ def lint():
 
 
 def docs():
-    call(checkout("dev", "[dev]"), "-m", "sphinx", "-W", "--keep-going", "-q", "-E", "docs", "docs/_build")
+    call(checkout("dev", "[dev]"), "-m", "sphinx", "-W", "--keep-going", "-q", "-E", "docs", "docs/_build/html")
 
 
 def tutorials(*arguments):
