@@ -4,6 +4,10 @@ import os
 import socket
 from pathlib import Path
 
+# Small products gain nothing from threads, and on a busy machine they wait on each other.
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+
 import matplotlib
 import pytest
 
@@ -21,6 +25,21 @@ def real_data():
     if not (REAL_DATA / "upstream").is_dir():
         pytest.skip("needs the folder of real data, which RUVIII_TEST_DATA names")
     return REAL_DATA
+
+
+@pytest.fixture
+def shrink_blocks(monkeypatch):
+    """Return a function after which small matrices take several blocks, chunks, tasks and threads."""
+
+    def shrink():
+        from ruviii._blocks import sizes, threads
+
+        small = {"CHUNK": 900, "CACHE": 500, "BLOCK": 4000, "VIEW": 4000, "STRIP": 7000, "TASK": 3000}
+        for name, entries in small.items():
+            monkeypatch.setattr(sizes, f"{name}_ENTRIES", entries)
+        monkeypatch.setattr(threads, "cores", lambda: 2)
+
+    return shrink
 
 
 @pytest.fixture(autouse=True)

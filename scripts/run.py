@@ -2,6 +2,7 @@
 
 demo       adjust the bladder study, and write pictures to demo/
 test       run the tests; further arguments go to pytest
+slow       run the slow tests: clusters, browsers, calibration and real studies
 lint       run ruff and mypy
 docs       build the manual into docs/_build/html
 tutorials  run the notebooks; with --save, keep their new output
@@ -18,6 +19,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+PYTEST = ["-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", "-m"]
 
 
 def call(*command, cwd=ROOT):
@@ -51,7 +53,11 @@ def demo(*arguments):
 
 
 def test(*arguments):
-    call(checkout("test", "[test]"), "-m", "pytest", *arguments)
+    call(checkout("test", "[test]"), *PYTEST, "not slow", *arguments)
+
+
+def slow(*arguments):
+    call(checkout("test", "[test]"), *PYTEST, "slow", *arguments)
 
 
 def lint():
@@ -76,7 +82,7 @@ def lowest(*arguments):
     for extra in ("dask", "datasets", "test"):
         declared += project["optional-dependencies"][extra]
     pins = [requirement.replace(">=", "==") for requirement in declared if ">=" in requirement]
-    call(checkout("lowest", "[test]", *pins), "-m", "pytest", *arguments)
+    call(checkout("lowest", "[test]", *pins), *PYTEST, "not slow", *arguments)
 
 
 def package():
@@ -95,7 +101,7 @@ def bench(name="speed", *arguments):
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (demo, test, lint, docs, tutorials, lowest, package, bench)}
+    jobs = {job.__name__: job for job in (demo, test, slow, lint, docs, tutorials, lowest, package, bench)}
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("ruviii needs Python 3.11 or later.")
     if len(sys.argv) < 2 or sys.argv[1] not in jobs:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import anndata as ad
+import dask.array as da
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -90,3 +91,29 @@ def contents(item):
     if hasattr(item, "keys") and not sparse.issparse(item):
         return {key: contents(item[key]) for key in item if key is not None}
     return item.toarray() if sparse.issparse(item) else np.asarray(item).tolist()
+
+
+IN_MEMORY = {
+    "fortran": np.asfortranarray,
+    "csr_matrix": sparse.csr_matrix,
+    "csc_matrix": sparse.csc_matrix,
+    "csr_array": sparse.csr_array,
+    "csc_array": sparse.csc_array,
+    "dask": lambda x: da.from_array(x, (37, 25)),
+    "dask_csr": lambda x: da.from_array(x, (50, -1)).map_blocks(sparse.csr_matrix),
+}
+STORED = {"dense": np.asarray, "csr": sparse.csr_matrix, "csc": sparse.csc_matrix}
+FORMS = [*IN_MEMORY, *(f"{how} {kind}" for how in ("backed", "lazy") for kind in STORED)]
+
+
+def in_form(adata, form, folder):
+    how, _, kind = form.partition(" ")
+    adata = adata.copy()
+    adata.X = (STORED[kind] if kind else IN_MEMORY[form])(adata.X)
+    if how == "backed":
+        adata.write_h5ad(folder / "data.h5ad")
+        return ad.read_h5ad(folder / "data.h5ad", backed="r")
+    if how == "lazy":
+        adata.write_zarr(folder / "data.zarr")
+        return ad.experimental.read_lazy(folder / "data.zarr")
+    return adata

@@ -38,9 +38,35 @@ def test_imports_point_down():
         own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
         for top, part, *_ in (f"{name}.".split(".") for name in imports(path)):
             assert top != "ruviii" or part == own or height[part] < height[own], path
-            assert top != "anndata" or height[own] >= height["_adata"], path
+            assert top != "anndata" or height[own] >= height["_adata"] or path.name == "sources.py", path
             assert top != "matplotlib" or own == "pl", path
             assert top != "scanpy", path
+
+
+# What each folder may import from its siblings. Shared modules import no folder.
+FOLDERS = {
+    "_core": {"": set(), "adjusted": set(), "fit": {"adjusted"}, "prps": {"adjusted"}, "controls": {"fit"},
+              "evidence": {"adjusted", "fit", "prps"}},
+    "_adata": {"": {"arguments", "stored"}, "arguments": set(), "stored": {"arguments"}},
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("package", FOLDERS)
+def test_folders_import_only_what_they_build_on(package):
+    for path in (SOURCE / package).rglob("*.py"):
+        own = "" if path.parent.name == package else path.parent.name
+        used = {name.split(".")[2] for name in imports(path) if name.startswith(f"ruviii.{package}.")}
+        assert used & FOLDERS[package].keys() <= {own, *FOLDERS[package][own]}, path
+
+
+def test_no_private_folder_is_crowded():
+    for folder in {path.parent for path in SOURCE.glob("_*/**/*.py")}:
+        assert len(list(folder.glob("*.py"))) <= 10, folder
+
+
+def test_array_types_are_told_apart_in_one_place():
+    pattern = re.compile(r"issparse|__dask_graph__|isMaskedArray|CS[RC]Dataset|isinstance\((block|data), np.ndarray")
+    assert [path.name for path in SOURCE.rglob("*.py") if pattern.search(path.read_text("utf-8"))] == ["sources.py"]
 
 
 def test_heavy_libraries_load_only_when_needed():

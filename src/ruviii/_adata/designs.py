@@ -5,10 +5,11 @@ from anndata import AnnData
 
 from .._core import groups
 from .._core.design import Design
+from .._core.labels import crossed
 from .._report import InputError, examples, warn
-from .arguments import Columns, as_list
-from .labels import crossed, read_each
-from .stored_prps import prps_keys, read_prps
+from .arguments.labels import read_each
+from .arguments.plain import Columns, as_list
+from .stored.pseudo_samples import prps_keys, read_prps
 
 
 def read_design(adata: AnnData, replicates: Columns, prps: Columns) -> Design:

@@ -2,13 +2,15 @@
 
 from anndata import AnnData
 
-from .._core import adjust, estimator
+from .._blocks import require_room
+from .._core.adjusted import adjust
+from .._core.fit import estimator
 from .._report import logger
-from . import stored
-from .arguments import Columns, Seed, as_list, read_k, read_rng, storable, whole_number
+from .arguments.genes import Genes, read_mask
+from .arguments.plain import Columns, Seed, as_list, read_k, read_rng, storable, whole_number
+from .arguments.values import read_matrix
 from .designs import read_design
-from .genes import Genes, read_mask
-from .values import read_matrix
+from .stored import fits
 
 
 def fit_and_store(
@@ -25,11 +27,11 @@ def fit_and_store(
     write_layer: bool,
 ) -> None:
     matrix = read_matrix(adata, layer)
-    key = stored.check_fit_key(adata, key_added, layer)
+    key = fits.check_fit_key(adata, key_added, layer)
     rule, max_k, generator = read_k(k), whole_number(max_k, "max_k"), read_rng(rng)
     mask, design = read_mask(adata, controls, "controls"), read_design(adata, replicates, prps)
     if write_layer:
-        adjust.require_room(matrix, adata.n_vars)
+        require_room(matrix, adata.n_vars)
 
     fit = estimator.fit(matrix, design, mask, rule, max_k, generator)
     params = storable(
@@ -41,5 +43,5 @@ def fit_and_store(
         layer=layer,
         rng=rng,
     )
-    stored.write_fit(adata, key, fit, params, adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None)
+    fits.write_fit(adata, key, fit, params, adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None)
     logger.info("Fitted k=%d, with %d controls and m − s = %d.", len(fit.alpha), fit.controls.sum(), design.freedom)

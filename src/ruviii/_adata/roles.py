@@ -6,11 +6,11 @@ from anndata import AnnData
 
 from .._core.design import Design
 from .._report import InputError, muted
-from .arguments import Columns, as_list
+from .arguments.plain import Columns, as_list
 from .designs import read_design
-from .stored import StoredFit
-from .stored_controls import controls_params
-from .stored_prps import prps_keys, prps_params
+from .stored.chosen_controls import controls_params
+from .stored.fits import StoredFit
+from .stored.pseudo_samples import prps_keys, prps_params
 
 
 @dataclass

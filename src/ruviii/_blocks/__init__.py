@@ -1,8 +1,9 @@
 """One way to stream dense, sparse, backed and dask matrices: run jobs over blocks of rows."""
 
-from .jobs import Block, Job, RowSums, dense, dense_chunks
-from .matrix import Matrix
-from .memory import require_memory
-from .sources import as_matrix
+from .jobs import Job
+from .matrix import Matrix, as_matrix
+from .memory import require_memory, require_room
+from .row_sums import RowSums
+from .sources import Block, dense, dense_chunks
 
-__all__ = ["Block", "Job", "Matrix", "RowSums", "as_matrix", "dense", "dense_chunks", "require_memory"]
+__all__ = ["Block", "Job", "Matrix", "RowSums", "as_matrix", "dense", "dense_chunks", "require_memory", "require_room"]

@@ -10,13 +10,14 @@ import dask.array as da
 import numpy as np
 from dask import delayed
 from dask.callbacks import Callback
-from scipy import sparse
 
 from .._report import progress_bar
-from .jobs import CHUNK_ENTRIES, Block, Job, as_block, join, row_range, run_jobs, spans, stack
-from .matrix import BLOCK_ENTRIES, Matrix, working_dtype
+from . import sizes
+from .jobs import Job, join, run_jobs
+from .matrix import Matrix, working_dtype
+from .sizes import spans
+from .sources import Block, as_block, row_range, side_by_side, stack
 
-TASK_ENTRIES = 2**25
 MIN_TASKS = 8
 FAN_IN = 4
 
@@ -26,15 +27,9 @@ def _opaque(value: object) -> Any:
     return delayed(value, name=f"ruviii-{uuid4().hex}", traverse=False)
 
 
-def _side_by_side(chunks: Sequence[Any], dtype: np.dtype) -> Block:
-    if len(chunks) == 1:
-        return as_block(chunks[0], dtype)
-    return as_block(sparse.hstack(chunks) if sparse.issparse(chunks[0]) else np.hstack(chunks), dtype)
-
-
 def _run(strips: Sequence[Block], kernels: Sequence[Any], rows: Sequence[tuple[Any, ...]]) -> Any:
     jobs = [Job(*pair) for pair in zip(kernels, rows, strict=True)]
-    return reduce(join, (run_jobs(jobs, *each) for each in Matrix(stack(strips), BLOCK_ENTRIES).blocks()))
+    return reduce(join, (run_jobs(jobs, *each) for each in Matrix(stack(strips), sizes.BLOCK_ENTRIES).blocks()))
 
 
 def _join_all(parts: Sequence[Any]) -> Any:
@@ -71,7 +66,7 @@ class DaskMatrix(Matrix):
         dtype, heights = working_dtype(array.dtype), array.chunks[0]
         grid = array.to_delayed()
         filled = np.flatnonzero(heights)
-        strips = [delayed(_side_by_side)(list(grid[i]), dtype) for i in filled]
+        strips = [delayed(side_by_side)(list(grid[i]), dtype) for i in filled]
         return cls(strips, [heights[i] for i in filled], array.shape[1], dtype)
 
     def run(self, *jobs: Job, label: str) -> tuple[Any, ...]:
@@ -79,7 +74,7 @@ class DaskMatrix(Matrix):
         # Small chunks share a task, because each task returns sums of a fixed and large size.
         size = self.shape[0] * self.shape[1]
         parts = []
-        for span in spans(len(self._strips), size / len(self._strips), min(TASK_ENTRIES, size // MIN_TASKS + 1)):
+        for span in spans(len(self._strips), size / len(self._strips), min(sizes.TASK_ENTRIES, size // MIN_TASKS + 1)):
             rows = [job.cut(slice(self._edges[span.start], self._edges[span.stop])) for job in jobs]
             parts.append(delayed(_run)(self._strips[span], kernels, _opaque(rows)))
         while len(parts) > 1:
@@ -96,7 +91,7 @@ class DaskMatrix(Matrix):
         kernel, pieces = _opaque(job.kernel), []
         meta = np.empty((0, 0), self.dtype)
         for strip, start, stop in zip(self._strips, self._edges, self._edges[1:], strict=False):
-            for part in spans(stop - start, n_columns, TASK_ENTRIES):
+            for part in spans(stop - start, n_columns, sizes.TASK_ENTRIES):
                 rows = job.cut(slice(start + part.start, start + part.stop))
                 task = delayed(_fill)(strip, part, kernel, _opaque(rows), n_columns)
                 pieces.append(da.from_delayed(task, (part.stop - part.start, n_columns), meta=meta))
@@ -119,9 +114,9 @@ class DaskMatrix(Matrix):
 
     def transposed(self, rows: np.ndarray) -> "DaskMatrix":
         strips, _ = self._picked(rows)
-        parts = spans(self.shape[1], len(rows), CHUNK_ENTRIES)
+        parts = spans(self.shape[1], len(rows))
         turned = [
-            delayed(_side_by_side)([delayed(_column_piece)(strip, part) for strip in strips], self.dtype)
+            delayed(side_by_side)([delayed(_column_piece)(strip, part) for strip in strips], self.dtype)
             for part in parts
         ]
         return DaskMatrix(turned, [part.stop - part.start for part in parts], len(rows), self.dtype)

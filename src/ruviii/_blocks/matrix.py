@@ -10,13 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from .._report import progress_bar
-from .jobs import CHUNK_ENTRIES, Block, Job, as_block, even_spans, join, row_range, run_jobs, spans, stack
+from . import sizes
+from .jobs import Job, join, run_jobs
+from .sizes import even_spans, spans
+from .sources import Block, as_block, by_rows, kind_of, n_stored, row_range, stack
 from .threads import MOST_WORKERS, in_order
-
-BLOCK_ENTRIES = 2**22
-# Blocks of a float64 array in memory are views, which cost nothing.
-VIEW_ENTRIES = 2**26
-STRIP_ENTRIES = 2**25
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
@@ -43,19 +41,12 @@ class Matrix:
         self.data = data
         self.shape: tuple[int, int] = (int(data.shape[0]), int(data.shape[1]))
         self.dtype = working_dtype(data.dtype)
-        self.in_memory = isinstance(data, np.ndarray) or sparse.issparse(data)
-        free = isinstance(data, np.ndarray) and data.dtype == np.float64
-        self._entries = entries or (VIEW_ENTRIES if free else BLOCK_ENTRIES)
-
-    def _stored(self) -> int:
-        if sparse.issparse(self.data):
-            return int(self.data.nnz)
-        if hasattr(self.data, "group"):
-            return int(self.data.group["data"].shape[0])
-        return self.shape[0] * self.shape[1]
+        self.in_memory = kind_of(data) in {"dense", "sparse"}
+        free = kind_of(data) == "dense" and data.dtype == np.float64
+        self._entries = entries or (sizes.VIEW_ENTRIES if free else sizes.BLOCK_ENTRIES)
 
     def _spans(self) -> list[slice]:
-        parts = spans(self.shape[0], self._stored() / max(self.shape[0], 1), self._entries)
+        parts = spans(self.shape[0], n_stored(self.data) / max(self.shape[0], 1), self._entries)
         if len(parts) == 1:
             return parts
         return even_spans(self.shape[0], len(parts) + -len(parts) % MOST_WORKERS)  # so no worker idles
@@ -106,24 +97,30 @@ class Matrix:
 
     def transposed(self, rows: np.ndarray) -> "Matrix":
         """Return some rows, given in increasing order, to be streamed by columns."""
-        data = self.rows(rows).T
-        if isinstance(data, np.ndarray):
-            return Matrix(data, CHUNK_ENTRIES)
+        data = by_rows(self.rows(rows).T)
         # Its blocks are made dense, so their size is set by the shape.
-        return Matrix(data.tocsr(), max(1, CHUNK_ENTRIES * data.nnz // (data.shape[0] * data.shape[1])))
+        return Matrix(data, max(1, sizes.CHUNK_ENTRIES * n_stored(data) // (data.shape[0] * data.shape[1])))
 
 
 class ColumnMajorFile(Matrix):
     """A CSC matrix on disk, where any range of rows costs a read of the whole file."""
 
     def _strip(self, rows: slice) -> sparse.csr_array:
-        columns = spans(self.shape[1], self._stored() / self.shape[1], BLOCK_ENTRIES)
+        columns = spans(self.shape[1], n_stored(self.data) / self.shape[1], sizes.BLOCK_ENTRIES)
         return sparse.hstack([self.data[:, part][rows] for part in columns], format="csc").tocsr()
 
     def blocks(self) -> Iterator[tuple[slice, Block]]:
-        for strip in spans(self.shape[0], self._stored() / self.shape[0], STRIP_ENTRIES):
+        for strip in spans(self.shape[0], n_stored(self.data) / self.shape[0], sizes.STRIP_ENTRIES):
             for rows, block in Matrix(self._strip(strip)).blocks():
                 yield slice(strip.start + rows.start, strip.start + rows.stop), block
 
     def rows(self, rows: np.ndarray) -> Block:
         return self._rows_by_pass(rows)
+
+
+def as_matrix(data: Any) -> Matrix:
+    if kind_of(data) == "dask":
+        from .lazy import DaskMatrix  # dask is optional, and installed wherever such data exists
+
+        return DaskMatrix.from_array(data)
+    return ColumnMajorFile(data) if kind_of(data) == "columns on disk" else Matrix(by_rows(data))

@@ -5,6 +5,7 @@ from pathlib import Path
 import psutil
 
 from .._report import InputError
+from .matrix import Matrix
 
 # A container's limit and statistics, under cgroups version 2 and version 1.
 CGROUPS = (
@@ -34,4 +35,17 @@ def require_memory(shape: tuple[int, int], itemsize: int, what: str, way_out: st
         raise InputError(
             f"{what}, {shape[0]:,} × {shape[1]:,}, needs {_size(needed)} of memory, "
             f"and {_size(available)} is available. {way_out}"
+        )
+
+
+def require_room(matrix: Matrix, n_columns: int) -> None:
+    """Refuse a dense result that cannot be held. A lazy one is never held."""
+    if not matrix.lazy:
+        require_memory(
+            (matrix.shape[0], n_columns),
+            matrix.dtype.itemsize,
+            "The dense adjusted matrix",
+            "You may not need it: `ruv.tl.fit` stores only the factors, `ruv.tl.pca` gives the adjusted PCs, "
+            "and `ruv.get.adjusted(genes=…)` gives chosen genes. With the `dask` extra and input from "
+            "`anndata.experimental.read_lazy`, the layer is lazy and `write_zarr` streams it to disk.",
         )

@@ -1,22 +1,161 @@
-"""The one place that tells array types apart."""
+"""The one place that tells array types apart: what holds a matrix, and whether a block is sparse."""
 
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from anndata.abc import CSCDataset, CSRDataset
+from numpy.typing import DTypeLike
 from scipy import sparse
 
-from .matrix import ColumnMajorFile, Matrix
+from .row_sums import RowSums
+from .sizes import spans
+
+# Always float32 or float64. A dense block may be the user's own memory: never write to it.
+Block: TypeAlias = np.ndarray | sparse.csr_array
+Kind: TypeAlias = Literal["dense", "sparse", "dask", "rows on disk", "columns on disk"]
 
 
-def as_matrix(data: Any) -> Matrix:
+def kind_of(data: Any) -> Kind:
     if hasattr(data, "__dask_graph__"):
-        from .lazy import DaskMatrix  # dask is optional, and installed wherever such data exists
-
-        return DaskMatrix.from_array(data)
+        return "dask"
     if sparse.issparse(data):
-        return Matrix(sparse.csr_array(data))
-    if getattr(data, "format", None) == "csc":
-        return ColumnMajorFile(data)
-    if isinstance(data, np.ndarray) and not np.ma.isMaskedArray(data):
-        return Matrix(np.asarray(data))
-    return Matrix(data)
+        return "sparse"
+    if isinstance(data, np.ndarray):
+        return "dense"
+    return "columns on disk" if isinstance(data, CSCDataset) else "rows on disk"
+
+
+def by_rows(data: Any) -> Any:
+    """Return a matrix in memory as a plain array or as CSR. Anything else stays as it is."""
+    if sparse.issparse(data):
+        return sparse.csr_array(data)
+    return np.asarray(data) if isinstance(data, np.ndarray) and not np.ma.isMaskedArray(data) else data
+
+
+def n_stored(data: Any) -> int:
+    if sparse.issparse(data):
+        return int(data.nnz)
+    if isinstance(data, CSRDataset | CSCDataset):
+        return int(data.group["data"].shape[0])
+    return int(data.shape[0]) * int(data.shape[1])
+
+
+def as_block(data: Any, dtype: DTypeLike) -> Block:
+    if sparse.issparse(data):
+        return sparse.csr_array(data.astype(dtype, copy=False))
+    if np.ma.isMaskedArray(data):
+        return np.ma.filled(data.astype(dtype), np.nan)
+    return np.asarray(data, dtype=dtype)
+
+
+def row_range(data: Any, rows: slice) -> Any:
+    if not (sparse.issparse(data) and data.format == "csr"):
+        return data[rows]
+    # Faster than scipy's slicing. The copies keep scipy from sorting the user's indices in place.
+    indptr = data.indptr[rows.start : rows.stop + 1]
+    stored = slice(indptr[0], indptr[-1])
+    parts = (data.data[stored].copy(), data.indices[stored].copy(), indptr - indptr[0])
+    return sparse.csr_array(parts, shape=(len(indptr) - 1, data.shape[1]))
+
+
+def dense(block: Any) -> np.ndarray:
+    return block.toarray() if sparse.issparse(block) else block
+
+
+def dense_chunks(
+    block: Block, columns: np.ndarray | None = None, entries: int | None = None
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield a block, or some of its columns, as small dense runs of rows."""
+    width = block.shape[1] if columns is None else len(columns)
+    if columns is not None and sparse.issparse(block):
+        block, columns = block[:, columns], None
+    for rows in spans(block.shape[0], width, entries):
+        chunk = dense(row_range(block, rows))
+        yield rows, chunk if columns is None else chunk.take(columns, axis=1)
+
+
+def stack(parts: Sequence[Any]) -> Any:
+    """Put dense or sparse pieces one below another."""
+    if len(parts) == 1:
+        return parts[0]
+    return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+
+
+def side_by_side(parts: Sequence[Any], dtype: np.dtype) -> Block:
+    if len(parts) == 1:
+        return as_block(parts[0], dtype)
+    return as_block(sparse.hstack(parts) if sparse.issparse(parts[0]) else np.hstack(parts), dtype)
+
+
+def split_missing(block: Block) -> tuple[Block, Block]:
+    """Return the block with 0 for NaN, and a block with 1 where NaN was."""
+    if isinstance(block, np.ndarray):
+        gaps = np.isnan(block)
+        return np.where(gaps, 0, block), gaps.astype(block.dtype)
+    filled, missing = block.copy(), block.copy()
+    filled.data, missing.data = split_missing(block.data)
+    return filled, missing
+
+
+def column_sums(block: Block) -> np.ndarray:
+    if isinstance(block, np.ndarray) and block.dtype != np.float64:
+        return block.sum(0, dtype=np.float64)
+    return np.ones(block.shape[0]) @ block
+
+
+def group_sums(block: Block, membership: sparse.csr_array) -> RowSums:
+    """Sum each group's rows. `membership` is rows × groups, with 1 for a member."""
+    members = membership.T.tocsr()
+    touched = np.flatnonzero(np.diff(members.indptr))
+    members = members[touched]
+    if not sparse.issparse(block):
+        return RowSums(membership.shape[1], touched, members @ block)
+    # A group's rows laid end to end are one row with duplicate entries, which `toarray` adds up.
+    # That is several times faster than a product of sparse matrices.
+    rows = block[members.indices]
+    joined = (rows.data.astype(float), rows.indices, rows.indptr[members.indptr])
+    return RowSums(membership.shape[1], touched, sparse.csr_array(joined, (len(touched), block.shape[1])).toarray())
+
+
+def read_entries(block: Block, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    if not len(rows):
+        return np.empty(0)
+    if sparse.issparse(block):
+        used, rows = np.unique(rows, return_inverse=True)
+        block = block[used]
+    return np.asarray(block[rows, columns], dtype=float).ravel()
+
+
+@dataclass(frozen=True)
+class LessLowRank:
+    """block[:, columns] − left × right, with 0 where the block has NaN. A sparse block stays sparse if it can."""
+
+    block: Block
+    columns: np.ndarray | None
+    left: np.ndarray | sparse.csr_array
+    right: np.ndarray
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        for rows, chunk in dense_chunks(self.block, self.columns):
+            left = self.left[rows]
+            out = left * self.right if len(self.right) == 1 and not sparse.issparse(left) else left @ self.right
+            np.subtract(chunk, out, out=out)
+            yield np.nan_to_num(out, copy=False) if np.isnan(out.sum()) else out
+
+    def _sparse(self) -> sparse.csr_array | None:
+        if not sparse.issparse(self.block) or np.isnan(np.sum(self.block.data)):
+            return None
+        return self.block if self.columns is None else self.block[:, self.columns]
+
+    def times(self, v: np.ndarray) -> np.ndarray:
+        if (y := self._sparse()) is None:
+            return stack([chunk @ v for chunk in self.chunks()])
+        return y @ v - self.left @ (self.right @ v)
+
+    def gram_times(self, v: np.ndarray) -> np.ndarray:
+        if (y := self._sparse()) is None:
+            return sum((chunk.T @ (chunk @ v) for chunk in self.chunks()), np.zeros(v.shape))
+        scores = y @ v - self.left @ (self.right @ v)
+        return np.asarray(y.T @ scores - self.right.T @ (self.left.T @ scores), float)

@@ -23,17 +23,21 @@ def blas_threads(limit: int) -> AbstractContextManager[Any]:
     return _blas().limit(limits=limit)
 
 
+def cores() -> int:
+    """Return the number of cores that the user allows BLAS."""
+    return min((library["num_threads"] for library in _blas().info()), default=1)
+
+
 def in_order(
     function: Callable[..., Any], arguments: Iterable[tuple[Any, ...]], alone: bool
 ) -> Generator[Any, None, None]:
     """Yield ``function(*each)`` in order, on as many cores as the user allows BLAS."""
-    cores = min((library["num_threads"] for library in _blas().info()), default=1)
-    workers = min(cores, MOST_WORKERS)
+    workers = min(cores(), MOST_WORKERS)
     if alone or workers == 1:
         yield from (function(*each) for each in arguments)
         return
     pending: deque[Future[Any]] = deque()
-    with blas_threads(cores // workers), ThreadPoolExecutor(workers) as pool:
+    with blas_threads(cores() // workers), ThreadPoolExecutor(workers) as pool:
         for each in arguments:
             pending.append(pool.submit(function, *each))
             if len(pending) > workers:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._blocks import Block, Job, Matrix, dense_chunks
+from .._blocks import Block, Job, Matrix, dense_chunks, require_room
 from .._report import InputError, warn
-from .adjust import require_room
-from .passes import looks_like_counts, survey
+from .scale import looks_like_counts
+from .survey import survey
 
 
 def _totals(block: Block) -> tuple[list[np.ndarray], int]:

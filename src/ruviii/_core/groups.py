@@ -80,3 +80,8 @@ def observed_deviations(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarr
 def sample_rows(n_rows: int, most: int, rng: np.random.Generator) -> np.ndarray:
     """Return all rows, or a random `most` of them, in increasing order."""
     return np.arange(n_rows) if n_rows <= most else np.sort(rng.choice(n_rows, most, replace=False))
+
+
+def index_or_all(mask: np.ndarray) -> np.ndarray | None:
+    """Turn a mask into indices, or None if it selects everything, which saves a copy."""
+    return None if mask.all() else np.flatnonzero(mask)

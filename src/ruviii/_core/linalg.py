@@ -80,3 +80,8 @@ def solve_leading(grams: np.ndarray, right: np.ndarray, ranks: np.ndarray) -> np
     # The tiny ridge only keeps singular systems finite.
     system = grams * weight[:, :, None] * weight[:, None, :] + 1e-11 * np.eye(right.shape[1])
     return np.linalg.solve(system, (right * weight)[..., None])[..., 0] * weight
+
+
+def nested_norms(zz: np.ndarray, bb: np.ndarray) -> np.ndarray:
+    """Return ‖Z[:, :k] B[:k]‖² for every k, from Z'Z and BB'."""
+    return (zz * bb).cumsum(0).cumsum(1).diagonal().copy()

@@ -3,16 +3,15 @@
 import csv
 import hashlib
 import os
-import urllib.request
+import tempfile
 from functools import cache
-from http.client import HTTPException
 from importlib.resources import files
 from pathlib import Path
-from uuid import uuid4
 
 from .._report import logger
 
 TIMEOUT_SECONDS = 60
+RETRIES = 3
 
 
 @cache
@@ -33,28 +32,40 @@ def checksum(content: bytes, method: str) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def _require_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(f"Downloads cannot be kept in {folder} ({error}). Set RUVIII_DATA to another folder.") from error
+
+
+def _download(source: dict[str, str], path: Path) -> None:
+    import pooch  # slow to import
+
+    def verified(url: str, partial: str, _: object) -> None:
+        # pooch cannot check a git blob's id. It moves the file into place only if this returns.
+        pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS)(url, partial, None)
+        if checksum(Path(partial).read_bytes(), source["method"]) != source["checksum"]:
+            raise ValueError("it fails its checksum, and was not kept")
+
+    store = pooch.Pooch(path.parent, "", {path.name: None}, {path.name: source["url"]}, retry_if_failed=RETRIES)
+    store.fetch(path.name, downloader=verified)
+
+
 def fetch(name: str) -> Path:
     source, path = sources()[name], cache_folder() / name
     if path.exists():
         if checksum(path.read_bytes(), source["method"]) != source["checksum"]:
             raise OSError(f"{path} fails its checksum. Delete it, or replace it with {source['url']}.")
         return path
-
+    _require_writable(path.parent)
     logger.info("Downloading %s", source["url"])
-    by_hand = f"Get {source['url']} by other means, and put it at {path}. RUVIII_DATA sets the folder."
     try:
-        with urllib.request.urlopen(source["url"], timeout=TIMEOUT_SECONDS) as response:
-            content = response.read()
-    except (OSError, HTTPException) as error:
-        raise OSError(f"Could not download {name} ({error}). {by_hand}") from error
-    if checksum(content, source["method"]) != source["checksum"]:
-        raise OSError(f"The download of {name} fails its checksum, and was not kept. {by_hand}")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    # An interrupted write must not leave half a file under the real name.
-    partial = path.with_name(f".{name}.{uuid4().hex}")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+        _download(source, path)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"Could not download {name} ({error}). Get {source['url']} by other means, and put it at {path}. "
+            "RUVIII_DATA sets the folder."
+        ) from error
     return path

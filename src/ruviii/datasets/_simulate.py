@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.arguments import Seed, read_rng, whole_number
+from .._adata.arguments.plain import Seed, read_rng, whole_number
 from .._report import InputError
 
 PARETO_SHAPE = 5

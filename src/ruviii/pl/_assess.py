@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from .. import tl
-from .._adata.arguments import Columns
+from .._adata.arguments.plain import Columns
+from .._core.evidence.checks import FLATTERS
 from .._report import InputError
 from ._figure import AFTER, AS_TYPED, BEFORE, CONCERN, SIDES, Drawn, GivenAxes, finish, legend, panels
 
@@ -66,7 +67,7 @@ def assess(
     _bars(axes[3], table[~by_variable], "Spread (remove)")
     legend(axes[1], [Patch(color=BEFORE), Patch(color=AFTER)], SIDES)
     if ax is None:
-        notes = ["* Used in the fit, so it flatters the result."] * bool(table["fitted"].any()) + concerns
+        notes = [f"* {FLATTERS}"] * bool(table["fitted"].any()) + concerns
         colour = CONCERN if concerns else "black"
         axes[0].figure.supxlabel("\n".join(notes), x=0.01, ha="left", fontsize="small", color=colour, **AS_TYPED)
     return finish(axes, show, ax)

@@ -12,8 +12,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba, to_rgba_array
 from matplotlib.lines import Line2D
 
-from .._adata.labels import is_quantity
-from .._adata.values import column_names, read_column
+from .._adata.arguments.labels import categories, is_quantity
+from .._adata.arguments.values import column_names, read_column
 from .._report import InputError
 from ._figure import AFTER, AS_TYPED
 
@@ -29,12 +29,6 @@ def one_column(adata: AnnData, name: str, argument: str) -> pd.Series:
     if len(names) != 1:
         raise InputError(f"`{argument}` is {name!r}. Give one `obs` column.")
     return read_column(adata, names[0])
-
-
-def categories(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Return codes and names in the order that scanpy shows: the categories', or else sorted."""
-    values = pd.Categorical(column)
-    return values.codes.astype(np.int64), [str(name) for name in values.categories]
 
 
 @dataclass(frozen=True)

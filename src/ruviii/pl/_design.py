@@ -9,16 +9,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy import sparse
 
-from .._adata import stored
-from .._adata.arguments import Columns, as_list
+from .._adata.arguments.labels import categories, read_each
+from .._adata.arguments.plain import Columns, as_list
+from .._adata.arguments.values import read_column, require_anndata
 from .._adata.designs import read_design
-from .._adata.labels import Labels, crossed, read_each
 from .._adata.roles import read_roles, surviving_design
-from .._adata.values import read_column, require_anndata
+from .._adata.stored import fits
 from .._core import groups
-from .._core.prps import unlinked_levels
+from .._core.labels import Labels, crossed
+from .._core.prps.strata import unlinked_levels
 from .._report import InputError
-from ._colours import categories
 from ._figure import AS_TYPED, CONCERN, Drawn, GivenAxes, finish, legend, panels
 
 CELLS = {"no observations": "white", "linked to no other level": "#fbd9b5", "linked": "#d5e6f4"}
@@ -67,7 +67,7 @@ def design(
     >>> ax = ruv.pl.design(adata, show=False)
     """
     require_anndata(adata)
-    roles = read_roles(adata, stored.read_fit(adata, key) if key in adata.uns or key != "ruviii" else None)
+    roles = read_roles(adata, fits.read_fit(adata, key) if key in adata.uns or key != "ruviii" else None)
     across = read_each(adata, roles.unwanted[:1] if unwanted is None else unwanted, "unwanted")
     if not across:
         raise InputError("`unwanted` is None, and no pseudo-samples name it. Give the `obs` column of the batches.")

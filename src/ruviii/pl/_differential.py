@@ -3,9 +3,9 @@ from anndata import AnnData
 from matplotlib.ticker import MaxNLocator
 
 from .. import tl
-from .._adata.arguments import Columns, whole_number
-from .._adata.genes import Genes, read_mask
-from .._adata.values import require_anndata
+from .._adata.arguments.genes import Genes, read_mask
+from .._adata.arguments.plain import Columns, whole_number
+from .._adata.arguments.values import require_anndata
 from ._figure import AFTER, AS_TYPED, BEFORE, SIDES, Drawn, GivenAxes, finish, panels
 
 BREAKS = np.array([0, 0.001, 0.01, *np.arange(1, 21) / 20])

@@ -1,13 +1,14 @@
 import numpy as np
 from anndata import AnnData
 
-from .._adata import stored
-from .._adata.arguments import Columns
-from .._adata.labels import Labels, is_quantity, read_numbers
+from .._adata.arguments.labels import is_quantity, read_numbers
+from .._adata.arguments.plain import Columns
+from .._adata.arguments.values import column_names, read_column
 from .._adata.roles import read_roles
-from .._adata.values import column_names, read_column
+from .._adata.stored import fits
 from .._core import groups
-from .._core.measures import beyond_chance
+from .._core.evidence.measures import beyond_chance
+from .._core.labels import Labels
 from .._report import InputError
 from ._figure import AS_TYPED, Drawn, GivenAxes, finish, panels
 
@@ -47,7 +48,7 @@ def factors(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> ax = ruv.pl.factors(adata, ["batch", "group"], show=False)
     """
-    fit = stored.read_fit(adata, key)
+    fit = fits.read_fit(adata, key)
     roles = read_roles(adata, fit)
     names = column_names(adata, roles.columns if color is None else color, "color")
     if not names:

@@ -1,7 +1,7 @@
 from anndata import AnnData
 from matplotlib.ticker import MaxNLocator
 
-from .._adata import stored
+from .._adata.stored import fits
 from ._figure import AFTER, CONCERN, Drawn, GivenAxes, finish, panels
 
 
@@ -28,7 +28,7 @@ def k_profile(adata: AnnData, *, key: str = "ruviii", ax: GivenAxes = None, show
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> norm, error = ruv.pl.k_profile(adata, show=False)
     """
-    fit = stored.read_fit(adata, key)
+    fit = fits.read_fit(adata, key)
     profile, axes = fit.profile, panels(ax, 1, 2, (9, 3.4))
     labels = {"norm": "Squared norm of Ŵα̂", "heldout_error": "Held-out mean squared error"}
     for panel, (column, label) in zip(axes, labels.items(), strict=True):

@@ -5,13 +5,14 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._adata import stored
-from .._adata.arguments import Columns, Seed, as_list, read_rng, whole_number
-from .._adata.genes import Genes, read_mask_var, read_positions
+from .._adata.arguments.genes import Genes, read_mask_var, read_positions
+from .._adata.arguments.labels import categories
+from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, whole_number
+from .._adata.stored import fits
 from .._core import groups
-from .._core.measures import Sample
+from .._core.evidence.measures import Sample
 from .._report import InputError
-from ._colours import Colours, categories, dot, one_column, read_colours, scale_for
+from ._colours import Colours, dot, one_column, read_colours, scale_for
 from ._figure import SIDES, Drawn, GivenAxes, finish, legend, panels
 
 MARKERS = "o^sDPvX*<>ph"
@@ -63,7 +64,7 @@ def pca(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> before, after = ruv.pl.pca(adata, color="batch", shape="group", show=False)
     """
-    fit, matrix = stored.read_fit_and_matrix(adata, key)
+    fit, matrix = fits.read_fit_and_matrix(adata, key)
     genes, generator = read_mask_var(adata, mask_var), read_rng(rng)
     rows = groups.sample_rows(adata.n_obs, whole_number(max_obs, "max_obs"), generator)
     wanted = [whole_number(number, "components") for number in as_list(components)]

@@ -2,10 +2,12 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._adata import stored
-from .._adata.arguments import Seed, read_rng, whole_number
-from .._core import groups, measures
-from ._colours import categories, one_column, read_colours
+from .._adata.arguments.labels import categories
+from .._adata.arguments.plain import Seed, read_rng, whole_number
+from .._adata.stored import fits
+from .._core import groups
+from .._core.evidence import measures
+from ._colours import one_column, read_colours
 from ._figure import AS_TYPED, SIDES, Drawn, GivenAxes, finish, legend, panels
 
 MOST_BOXES, MOST_NAMES = 200, 24
@@ -49,7 +51,7 @@ def rle(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> before, after = ruv.pl.rle(adata, color="batch", show=False)
     """
-    fit, matrix = stored.read_fit_and_matrix(adata, key)
+    fit, matrix = fits.read_fit_and_matrix(adata, key)
     generator = read_rng(rng)
     rows = groups.sample_rows(adata.n_obs, whole_number(max_obs, "max_obs"), generator)
     colours, order = read_colours(adata, color, rows), color if order is None else order

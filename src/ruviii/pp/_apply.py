@@ -3,12 +3,14 @@ from collections.abc import Collection
 import numpy as np
 from anndata import AnnData
 
-from .._adata import stored
-from .._adata.arguments import storable
-from .._adata.genes import explain_mismatch, positions_of
-from .._adata.transaction import target
-from .._adata.values import read_matrix
-from .._core import adjust, estimator
+from .._adata.arguments.genes import explain_mismatch, positions_of
+from .._adata.arguments.plain import storable
+from .._adata.arguments.values import read_matrix
+from .._adata.stored import fits
+from .._adata.stored.transaction import target
+from .._blocks import require_room
+from .._core.adjusted import adjust
+from .._core.fit import estimator
 from .._report import InputError, examples, warn
 
 
@@ -50,13 +52,13 @@ def apply(
     (16, 1000)
     """
     adata = target(adata, copy)
-    matrix, known = read_matrix(adata, layer), stored.read_fit(reference, key, "reference")
-    stored.check_fit_key(adata, key, layer)
+    matrix, known = read_matrix(adata, layer), fits.read_fit(reference, key, "reference")
+    fits.check_fit_key(adata, key, layer)
     source = _match_genes(adata, reference)
     shared = source >= 0
     controls = shared & known.controls[source]
     _check_controls(known, int(controls.sum()), reference.var_names[known.controls].difference(adata.var_names))
-    adjust.require_room(matrix, adata.n_vars)
+    require_room(matrix, adata.n_vars)
     if not shared.all():
         warn(
             f"{(~shared).sum():,} of {adata.n_vars:,} genes are not in the reference, and stay unadjusted: "
@@ -74,7 +76,7 @@ def apply(
     )
     # The reference's replicates mean nothing here, so they are not carried over.
     params = storable(k=known.params["k"], max_k=known.params["max_k"], layer=layer, applied=1)
-    stored.write_fit(adata, key, fit, params, adjust.adjusted(matrix, fit.w, fit.alpha))
+    fits.write_fit(adata, key, fit, params, adjust.adjusted(matrix, fit.w, fit.alpha))
     return adata if copy else None
 
 
@@ -90,7 +92,7 @@ def _match_genes(adata: AnnData, reference: AnnData) -> np.ndarray:
     return source
 
 
-def _check_controls(known: stored.StoredFit, n_left: int, absent: Collection[str]) -> None:
+def _check_controls(known: fits.StoredFit, n_left: int, absent: Collection[str]) -> None:
     if n_left == known.n_controls:
         return
     found = f"{known.n_controls - n_left:,} of the fit's {known.n_controls:,} controls are absent"

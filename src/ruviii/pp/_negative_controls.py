@@ -1,13 +1,16 @@
 import numpy as np
 from anndata import AnnData
 
-from .._adata import stored_controls
-from .._adata.arguments import Columns, Seed, read_rng, storable, whole_number
-from .._adata.genes import Genes, read_mask, read_mask_var
-from .._adata.labels import crossed, read_each, read_numbers, refuse_confounded, refuse_two_roles
-from .._adata.transaction import target
-from .._adata.values import read_matrix
-from .._core import controls, groups, matching
+from .._adata.arguments.genes import Genes, read_mask, read_mask_var
+from .._adata.arguments.labels import read_each, read_numbers, refuse_confounded, refuse_two_roles
+from .._adata.arguments.plain import Columns, Seed, read_rng, storable, whole_number
+from .._adata.arguments.values import read_matrix
+from .._adata.stored import chosen_controls
+from .._adata.stored.transaction import target
+from .._core import groups
+from .._core.controls import choice
+from .._core.labels import crossed
+from .._core.prps import matching
 from .._report import InputError, logger, warn
 
 
@@ -72,7 +75,7 @@ def negative_controls(
     200
     """
     adata = target(adata, copy)
-    key, generator = stored_controls.check_controls_key(adata, key_added), read_rng(rng)
+    key, generator = chosen_controls.check_controls_key(adata, key_added), read_rng(rng)
     if not (n_genes is None or (isinstance(n_genes, float) and 0 < n_genes < 1)):
         n_genes = whole_number(n_genes, "n_genes", others=", or a share between 0 and 1")
     n_hidden = whole_number(n_hidden, "n_hidden", least=0)
@@ -97,7 +100,7 @@ def negative_controls(
                 "To choose controls from the data, give `unwanted`, `continuous` or `biology`. "
                 "To take a list as it is, give only `genes`."
             )
-        stored_controls.write_controls(adata, key, candidates, {}, params)
+        chosen_controls.write_controls(adata, key, candidates, {}, params)
         return adata if copy else None
 
     refuse_two_roles(factors, quantities, known)
@@ -115,10 +118,10 @@ def negative_controls(
             "variance cannot be measured. Give a column that groups observations, not barcodes or a single label."
         )
     levels_of = [levels.codes for levels in factors.values()]
-    chosen, shares = controls.choose(matrix, candidates, kinds, levels_of, numbers, n_genes, n_hidden, generator)
+    chosen, shares = choice.choose(matrix, candidates, kinds, levels_of, numbers, n_genes, n_hidden, generator)
     if n_genes is not None and chosen.sum() < int(n_genes):
         warn(f"`n_genes` is {n_genes:,}, but only {chosen.sum():,} candidates vary. All of those are taken.")
-    scores = {"score": controls.scores(shares), "unwanted": shares.unwanted, "biological": shares.biological}
-    stored_controls.write_controls(adata, key, chosen, scores, params)
+    scores = {"score": choice.scores(shares), "unwanted": shares.unwanted, "biological": shares.biological}
+    chosen_controls.write_controls(adata, key, chosen, scores, params)
     logger.info("Chose %d negative controls from %d candidates.", chosen.sum(), candidates.sum())
     return adata if copy else None

@@ -1,15 +1,16 @@
 import numpy as np
 from anndata import AnnData
 
-from .._adata import stored_prps
-from .._adata.arguments import Columns, Seed, read_rng, storable, whole_number
-from .._adata.genes import read_mask_var
-from .._adata.labels import Labels, crossed, read_each, read_numbers, refuse_confounded, refuse_two_roles
-from .._adata.transaction import target
-from .._adata.values import read_matrix
-from .._core import groups, matching
-from .._core import prps as core
-from .._report import InputError, examples, logger, warn
+from .._adata.arguments.genes import read_mask_var
+from .._adata.arguments.labels import read_each, read_numbers, refuse_confounded, refuse_two_roles
+from .._adata.arguments.plain import Columns, Seed, read_rng, storable, whole_number
+from .._adata.arguments.values import read_matrix
+from .._adata.stored import pseudo_samples
+from .._adata.stored.transaction import target
+from .._core import groups
+from .._core.labels import Labels, crossed
+from .._core.prps import building, matching
+from .._report import InputError, logger
 
 
 def prps(
@@ -96,7 +97,7 @@ def prps(
     if not factors and not quantities:
         raise InputError("Name the unwanted variation: `obs` columns in `unwanted`, `continuous` or both.")
     refuse_two_roles(factors, quantities, {**known, **conditions})
-    key = stored_prps.check_prps_key(adata, key_added, [*factors, *quantities])
+    key = pseudo_samples.check_prps_key(adata, key_added, [*factors, *quantities])
     batch, condition = crossed(factors, adata.n_obs), crossed(conditions, adata.n_obs)
     kinds = crossed(known, adata.n_obs) if known else Labels(np.full(adata.n_obs, -1), [])
     matches = (match_unlabelled or not known) and (kinds.codes < 0).any()
@@ -110,24 +111,9 @@ def prps(
         found = matching.find_biology(matrix, genes, batch.codes, condition.codes, numbers, min_size, generator)
         names = [*kinds.names, *(f"group {i + 1}" for i in range(groups.count(found)))]
         kinds = Labels(matching.extend_labels(kinds.codes, found) if known else found, names)
-    kinds = kinds.cross(condition)
-
-    def build(alike: Labels, levels: Labels) -> stored_prps.PseudoSamples:
-        samples, sets = core.across_levels(alike.codes, levels.codes, size, min_size, max_samples, generator)
-        return _named(samples, sets, alike, levels)
-
-    made = {}
-    for name, levels in factors.items():
-        made[name] = build(kinds, levels)
-        _check_links(name, levels, made[name].sets.codes)
-    for name, values in quantities.items():
-        strata, ends = core.ends_of_strata(kinds.codes, batch.codes, values, min_size, generator)
-        made[name] = build(_strata_labels(strata, kinds, batch), Labels(ends, ["low", "high"]))
-        if not made[name].sets.names:
-            raise InputError(
-                f"`continuous` column {name!r} gives no set: no biology has {2 * min_size} observations that "
-                "differ in it. Lower `min_size`, or use coarser `biology`."
-            )
+    made = building.build(
+        kinds.cross(condition), factors, quantities, size=size, min_size=min_size, most=max_samples, rng=generator
+    )
 
     params = storable(
         unwanted=list(factors),
@@ -141,38 +127,7 @@ def prps(
         layer=layer,
         rng=rng,
     )
-    stored_prps.write_prps(adata, key, made, params)
-    for row in stored_prps.summarise(made).itertuples(index=False):
+    pseudo_samples.write_prps(adata, key, made, params)
+    for row in pseudo_samples.summarise(made).itertuples(index=False):
         logger.info("%s: %d pseudo-samples in %d sets cover %d of %d observations.", *row, adata.n_obs)
     return adata if copy else None
-
-
-def _check_links(name: str, levels: Labels, sets: np.ndarray) -> None:
-    if (sets < 0).all():
-        raise InputError(
-            f"No group of observations in one level of {name!r} matches a group in another. "
-            "Give `biology`, even for some of the observations."
-        )
-    if len(unlinked := core.unlinked_levels(groups.indicator(sets), levels.codes)):
-        warn(
-            f"No set links {name!r} level {examples([levels.names[i] for i in unlinked], 20)} to the others, so "
-            "that effect cannot be learned. Label more observations, lower `min_size`, or add replicates."
-        )
-
-
-def _strata_labels(strata: np.ndarray, kinds: Labels, batch: Labels) -> Labels:
-    names = []
-    for rows in groups.members(strata):
-        batches = np.unique(batch.codes[rows])
-        where = batch.names[batches[0]] if len(batches) == 1 and batches[0] >= 0 else "pooled"
-        names.append(", ".join(filter(None, [kinds.names[kinds.codes[rows[0]]], where])))
-    return Labels(strata, names)
-
-
-def _named(samples: np.ndarray, sets: np.ndarray, kinds: Labels, levels: Labels) -> stored_prps.PseudoSamples:
-    set_names = [kinds.names[kinds.codes[i]] for i in groups.first_rows(sets)]
-    sample_names = [
-        f"{set_names[sets[i]]} | {levels.names[levels.codes[i]]} | {number + 1}"
-        for number, i in enumerate(groups.first_rows(samples))
-    ]
-    return stored_prps.PseudoSamples(Labels(samples, sample_names), Labels(sets, set_names))

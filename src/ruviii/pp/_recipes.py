@@ -6,12 +6,13 @@ import numpy as np
 from anndata import AnnData
 
 from .. import tl
-from .._adata import stored
-from .._adata.arguments import Columns, Seed, as_list, read_k, whole_number
-from .._adata.genes import Genes, read_mask, read_mask_var
-from .._adata.transaction import target, transaction
-from .._adata.values import column_names, read_matrix
-from .._core import adjust, counts
+from .._adata.arguments.genes import Genes, read_mask, read_mask_var
+from .._adata.arguments.plain import Columns, Seed, as_list, read_k, whole_number
+from .._adata.arguments.values import column_names, read_matrix
+from .._adata.stored import fits
+from .._adata.stored.transaction import target, transaction
+from .._blocks import require_room
+from .._core import counts
 from .._report import muted
 from ._negative_controls import negative_controls
 from ._prps import prps
@@ -86,7 +87,7 @@ def recipe_single_cell(
     column_names(adata, batch, "batch")
     column_names(adata, cell_type, "cell_type")
     if write_layer:
-        adjust.require_room(matrix, adata.n_vars)
+        require_room(matrix, adata.n_vars)
 
     with transaction(adata):
         prps(
@@ -177,7 +178,7 @@ def recipe_bulk(
     adata = target(adata, copy)
     matrix = read_matrix(adata, layer)
     key = _check_early(adata, key_added, layer, k, controls)
-    logs, size = stored.check_log_counts(adata, key, layer)
+    logs, size = fits.check_log_counts(adata, key, layer)
     given = {"unwanted": unwanted, "continuous": continuous, "biology": biology, "replicates": replicates}
     for argument, columns in {**given, "within": within}.items():
         column_names(adata, columns, argument)
@@ -229,4 +230,4 @@ def _check_early(adata: AnnData, key_added: str, layer: str | None, k: object, c
     read_k(k)
     with muted():  # the fit will warn
         read_mask(adata, "all" if controls is None else controls, "controls")
-    return stored.check_fit_key(adata, key_added, layer)
+    return fits.check_fit_key(adata, key_added, layer)

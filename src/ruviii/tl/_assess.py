@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata import stored
-from .._adata.arguments import Columns, Seed, as_list, read_rng, whole_number
+from .._adata.arguments.genes import Genes, read_mask_var
+from .._adata.arguments.labels import read_each, read_numbers
+from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, whole_number
 from .._adata.designs import read_design
-from .._adata.genes import Genes, read_mask_var
-from .._adata.labels import Labels, read_each, read_numbers
 from .._adata.roles import read_roles, surviving_design
-from .._core import conditions, groups, measures
+from .._adata.stored import fits
+from .._core import groups
 from .._core.design import Design
+from .._core.evidence import checks, measures
+from .._core.labels import Labels
 from .._report import warn
 
 COLUMNS = ["kind", "measure", "variable", "before", "after", "fitted", "concern", "note"]
-FLATTERS = "Used in the fit, so it flatters the result."
 
 
 def assess(
@@ -74,7 +75,7 @@ def assess(
     0    batch     0.3    0.0
     3    group     0.1    0.4
     """
-    fit, matrix = stored.read_fit_and_matrix(adata, key)
+    fit, matrix = fits.read_fit_and_matrix(adata, key)
     roles, generator, mask = read_roles(adata, fit), read_rng(rng), read_mask_var(adata, mask_var)
     max_obs, n_comps = whole_number(max_obs, "max_obs", least=4), whole_number(n_comps, "n_comps")
     given = {*as_list(biology), *as_list(unwanted), *as_list(continuous)}
@@ -118,7 +119,7 @@ def _codes(each: dict[str, Labels]) -> dict[str, np.ndarray]:
 
 
 def _row(kind: str, measure: str, variable: str, sides: Iterable[float], fitted: bool) -> list[Any]:
-    return [kind, measure, str(variable), *sides, fitted, False, FLATTERS if fitted else ""]
+    return [kind, measure, str(variable), *sides, fitted, False, checks.FLATTERS if fitted else ""]
 
 
 def _variable_measures(
@@ -141,21 +142,21 @@ def _rle_measures(values: tuple[np.ndarray, np.ndarray]) -> Iterator[tuple[str, 
 
 
 def _checks(
-    fit: stored.StoredFit,
+    fit: fits.StoredFit,
     design: Design | None,
     sample: measures.Sample,
     kept: dict[str, Labels],
     factors: dict[str, Labels],
     rng: np.random.Generator,
-) -> Iterator[conditions.Check]:
-    yield conditions.enough_controls(fit.k, fit.n_controls)
+) -> Iterator[checks.Check]:
+    yield checks.enough_controls(fit.k, fit.n_controls)
     if design is not None:
         if design.freedom >= fit.k:  # a subset with fewer replicates says nothing about the fit's
-            yield conditions.span(fit.w, design)
+            yield checks.span(fit.w, design)
         for name, levels in factors.items():
-            yield conditions.linked(name, levels.codes, levels.names, design)
+            yield checks.linked(name, levels.codes, levels.names, design)
     controls = sample.values(sample.genes(rng, fit.controls))[1]
     for name, labels in kept.items():
         if fit.controls.any():
-            yield conditions.controls_follow(name, labels.codes[sample.rows], controls, fit.controls.mean() > 0.75)
-        yield conditions.factors_follow(name, labels.codes[sample.rows], sample.w)
+            yield checks.controls_follow(name, labels.codes[sample.rows], controls, fit.controls.mean() > 0.75)
+        yield checks.factors_follow(name, labels.codes[sample.rows], sample.w)

@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata import stored
-from .._adata.arguments import Columns, as_list
-from .._adata.labels import read_each, read_numbers
-from .._adata.values import column_names, read_column
+from .._adata.arguments.labels import categories, read_each, read_numbers
+from .._adata.arguments.plain import Columns, as_list
+from .._adata.arguments.values import column_names, read_column
+from .._adata.stored import fits
 from .._core import groups
-from .._core.moderated_t import moderated_t
+from .._core.evidence.moderated_t import moderated_t
 from .._report import InputError, examples, logger, warn
 
 
@@ -31,7 +31,7 @@ def differential(
         `obs` columns, or `obsm` keys such as ``"ruviii_W"``. Numbers enter as numbers, the rest as groups.
     baseline
         The level that effects are measured from. The default is the first category, or the first in
-        sorted order.
+        natural order ("day2" before "day10").
     key
         The name of the fit.
 
@@ -50,7 +50,7 @@ def differential(
     >>> table.attrs["contrast"], table.shape
     ('group_1 - group_0', (1000, 8))
     """
-    fit, matrix = stored.read_fit_and_matrix(adata, key)
+    fit, matrix = fits.read_fit_and_matrix(adata, key)
     treated, contrast_name = _read_factor(adata, factor, baseline)
     others = [_read_covariate(adata, name) for name in as_list(covariates)]
     basis, contrast = _orthonormal_design(np.column_stack([np.ones(adata.n_obs), *others]), treated, factor)
@@ -73,7 +73,7 @@ def _read_factor(adata: AnnData, factor: str, baseline: object) -> tuple[np.ndar
             f"`factor` column {name!r} has {len(labels.names)} levels ({examples(labels.names)}), and the test "
             "needs two. Subset the observations, or set the other labels to missing."
         )
-    first = int(pd.factorize(read_column(adata, name).iloc[groups.first_rows(labels.codes)], sort=True)[0].argmin())
+    first = int(categories(read_column(adata, name))[0][groups.first_rows(labels.codes)].argmin())
     if baseline is not None:
         if str(baseline) not in labels.names:
             raise InputError(f"`baseline` is {baseline!r}. Choose from {examples(labels.names)}.")

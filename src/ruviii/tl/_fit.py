@@ -2,10 +2,10 @@ from typing import Literal
 
 from anndata import AnnData
 
-from .._adata.arguments import Columns, Seed
+from .._adata.arguments.genes import Genes
+from .._adata.arguments.plain import Columns, Seed
 from .._adata.fitting import fit_and_store
-from .._adata.genes import Genes
-from .._adata.transaction import target
+from .._adata.stored.transaction import target
 
 
 def fit(

@@ -2,11 +2,11 @@ from types import EllipsisType
 
 from anndata import AnnData
 
-from .._adata import stored
-from .._adata.arguments import whole_number
-from .._adata.genes import Genes, read_mask_var
-from .._adata.transaction import target
-from .._core.pca import principal_components
+from .._adata.arguments.genes import Genes, read_mask_var
+from .._adata.arguments.plain import whole_number
+from .._adata.stored import fits
+from .._adata.stored.transaction import target
+from .._core.adjusted.pca import principal_components
 from .._report import logger
 
 
@@ -54,9 +54,9 @@ def pca(
     """
     adata = target(adata, copy)
     n_comps, genes = whole_number(n_comps, "n_comps"), read_mask_var(adata, mask_var)
-    fit, matrix = stored.read_fit_and_matrix(adata, key)
+    fit, matrix = fits.read_fit_and_matrix(adata, key)
     if n_comps > (most := max(1, min(adata.n_obs - 1, int(genes.sum())))):
         logger.info("The data has only %d principal components.", most)
     components = principal_components(matrix, fit.w, fit.alpha, genes, min(n_comps, most))
-    stored.write_pca(adata, key, components, genes)
+    fits.write_pca(adata, key, components, genes)
     return adata if copy else None

@@ -1,0 +1,65 @@
+"""The matrix and the tables of an AnnData, whether it is in memory, backed or lazy."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ..._blocks import Matrix, as_matrix
+from ..._report import InputError
+from .plain import as_list, suggest
+
+
+def require_anndata(adata: object, argument: str = "adata") -> None:
+    if not isinstance(adata, AnnData):
+        raise InputError(
+            f"`{argument}` is a {type(adata).__name__}, not an AnnData. "
+            "Wrap a table of observations × genes with `anndata.AnnData(table)`."
+        )
+    if 0 in adata.shape:
+        raise InputError(
+            f"`{argument}` is empty: {adata.n_obs} observations × {adata.n_vars} genes. Check your filters."
+        )
+
+
+def layer_names(adata: AnnData) -> list[str]:
+    return [name for name in adata.layers if name is not None]  # None is X, from anndata 0.13
+
+
+def read_matrix(adata: AnnData, layer: str | None) -> Matrix:
+    require_anndata(adata)
+    if layer is not None and layer not in layer_names(adata):
+        raise InputError(f"`layer`: there is no layer {layer!r}. {suggest(layer, layer_names(adata))}")
+    data = adata.X if layer is None else adata.layers[layer]
+    if data is None:
+        raise InputError(f"`adata.X` is None, so name a `layer`. {suggest('', layer_names(adata))}")
+    if isinstance(data, pd.DataFrame):
+        data = data.to_numpy()
+    if np.dtype(data.dtype).kind not in "fiub":
+        raise InputError(f"The matrix has dtype {data.dtype}. Convert it to real numbers, with NaN for missing values.")
+    return as_matrix(data)
+
+
+def in_memory(table: Any) -> pd.DataFrame:
+    """Return a table as a DataFrame, also where `read_lazy` left it on disk."""
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
+def column_names(adata: AnnData, columns: Any, argument: str, axis: str = "obs") -> list[str]:
+    """Check that one name or several are columns, and list them without repeats."""
+    known, names = list(getattr(adata, axis).columns), as_list(columns)
+    values_given = len(names) == adata.shape[axis == "var"] and not any(name in known for name in names)
+    if len(names) > 1 and values_given:
+        raise InputError(f"`{argument}` holds values. Put them in `adata.{axis}`, and give that column's name.")
+    for name in names:
+        if name not in known:
+            raise InputError(f"`{argument}`: there is no column {name!r} in `{axis}`. {suggest(name, known)}")
+        if known.count(name) > 1:
+            raise InputError(f"`{argument}`: several columns of `{axis}` are named {name!r}. Rename one.")
+    return list(dict.fromkeys(names))
+
+
+def read_column(adata: AnnData, name: str, axis: str = "obs") -> pd.Series:
+    table = getattr(adata, axis)
+    return (table if isinstance(table, pd.DataFrame) else in_memory(table[[name]]))[name]

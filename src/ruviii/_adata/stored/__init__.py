@@ -1,0 +1,1 @@
+"""The stored format, and who owns a key."""

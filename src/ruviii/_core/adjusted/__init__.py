@@ -1,0 +1,1 @@
+"""The adjusted matrix, Y − Ŵα̂, and its principal components."""

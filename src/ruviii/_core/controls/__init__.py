@@ -1,0 +1,1 @@
+"""Negative controls chosen from the data."""

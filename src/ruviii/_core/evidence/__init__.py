@@ -1,0 +1,1 @@
+"""Measures, checks and tests of a result."""

@@ -1,0 +1,1 @@
+"""The paper's estimator: α̂, Ŵ and the choice of k."""

@@ -1,0 +1,218 @@
+"""The RUV-III estimator: decompose the replicates' differences, choose k, and estimate Ŵ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ..._blocks import Matrix
+from ..._report import InputError, logger, warn
+from .. import linalg
+from ..design import Design
+from ..probes import Probes
+from ..scale import warn_of_counts
+from ..survey import survey
+from . import heldout, missing, w_hat
+from .alpha_hat import ByRows, decompose
+
+K: TypeAlias = int | Literal["auto", "max", "k_hat"]
+
+
+@dataclass(frozen=True)
+class Fit:
+    w: np.ndarray  # observations × k
+    alpha: np.ndarray  # k × genes
+    mean: np.ndarray
+    controls: np.ndarray
+    t: np.ndarray  # the triangle of α̂_c' = QT
+    gene_ranks: np.ndarray  # how many factors adjust each gene
+    profile: dict[str, np.ndarray]
+    probes: Probes
+    complete: bool
+
+
+@dataclass(frozen=True)
+class Learned:
+    """α̂ at the largest k that may be needed."""
+
+    eigenvalues: np.ndarray
+    alpha: np.ndarray
+    q: np.ndarray
+    t: np.ndarray
+    errors: np.ndarray  # held out; empty if not computed
+    n_controls: int  # those that differ between replicates
+    solver_error: np.ndarray | None
+
+
+def too_few_controls(k: int, n_controls: int) -> bool:
+    """Tell whether Ŵ adds more noise to a gene than it had: about k / (n_c − k) times as much."""
+    return 2 * k > n_controls
+
+
+def _check_limit(k: K, limit: int, cause: str) -> None:
+    if isinstance(k, int) and k > limit:
+        raise InputError(f'k={k} is above the limit of {limit}, set by {cause}. Use k ≤ {limit}, or k="auto".')
+
+
+def _design_limit(design: Design, n_controls: int) -> tuple[int, str]:
+    if design.freedom <= n_controls:
+        n_rows = len(design.sets)
+        return design.freedom, f"the replicates (m − s = {n_rows} − {n_rows - design.freedom})"
+    return n_controls, f"the number of controls ({n_controls})"
+
+
+def _learn(
+    matrix: Matrix,
+    design: Design,
+    pseudo: np.ndarray,
+    *,
+    controls: np.ndarray,
+    rounding: np.ndarray,
+    k_most: int,
+    rng: np.random.Generator | None,
+) -> Learned:
+    """Estimate α̂ from a complete matrix, and with `rng` the held-out error too."""
+    spectrum, by_rows = decompose(matrix, design, pseudo, k_most)
+    n_rows, eigenvalues = len(design.sets), spectrum.eigenvalues
+    varying = spectrum.spread > n_rows * (1e-13 * rounding) ** 2
+    # Below this, an eigenvalue is rounding: in the decomposition, or in the stored values.
+    stored = np.finfo(matrix.dtype).eps ** 2 * (rounding[varying] ** 2).sum() * (1 + n_rows / max(varying.sum(), 1))
+    floor = eigenvalues[0] * 1e-13 + stored
+    rank = linalg.leading(eigenvalues > floor) if varying.any() else 0
+    if not rank:
+        raise InputError(
+            "The replicates are identical within every set (rank 0), so they show no unwanted variation. "
+            "Check that `replicates` joins separate measurements, not copies of one."
+        )
+    alpha = spectrum.alpha[:rank]
+    alpha[:, ~varying] = 0
+    alpha *= linalg.signs(alpha)[:, None]
+    q, t = w_hat.control_basis(alpha, controls)
+    if not len(t):
+        raise InputError(
+            f"The {controls.sum():,} `controls` don't vary with the main difference between replicates "
+            "(rank 0), so they cannot measure it. Choose controls that are expressed."
+        )
+    errors = np.empty(0)
+    if rng is not None:
+        sample, kept = design.sample(heldout.MOST_ROWS, rng)
+        if by_rows is None or sample is not design:
+            by_rows = ByRows(matrix, sample, pseudo[kept])
+        errors = heldout.heldout_errors(by_rows, sample.shared_noise(), controls, varying, len(t), rng)
+    n_controls = int((controls & varying).sum())
+    return Learned(eigenvalues[: len(t)], alpha[: len(t)], q, t, errors, n_controls, spectrum.solver_error)
+
+
+def _learn_with_gaps(gappy: missing.Replicates, learn: Callable[..., Learned], k: K) -> Learned:
+    learned = learn(*gappy.filled_core())
+    if not gappy.core_has_gaps:
+        return learned
+    if isinstance(k, int) or not len(learned.errors):
+        return learn(*gappy.filled_core(learned.alpha[: k if isinstance(k, int) else None]))
+    # Badly filled gaps look like factors, and a factor that fills gaps confirms itself.
+    # So raise the rank of the filling from below, until the held-out error asks for no more.
+    rank = 0
+    while len(learned.errors) and learned.errors.argmin() >= rank:
+        rank += 1 + rank // 6
+        learned = learn(*gappy.filled_core(learned.alpha[:rank]))
+    return learned
+
+
+def _auto_k(learned: Learned) -> int:
+    if len(learned.errors):
+        return int(learned.errors.argmin()) + 1
+    k = int(np.clip(learned.n_controls // 10, 1, len(learned.t)))
+    logger.warning(
+        'Too few replicates or genes to cross-validate: k="auto" falls back on k=%d, '
+        "the largest k with ten controls to a factor.",
+        k,
+    )
+    return k
+
+
+def _warn_of_doubts(k: int, learned: Learned) -> None:
+    if too_few_controls(k, learned.n_controls):
+        warn(
+            f"k={k} is over half the number of usable controls ({learned.n_controls}). With so few controls "
+            "to a factor, the adjustment can add more noise than it removes. Use more controls, a smaller k, "
+            'or k="auto".'
+        )
+    if learned.solver_error is not None and (loose := learned.solver_error[:k] > 1e-3).any():
+        warn(
+            f"The truncated solver left factor {loose.argmax() + 1} of {k} inexact (relative residual up to "
+            f"{learned.solver_error[:k].max():.0e}), because its eigenvalue is barely apart from the next. "
+            f"Such factors are mostly noise: use a smaller k, or at most {linalg.EXACT_SIDE:,} genes."
+        )
+
+
+def fit(matrix: Matrix, design: Design, controls: np.ndarray, k: K, max_k: int, rng: np.random.Generator) -> Fit:
+    """Estimate Ŵ and α̂."""
+    limit, cause = _design_limit(design, int(controls.sum()))
+    _check_limit(k, limit, cause)
+    k_most = limit if k == "max" else min(limit, max(k, max_k) if isinstance(k, int) else max_k)
+    seen = survey(matrix, design.pseudo)
+    warn_of_counts(seen.probes)
+
+    gappy = None if seen.complete else missing.Replicates(matrix, design, seen, controls)
+    core = slice(None) if gappy is None else gappy.core
+    learn = partial(
+        _learn,
+        controls=controls[core],
+        rounding=np.abs(seen.mean[core]),
+        k_most=k_most,
+        rng=rng if k == "auto" else None,
+    )
+    learned = learn(matrix, design, seen.averages) if gappy is None else _learn_with_gaps(gappy, learn, k)
+    rank = len(learned.t)
+    _check_limit(k, rank, "the numerical rank of the differences between replicates, in the usable controls")
+
+    chosen = k if isinstance(k, int) else _auto_k(learned) if k == "auto" else rank
+    measuring = controls if gappy is None else controls & gappy.core
+    z, zz = w_hat.project_controls(matrix, measuring, seen.mean, learned.q, chosen)
+    norms = w_hat.k_profile(zz, learned.t, learned.alpha)
+    if k == "k_hat":
+        chosen = int(norms.argmax()) + 1
+    _warn_of_doubts(chosen, learned)
+    profile = {
+        "k": np.arange(1, rank + 1),
+        "norm": norms,
+        "eigenvalue": learned.eigenvalues,
+        "heldout_error": np.append(learned.errors, np.full(rank - len(learned.errors), np.nan)),
+    }
+
+    if gappy is None:
+        w, alpha = w_hat.w_from_z(z, learned.t, chosen, overwrite=True), learned.alpha[:chosen]
+        mean, gene_ranks, t = seen.mean, np.full(len(controls), chosen), learned.t[:chosen, :chosen]
+    else:
+        w, alpha, mean, gene_ranks = gappy.estimate(learned.alpha[:chosen])
+        t = np.linalg.qr(alpha[:, measuring].T).R
+    return Fit(w, alpha, mean, measuring, t, gene_ranks, profile, seen.probes, seen.complete)
+
+
+def transfer(
+    matrix: Matrix,
+    *,
+    alpha: np.ndarray,
+    mean: np.ndarray,
+    controls: np.ndarray,
+    gene_ranks: np.ndarray,
+    profile: dict[str, np.ndarray],
+    complete: bool,
+) -> Fit:
+    """Estimate Ŵ for new observations, from an α̂ and a centring learned elsewhere."""
+    q, t = w_hat.control_basis(alpha, controls)
+    if len(t) < len(alpha):
+        raise InputError(
+            f"The {controls.sum()} controls that are left measure only {len(t)} of the {len(alpha)} factors. "
+            "Keep more genes in `adata`, or fit the reference on the genes that both have."
+        )
+    seen = survey(matrix)
+    warn_of_counts(seen.probes)
+    if seen.n_missing[controls].any():
+        w, ranks = w_hat.w_from_observed_controls(matrix, controls, mean, alpha)
+        w_hat.warn_of_short_rows(ranks, len(alpha))
+    else:
+        w = w_hat.w_from_z(w_hat.project_controls(matrix, controls, mean, q, len(t))[0], t, len(t))
+    return Fit(w, alpha, mean, controls, t, gene_ranks, profile, seen.probes, complete and seen.complete)

@@ -1,0 +1,1 @@
+"""Pseudo-replicates of pseudo-samples, with labels or without."""

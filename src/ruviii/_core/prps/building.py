@@ -1,0 +1,79 @@
+"""From labels to named pseudo-samples and sets, for each unwanted variable."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._report import InputError, examples, warn
+from .. import groups
+from ..labels import Labels, crossed
+from .strata import across_levels, ends_of_strata, unlinked_levels
+
+
+@dataclass(frozen=True)
+class PseudoSamples:
+    """Each observation's pseudo-sample and set, for one unwanted variable."""
+
+    samples: Labels
+    sets: Labels
+
+
+def build(
+    kinds: Labels,
+    factors: dict[str, Labels],
+    quantities: dict[str, np.ndarray],
+    *,
+    size: int | None,
+    min_size: int,
+    most: int,
+    rng: np.random.Generator,
+) -> dict[str, PseudoSamples]:
+    """Make the pseudo-samples of each variable, with a set for each kind of observation."""
+
+    def across(alike: Labels, levels: Labels) -> PseudoSamples:
+        return _named(*across_levels(alike.codes, levels.codes, size, min_size, most, rng), alike, levels)
+
+    made, batch = {}, crossed(factors, len(kinds.codes))
+    for name, levels in factors.items():
+        made[name] = across(kinds, levels)
+        _check_links(name, levels, made[name].sets.codes)
+    for name, values in quantities.items():
+        strata, ends = ends_of_strata(kinds.codes, batch.codes, values, min_size, rng)
+        made[name] = across(_strata_labels(strata, kinds, batch), Labels(ends, ["low", "high"]))
+        if not made[name].sets.names:
+            raise InputError(
+                f"`continuous` column {name!r} gives no set: no biology has {2 * min_size} observations that "
+                "differ in it. Lower `min_size`, or use coarser `biology`."
+            )
+    return made
+
+
+def _check_links(name: str, levels: Labels, sets: np.ndarray) -> None:
+    if (sets < 0).all():
+        raise InputError(
+            f"No group of observations in one level of {name!r} matches a group in another. "
+            "Give `biology`, even for some of the observations."
+        )
+    if len(unlinked := unlinked_levels(groups.indicator(sets), levels.codes)):
+        warn(
+            f"No set links {name!r} level {examples([levels.names[i] for i in unlinked], 20)} to the others, so "
+            "that effect cannot be learned. Label more observations, lower `min_size`, or add replicates."
+        )
+
+
+def _strata_labels(strata: np.ndarray, kinds: Labels, batch: Labels) -> Labels:
+    names = []
+    for rows in groups.members(strata):
+        batches = np.unique(batch.codes[rows])
+        where = batch.names[batches[0]] if len(batches) == 1 and batches[0] >= 0 else "pooled"
+        names.append(", ".join(filter(None, [kinds.names[kinds.codes[rows[0]]], where])))
+    return Labels(strata, names)
+
+
+def _named(samples: np.ndarray, sets: np.ndarray, kinds: Labels, levels: Labels) -> PseudoSamples:
+    set_names = [kinds.names[kinds.codes[i]] for i in groups.first_rows(sets)]
+    sample_names = [
+        f"{set_names[sets[i]]} | {levels.names[levels.codes[i]]} | {number + 1}"
+        for number, i in enumerate(groups.first_rows(samples))
+    ]
+    return PseudoSamples(Labels(samples, sample_names), Labels(sets, set_names))

@@ -1,0 +1,69 @@
+"""Pseudo-replicates of pseudo-samples (the paper's section 4), as codes for each observation."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .. import groups
+
+# A continuous variable's outer thirds give the most precise slope that two means can.
+PARTS = 3
+
+
+def _split(strata: np.ndarray, size: int | None, most: int, rng: np.random.Generator) -> np.ndarray:
+    """Split each stratum at random into pseudo-samples of `size` or more, and about `most` in all."""
+    counts = groups.sizes(strata)
+    if size is None or not len(counts):
+        return strata
+    pieces = np.maximum(counts // size, 1)
+    if pieces.sum() > most:
+        spare = max(most - len(counts), 0)
+        pieces = 1 + (pieces - 1) * spare // max((pieces - 1).sum(), 1)
+    return groups.combine(strata, groups.shuffled_ranks(strata, rng) % pieces[strata])
+
+
+def linking_strata(biology: np.ndarray, levels: np.ndarray, min_size: int) -> np.ndarray:
+    """Return the strata (biology × level) that are large enough, and whose biology has another."""
+    strata = groups.drop_small(groups.combine(biology, levels), min_size)
+    shared = np.append(groups.drop_small(biology[groups.first_rows(strata)], 2) >= 0, False)
+    return groups.renumber(np.where(shared[strata], strata, -1))
+
+
+def across_levels(
+    biology: np.ndarray,
+    levels: np.ndarray,
+    size: int | None,
+    min_size: int,
+    most: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return pseudo-samples and sets for a categorical variable: one set for each biology."""
+    samples = _split(linking_strata(biology, levels, min_size), size, most, rng)
+    return samples, groups.renumber(np.where(samples >= 0, biology, -1))
+
+
+def ends_of_strata(
+    biology: np.ndarray, batch: np.ndarray, values: np.ndarray, min_size: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return strata for a continuous variable, and each observation's end of it: 0, 1, or -1 for neither.
+
+    A stratum lies within one batch where the numbers allow. The rest of its biology is pooled.
+    """
+    biology = np.where(np.isnan(values), -1, biology)
+    own_batch = groups.drop_small(groups.combine(biology, batch), PARTS * min_size)
+    strata = groups.combine(biology, own_batch + 1)
+    ends = np.full(len(values), -1)
+    for rows in groups.members(strata):
+        rows = rows[np.lexsort((rng.random(len(rows)), values[rows]))]
+        count = max(min_size, len(rows) // PARTS)
+        if 2 * count <= len(rows) and values[rows[0]] < values[rows[-1]]:
+            ends[rows[:count]], ends[rows[-count:]] = 0, 1
+    return strata, ends
+
+
+def unlinked_levels(membership: sparse.csr_array, levels: np.ndarray) -> np.ndarray:
+    """Return the levels that no chain of sets joins to the largest linked group of levels."""
+    incidence = groups.indicator(levels).T @ membership
+    component = connected_components(incidence @ incidence.T, directed=False)[1]
+    counts = np.bincount(component)
+    return np.flatnonzero((component != counts.argmax()) | (counts.max() == 1 < len(component)))

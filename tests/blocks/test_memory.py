@@ -1,0 +1,61 @@
+"""The memory that is available, and blocks that are joined safely."""
+
+from types import SimpleNamespace
+
+import anndata as ad
+import dask.array as da
+import numpy as np
+import psutil
+import pytest
+from helpers import FIT, layer, study
+from numpy.testing import assert_allclose, assert_equal
+from scipy import sparse
+
+import ruviii as ruv
+from ruviii._blocks import lazy, memory
+
+
+def test_available_memory_is_the_least_of_the_limits(tmp_path, monkeypatch):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=5000))
+    monkeypatch.setattr(memory, "CGROUPS", [(tmp_path / "max", tmp_path / "stat", "anon")])
+    assert memory.available_bytes() == 5000
+    (tmp_path / "max").write_text("3000")
+    (tmp_path / "stat").write_text("anon 1000\nfile 500")
+    assert memory.available_bytes() == 2000
+
+
+def test_a_layer_larger_than_any_machine_is_refused():
+    adata = ad.AnnData(sparse.csr_matrix((400_000, 400_000)))
+    adata.obs["sample"] = np.where(np.arange(400_000) < 4, "a", None)
+    with pytest.raises(ruv.InputError, match=r"needs 1,280\.0 GB"):
+        ruv.pp.ruviii(adata, controls="all", replicates="sample")
+
+
+def test_joining_dask_results_leaves_them_fit_for_a_second_try():
+    parts = [(np.ones(2), [1]), (np.ones(2), [2])]
+    for _ in range(2):
+        assert_equal(lazy._join_all(parts), ([2, 2], [1, 2]))
+
+
+def test_a_lazy_layer_in_small_tasks(shrink_blocks):
+    adata, expected = study(), layer(study())
+    shrink_blocks()
+    adata.X = da.from_array(adata.X, (40, -1))
+    assert_allclose(layer(adata), expected, atol=1e-9)
+
+
+def test_counts_are_logged_in_small_chunks(shrink_blocks):
+    adata = study()
+    adata.X = np.round(2 ** (adata.X / 2 + 2))
+    shrink_blocks()
+    ruv.pp.recipe_bulk(adata, replicates="sample", controls="control", k=2)
+    assert_allclose(adata.layers["ruviii_log2"], np.log2(adata.X + 1))
+
+
+@pytest.mark.filterwarnings("ignore:.*masked")
+def test_masked_values_are_missing():
+    adata, masked = study(), study()
+    adata.X[3, 50] = np.nan
+    masked.X = np.ma.masked_array(masked.X, np.isnan(adata.X))
+    ruv.tl.fit(masked, **FIT, k=3)
+    assert_allclose(ruv.get.adjusted(masked), layer(adata))
