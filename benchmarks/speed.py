@@ -1,9 +1,9 @@
 """Speed and memory against the peers, as ratios within one run.
 
-    python benchmarks/speed.py [bulk] [cells] [million] [large]
+    python benchmarks/speed.py [cells] [million] [batches] [layer] [bulk] [large]
 
 Each measurement on cells runs in a fresh process, so that its peak memory is its own.
-The data (3 GB) goes in a temporary folder, or stays in the one that --data names.
+The data (4 GB) goes in a temporary folder, or stays in the one that --data names.
 """
 
 import argparse
@@ -45,7 +45,7 @@ def best_times(*functions, repeats=9):
     return times.min(0)
 
 
-def bulk():
+def bulk(_):
     fours = ruv.datasets.simulate(1000, 20_000, k=10, n_controls=1000, n_replicates=4)
     pairs = ruv.datasets.simulate(2000, 20_000, k=10, n_controls=1000, n_replicates=2)
     pairs.obs["sample"] = np.where(np.arange(2000) < 200, np.arange(2000) // 2, np.arange(2000))
@@ -64,10 +64,8 @@ def bulk():
     report('  k="auto" / fixed k', auto / fixed, 3, detail=f"{auto:.2f} s")
 
 
-def to_pcs(adata):
-    ruv.pp.prps(adata, "batch", biology="cell_type")
-    ruv.tl.fit(adata, controls="all", prps="prps")
-    ruv.tl.pca(adata, 50)
+def labelled(adata):
+    ruv.pp.recipe_single_cell(adata, "batch", cell_type="cell_type")
 
 
 def to_layer(adata):
@@ -120,14 +118,14 @@ def measure(work, path, source=None):
         return pool.submit(_measure, work, path, source).result()
 
 
-def cells_file(folder, parts=1, n_batches=8):
-    path = folder / f"cells_{parts}_{n_batches}.h5ad"
+def cells_file(folder, parts=1, n_batches=8, n_cells=N_CELLS, n_genes=2000):
+    path = folder / f"cells_{parts * n_cells}_{n_genes}_{n_batches}.h5ad"
     if not path.exists():
-        first, sheets = simulate_cells(N_CELLS, n_batches), []
+        first, sheets = simulate_cells(n_cells, n_batches, n_genes=n_genes), []
         first.write_h5ad(path)
         with h5py.File(path, "r+") as file:
             for part in range(1, parts):
-                more = simulate_cells(N_CELLS, n_batches, part)
+                more = simulate_cells(n_cells, n_batches, part, n_genes)
                 ad.io.sparse_dataset(file["X"]).append(more.X)
                 sheets.append(more.obs)
             ad.io.write_elem(file, "obs", pd.concat([first.obs, *sheets]))
@@ -135,51 +133,52 @@ def cells_file(folder, parts=1, n_batches=8):
 
 
 def cells(folder):
-    path = cells_file(folder)
-    (peer, _), (ours, _), (blind, _) = (measure(work, path) for work in (pca_then_harmony, to_pcs, no_labels))
-    report(
-        "100,000 cells to PCs: (PCA + Harmony) / ours",
-        peer / ours,
-        3,
-        False,
-        f"{ours:.1f} s against {peer:.1f} s",
-    )
-    report("  with no labels", peer / blind, 1, False, f"{blind:.1f} s")
-    (peer, theirs), (ours, peak) = measure(combat, path), measure(to_layer, path)
-    report(
-        "100,000 cells to a layer: ComBat / ours",
-        peer / ours,
-        15,
-        False,
-        f"{ours:.1f} s against {peer:.1f} s",
-    )
+    wide, narrow = cells_file(folder, n_cells=50_000, n_genes=20_000), cells_file(folder)
+    for name, path, target in (("50,000 × 20,000, 2,000 marked", wide, 2.5), ("100,000 × 2,000", narrow, 4)):
+        runs = [[measure(work, path) for work in (pca_then_harmony, no_labels)] for _ in range(3)]
+        (peer, _), (ours, peak) = np.median(runs, axis=0)
+        report(f"{name}: (PCA + Harmony) / ours", peer / ours, target, False, f"{ours:.1f} s against {peer:.1f} s")
+        report("  peak memory, GB", peak, round(1.5 * path.stat().st_size / 1e9 + 0.5, 2))
+    ours = measure(labelled, narrow)[0]
+    report("  with labels", peer / ours, detail=f"{ours:.1f} s")
+
+
+def layer(folder):
+    (peer, theirs), (ours, peak) = (measure(work, cells_file(folder)) for work in (combat, to_layer))
+    report("100,000 cells to a layer: ComBat / ours", peer / ours, 15, False, f"{ours:.1f} s against {peer:.1f} s")
     report("  peak memory: ours / ComBat", peak / theirs, 0.25, detail=f"{peak:.1f} GB against {theirs:.1f} GB")
 
 
 def million(folder):
-    for name, source in (("backed", "r"), ("read_lazy", "dask")):
-        (small, _), (large, peak) = (measure(to_pcs, cells_file(folder, parts), source) for parts in (1, 10))
-        report(
-            f"1,000,000 cells to PCs, {name}: time / 100,000",
-            large / small,
-            12,
-            detail=f"{large:.0f} s, {small:.1f} s",
-        )
-        report("  peak memory, GB", peak, 2)
+    small = measure(no_labels, cells_file(folder))[0]
+    (backed, peak), (lazy, lazy_peak) = (measure(no_labels, cells_file(folder, 10), how) for how in ("r", "dask"))
+    report(
+        "1,000,000 × 2,000, backed: time / 100,000 in memory",
+        backed / small,
+        8,
+        detail=f"{backed:.0f} s, {small:.1f} s",
+    )
+    report("  peak memory, GB", peak, 2)
+    report("  read_lazy / backed", lazy / backed, 1.5, detail=f"{lazy:.0f} s, {lazy_peak:.1f} GB")
+
+
+def batches(folder):
+    times = [measure(no_labels, cells_file(folder, n_batches=n))[0] for n in (8, 80, 800)]
+    for name, fewer, more in zip(("80 / 8", "800 / 80"), times, times[1:], strict=False):
+        report(f"100,000 cells, batches {name}", more / fewer, 10, detail=f"{more:.1f} s against {fewer:.1f} s")
 
 
 def large(folder):
     for label, work, path in (
         ("100,000 cells, types as replicates: fit, s", types_as_replicates, cells_file(folder)),
         ("100,000 cells, 20,000 pseudo-samples: fit, s", many_pseudo_samples, cells_file(folder)),
-        ("100,000 cells in 200 batches, no labels: to PCs, s", no_labels, cells_file(folder, n_batches=200)),
     ):
         seconds, peak = measure(work, path)
         report(label, seconds, detail=f"{peak:.1f} GB")
 
 
 if __name__ == "__main__":
-    cases = {"bulk": lambda _: bulk(), "cells": cells, "million": million, "large": large}
+    cases = {case.__name__: case for case in (cells, million, batches, layer, bulk, large)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", default=list(cases))
     parser.add_argument("--data", type=Path)

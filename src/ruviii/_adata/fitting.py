@@ -5,12 +5,14 @@ from anndata import AnnData
 from .._blocks import require_room
 from .._core.adjusted import adjust
 from .._core.fit import estimator
+from .._core.pooled import estimator as pooled
 from .._report import logger
-from .arguments.genes import Genes, read_mask
+from .arguments.genes import Genes, read_mask, read_mask_var
 from .arguments.plain import Columns, Seed, as_list, read_k, read_rng, storable, whole_number
 from .arguments.values import read_matrix
 from .designs import read_design
 from .stored import fits
+from .studies import read_study, warn_of_conditions
 
 
 def fit_and_store(
@@ -21,6 +23,7 @@ def fit_and_store(
     prps: Columns,
     k: int | str,
     max_k: int,
+    pool: bool,
     layer: str | None,
     rng: Seed,
     key_added: str,
@@ -28,12 +31,23 @@ def fit_and_store(
 ) -> None:
     matrix = read_matrix(adata, layer)
     key = fits.check_fit_key(adata, key_added, layer)
-    rule, max_k, generator = read_k(k), whole_number(max_k, "max_k"), read_rng(rng)
-    mask, design = read_mask(adata, controls, "controls"), read_design(adata, replicates, prps)
+    rule, max_k, generator = read_k(k, least=0 if pool else 1), whole_number(max_k, "max_k"), read_rng(rng)
+    mask = read_mask(adata, controls, "controls")
     if write_layer:
         require_room(matrix, adata.n_vars)
 
-    fit = estimator.fit(matrix, design, mask, rule, max_k, generator)
+    conditions, roles = [], {}
+    if pool:
+        told, genes = read_study(adata, replicates, prps), read_mask_var(adata, ...)
+        fit, conditions = (
+            pooled.fit(matrix, told.study, mask, genes, rule, max_k, generator),
+            told.conditions,
+        )
+        if len(fit.alpha):
+            warn_of_conditions(adata, told.params["unwanted"], told.params["within"] + told.params["biology"])
+        roles = {"pool": 1, **told.params}
+    else:
+        fit = estimator.fit(matrix, read_design(adata, replicates, prps), mask, rule, max_k, generator)
     params = storable(
         controls=controls if isinstance(controls, str) else None,
         replicates=as_list(replicates),
@@ -42,6 +56,8 @@ def fit_and_store(
         max_k=max_k,
         layer=layer,
         rng=rng,
+        **roles,
     )
-    fits.write_fit(adata, key, fit, params, adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None)
-    logger.info("Fitted k=%d, with %d controls and m − s = %d.", len(fit.alpha), fit.controls.sum(), design.freedom)
+    values = adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None
+    fits.write_fit(adata, key, fit, params, values, conditions)
+    logger.info("Fitted k=%d, with %d controls.", len(fit.alpha), fit.controls.sum())

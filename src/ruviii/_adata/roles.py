@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 from anndata import AnnData
 
 from .._core.design import Design
+from .._core.labels import Labels, crossed
 from .._report import InputError, muted
 from .arguments.plain import Columns, as_list
+from .arguments.values import read_column
 from .designs import read_design
 from .stored.chosen_controls import controls_params
-from .stored.fits import StoredFit
 from .stored.pseudo_samples import prps_keys, prps_params
+from .stored.reading import StoredFit
 
 
 @dataclass
@@ -22,6 +25,7 @@ class Roles:
     biology: list[str] = field(default_factory=list)
     unwanted: list[str] = field(default_factory=list)
     continuous: list[str] = field(default_factory=list)
+    within: list[str] = field(default_factory=list)  # these are among the biology too
 
     @property
     def columns(self) -> list[str]:
@@ -44,7 +48,7 @@ def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
 
     # Some of several columns would name other sets than the fit had.
     replicates = named("replicates") if len(named("replicates")) == len(params.get("replicates", [])) else []
-    return Roles(replicates, keys, named("biology", "within"), named("unwanted"), named("continuous"))
+    return Roles(replicates, keys, named("biology", "within"), named("unwanted"), named("continuous"), named("within"))
 
 
 def surviving_design(adata: AnnData, replicates: Columns, prps: Columns) -> Design | None:
@@ -54,3 +58,8 @@ def surviving_design(adata: AnnData, replicates: Columns, prps: Columns) -> Desi
             return read_design(adata, as_list(replicates), prps)
     except InputError:
         return None
+
+
+def read_condition(adata: AnnData, roles: Roles) -> np.ndarray:
+    """Return the groups that no set was allowed to cross."""
+    return crossed({name: Labels.of(read_column(adata, name)) for name in roles.within}, adata.n_obs).codes

@@ -21,15 +21,16 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def _select_rows(block: Block, wanted: np.ndarray) -> list[Block]:
-    return [block if wanted.all() else block[np.flatnonzero(wanted)]]
+def _select_rows(block: Block, wanted: np.ndarray, columns: np.ndarray | None) -> list[Block]:
+    part = block if wanted.all() else block[np.flatnonzero(wanted)]
+    return [part if columns is None else part[:, columns]]
 
 
-def take_rows(n_rows: int, rows: np.ndarray) -> Job:
+def take_rows(n_rows: int, rows: np.ndarray, columns: np.ndarray | None = None) -> Job:
     """Return the job that collects some rows in their stored order, as a list of blocks."""
     wanted = np.zeros(n_rows, bool)
     wanted[rows] = True
-    return Job(_select_rows, (wanted,))
+    return Job(partial(_select_rows, columns=columns), (wanted,))
 
 
 class Matrix:
@@ -88,6 +89,17 @@ class Matrix:
 
     def _rows_by_pass(self, rows: np.ndarray) -> Block:
         return stack(self.run(take_rows(self.shape[0], rows), label="Reading rows")[0])
+
+    def select(self, rows: np.ndarray, genes: np.ndarray) -> Block:
+        """Bring some rows, given in increasing order, of a mask of columns into memory."""
+        narrow, columns = self.narrowed(genes)
+        if columns is None:
+            return narrow.rows(rows)
+        return stack(narrow.run(take_rows(self.shape[0], rows, columns), label="Reading rows")[0])
+
+    def narrowed(self, genes: np.ndarray) -> tuple["Matrix", np.ndarray | None]:
+        """Return a matrix for passes over a mask of columns, and the columns still to be cut from its blocks."""
+        return self, None if genes.all() else np.flatnonzero(genes)
 
     def subset(self, rows: np.ndarray) -> "Matrix":
         """Return some rows, given in increasing order, to be streamed in double precision."""

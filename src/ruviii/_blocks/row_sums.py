@@ -7,22 +7,28 @@ import numpy as np
 
 @dataclass
 class RowSums:
-    """A block's share of a tall sum, holding only the rows that the block touches."""
+    """A block's share of a tall sum: the rows that it touches, or if `values` is flat, single entries to add."""
 
-    n_rows: int
-    rows: np.ndarray
+    shape: tuple[int, int]
+    places: np.ndarray | None  # None once `values` is the whole sum
     values: np.ndarray
 
+    def _add_to(self, total: np.ndarray) -> None:
+        if self.places is None:
+            total += self.values
+        elif self.values.ndim == 1:
+            np.add.at(total.reshape(-1), self.places, self.values)
+        else:
+            total[self.places] += self.values
+
     def full(self) -> np.ndarray:
-        if len(self.rows) < self.n_rows:
-            values = np.zeros((self.n_rows, self.values.shape[1]))
-            values[self.rows] = self.values
-            self.rows, self.values = np.arange(self.n_rows), values
+        if self.places is not None:
+            total = np.zeros(self.shape)
+            self._add_to(total)
+            self.places, self.values = None, total
         return self.values
 
     def __iadd__(self, other: "RowSums") -> "RowSums":
-        if len(other.rows) == self.n_rows:
-            self.full()[...] += other.values
-        elif len(other.rows):
-            self.full()[other.rows] += other.values
+        if len(other.values):
+            other._add_to(self.full())
         return self

@@ -107,16 +107,18 @@ def column_sums(block: Block) -> np.ndarray:
 
 def group_sums(block: Block, membership: sparse.csr_array) -> RowSums:
     """Sum each group's rows. `membership` is rows × groups, with 1 for a member."""
-    members = membership.T.tocsr()
+    members, shape = membership.T.tocsr(), (membership.shape[1], block.shape[1])
     touched = np.flatnonzero(np.diff(members.indptr))
     members = members[touched]
     if not sparse.issparse(block):
-        return RowSums(membership.shape[1], touched, members @ block)
+        return RowSums(shape, touched, members @ block)
+    rows = block[members.indices]
+    values, edges = rows.data.astype(float), rows.indptr[members.indptr]
+    if len(values) < len(touched) * shape[1]:
+        return RowSums(shape, np.repeat(touched * shape[1], np.diff(edges)) + rows.indices, values)
     # A group's rows laid end to end are one row with duplicate entries, which `toarray` adds up.
     # That is several times faster than a product of sparse matrices.
-    rows = block[members.indices]
-    joined = (rows.data.astype(float), rows.indices, rows.indptr[members.indptr])
-    return RowSums(membership.shape[1], touched, sparse.csr_array(joined, (len(touched), block.shape[1])).toarray())
+    return RowSums(shape, touched, sparse.csr_array((values, rows.indices, edges), (len(touched), shape[1])).toarray())
 
 
 def read_entries(block: Block, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -159,3 +161,26 @@ class LessLowRank:
             return sum((chunk.T @ (chunk @ v) for chunk in self.chunks()), np.zeros(v.shape))
         scores = y @ v - self.left @ (self.right @ v)
         return np.asarray(y.T @ scores - self.right.T @ (self.left.T @ scores), float)
+
+
+def column_variances(block: Block) -> np.ndarray:
+    block = split_missing(block)[0]
+    return column_sums(block * block) / block.shape[0] - (column_sums(block) / block.shape[0]) ** 2
+
+
+def one_entry_of_each_row(block: Block, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column of each row and its value, picked by numbers in [0, 1). Zeros and NaN are avoided."""
+    rows = np.arange(block.shape[0])
+    if sparse.issparse(block):
+        if not block.nnz:
+            return np.zeros(len(rows), int), np.zeros(len(rows))
+        counts = np.diff(block.indptr)
+        places = np.minimum(block.indptr[:-1] + (draws * counts).astype(int), block.nnz - 1)
+        columns = block.indices[places].astype(int)
+        # Entries that are stored twice add up.
+        values = block.data[places] * (counts > 0) if block.has_canonical_format else block[rows, columns]
+        return columns, np.asarray(values, float)
+    tries = ((draws[:, None] + np.arange(16) / 16) % 1 * block.shape[1]).astype(int)
+    found = np.nan_to_num(block[rows[:, None], tries])
+    first = (found != 0).argmax(1)
+    return tries[rows, first], found[rows, first].astype(float)

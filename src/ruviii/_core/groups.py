@@ -85,3 +85,17 @@ def sample_rows(n_rows: int, most: int, rng: np.random.Generator) -> np.ndarray:
 def index_or_all(mask: np.ndarray) -> np.ndarray | None:
     """Turn a mask into indices, or None if it selects everything, which saves a copy."""
     return None if mask.all() else np.flatnonzero(mask)
+
+
+def sample_evenly(codes: np.ndarray, most: int, least_each: int, rng: np.random.Generator) -> np.ndarray:
+    """Return about `most` rows, as even over the groups as their sizes allow."""
+    ranks = shuffled_ranks(codes, rng)
+    ordered = np.sort(ranks[codes >= 0])
+    cap = max(ordered[most], least_each) if len(ordered) > most else len(ordered)
+    return np.flatnonzero((codes >= 0) & (ranks < cap))
+
+
+def combine_with_gaps(*each: np.ndarray) -> np.ndarray:
+    """Cross groupings, taking a gap as a level. Only a row that is missing from all is missing."""
+    known = np.any([codes >= 0 for codes in each], axis=0)
+    return combine(np.where(known, 0, -1), *(codes + 1 for codes in each))

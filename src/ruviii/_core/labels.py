@@ -36,3 +36,14 @@ def crossed(each: dict[str, Labels], n_obs: int) -> Labels:
     for other in each.values():
         labels = labels.cross(other)
     return labels
+
+
+def crossed_with_gaps(each: dict[str, Labels], n_obs: int) -> Labels:
+    """Combine batch columns. An observation that lacks some of them still has the others."""
+    if not each:
+        return Labels.single(n_obs)
+    codes = groups.combine_with_gaps(*(labels.codes for labels in each.values()))
+    first = groups.first_rows(codes)
+    return Labels(
+        codes, [", ".join(one.names[one.codes[i]] for one in each.values() if one.codes[i] >= 0) for i in first]
+    )

@@ -85,3 +85,33 @@ def solve_leading(grams: np.ndarray, right: np.ndarray, ranks: np.ndarray) -> np
 def nested_norms(zz: np.ndarray, bb: np.ndarray) -> np.ndarray:
     """Return ‖Z[:, :k] B[:k]‖² for every k, from Z'Z and BB'."""
     return (zz * bb).cumsum(0).cumsum(1).diagonal().copy()
+
+
+def leading_axes(
+    values: np.ndarray, k: int, rng: np.random.Generator, rounds: int = 3
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return about the top k squared singular values of a dense matrix, and its right singular vectors as columns."""
+    width = min(k + 20, *values.shape)
+    basis = values.T @ rng.standard_normal((len(values), width), values.dtype)
+    for _ in range(rounds):
+        basis = values.T @ (values @ np.linalg.qr(basis)[0])
+    basis = np.linalg.qr(basis)[0]
+    scores = (values @ basis).astype(float)
+    squares, turn = top_eigenpairs(scores.T @ scores, k)
+    return squares, basis @ turn
+
+
+def softmax(logits: np.ndarray) -> np.ndarray:
+    """Turn each row into weights that sum to 1, in place."""
+    logits -= logits.max(1, keepdims=True)
+    # The floor keeps denormal numbers, which are slow, out of later products.
+    np.exp(np.maximum(logits, -40, out=logits), out=logits)
+    logits /= logits.sum(1, keepdims=True)
+    return logits
+
+
+def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    out = points @ (-2 * centres.T)
+    out += np.einsum("ij,ij->i", points, points)[:, None]
+    out += np.einsum("ij,ij->i", centres, centres)
+    return out

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._blocks import Block, Job
-from .._blocks.sources import read_entries
+from .._blocks.sources import one_entry_of_each_row, read_entries
 
 PROBE_ROWS, PROBE_COLUMNS = 256, 64
 
@@ -18,11 +18,18 @@ class Probes:
     rows: np.ndarray
     columns: np.ndarray
     values: np.ndarray
+    row_columns: np.ndarray  # one further entry of every row, not zero if that can be helped
+    row_values: np.ndarray
+
+    @property
+    def scale(self) -> dict[str, float]:
+        return {}
 
 
-def _entries(block: Block, slots: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+def _entries(block: Block, slots: np.ndarray, draws: np.ndarray, columns: np.ndarray) -> tuple[list[np.ndarray], ...]:
     rows = np.flatnonzero(slots >= 0)
-    return [read_entries(block, np.repeat(rows, columns.shape[1]), columns[slots[rows]].ravel())]
+    values = read_entries(block, np.repeat(rows, columns.shape[1]), columns[slots[rows]].ravel())
+    return [values], *([part] for part in one_entry_of_each_row(block, draws))
 
 
 class Prober:
@@ -33,7 +40,9 @@ class Prober:
         slots = np.full(m, -1, np.int32)
         slots[self._rows] = np.arange(len(self._rows))
         self._columns = np.resize(np.random.default_rng(0).permutation(n), (len(self._rows), min(n, PROBE_COLUMNS)))
-        self.job = Job(partial(_entries, columns=self._columns), (slots,))
+        self.job = Job(partial(_entries, columns=self._columns), (slots, np.arange(m) * 0.6180339887 % 1))
 
-    def probes(self, values: list[np.ndarray]) -> Probes:
-        return Probes(np.repeat(self._rows, self._columns.shape[1]), self._columns.ravel(), np.concatenate(values))
+    def probes(self, values: tuple[list[np.ndarray], ...]) -> Probes:
+        return Probes(
+            np.repeat(self._rows, self._columns.shape[1]), self._columns.ravel(), *map(np.concatenate, values)
+        )

@@ -29,7 +29,7 @@ def _survey_block(block: Block, groups: sparse.csr_array) -> tuple[np.ndarray | 
     with np.errstate(invalid="ignore", over="ignore"):
         sums = column_sums(block)
     n_missing, n_infinite = np.zeros((2, block.shape[1]))
-    group_gaps = RowSums(groups.shape[1], np.empty(0, int), np.empty((0, block.shape[1])))
+    group_gaps = RowSums((groups.shape[1], block.shape[1]), np.empty(0, int), np.empty(0))
     if not np.isfinite(sums).all():
         block, gaps = split_missing(block)
         n_infinite = column_sums((abs(block) == np.inf).astype(np.float32))

@@ -4,7 +4,7 @@ from anndata import AnnData
 
 from .._adata.arguments.genes import Genes, read_positions
 from .._adata.arguments.plain import whole_number
-from .._adata.stored import fits
+from .._adata.stored import reading
 from .._core.adjusted import adjust
 from .._core.fit import w_hat
 from .._report import InputError, warn
@@ -36,12 +36,14 @@ def adjusted(adata: AnnData, *, genes: Genes | None = None, k: int | None = None
     >>> ruv.get.adjusted(adata, genes=["gene_7", "gene_2"]).shape
     (96, 2)
     """
-    fit, matrix = fits.read_fit_and_matrix(adata, key)
+    fit, matrix = reading.read_fit_and_matrix(adata, key)
     columns = None if genes is None else read_positions(adata, genes, "genes", all_needed=True)
-    k = fit.k if k is None else whole_number(k, "k")
+    k = fit.k if k is None else whole_number(k, "k", least=0)
     if k > fit.k:
         raise InputError(f"k={k} is above the limit of {fit.k}, the k of the stored fit. Fit again with k={k}.")
-    if k < fit.k and not fit.complete:
+    if 0 < k < fit.k != len(fit.t):
+        raise InputError("A reference joined with mapped observations has no smaller k. Leave `k` out, or fit again.")
+    if 0 < k < fit.k and not fit.complete:
         warn(f"With missing values, k={k} from a fit with k={fit.k} is approximate. Fit again for exact values.")
-    w = fit.w if k == fit.k else w_hat.w_at_smaller_k(fit.w, fit.t, k)
+    w = fit.w[:, :k] if k in {0, fit.k} else w_hat.w_at_smaller_k(fit.w, fit.t, k)
     return adjust.adjusted(matrix, w, fit.alpha[:k], columns)

@@ -61,10 +61,13 @@ def assess(
     table = table.assign(label=[label + star for label, star in zip(labels, stars, strict=True)])
 
     height = max(3, table.loc[by_variable, "variable"].nunique())
+    integration = table["kind"] == "integration"
+    table.loc[integration, "label"] = table["variable"] + ": " + table["label"] + " (keep high)"
+    height = max(height, int((~by_variable).sum()))
     axes = panels(ax, 2, 2, (11, 2.2 + 0.9 * height + 0.35 * len(concerns)))
     for panel, measure in zip(axes, BY_VARIABLE, strict=False):
         _bars(panel, table[table["measure"] == measure], measure[0].upper() + measure[1:])
-    _bars(axes[3], table[~by_variable], "Spread (remove)")
+    _bars(axes[3], table[~by_variable], "Spread (remove)" + " and integration" * bool(integration.any()))
     legend(axes[1], [Patch(color=BEFORE), Patch(color=AFTER)], SIDES)
     if ax is None:
         notes = [f"* {FLATTERS}"] * bool(table["fitted"].any()) + concerns

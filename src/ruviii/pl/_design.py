@@ -13,8 +13,8 @@ from .._adata.arguments.labels import categories, read_each
 from .._adata.arguments.plain import Columns, as_list
 from .._adata.arguments.values import read_column, require_anndata
 from .._adata.designs import read_design
-from .._adata.roles import read_roles, surviving_design
-from .._adata.stored import fits
+from .._adata.roles import read_condition, read_roles, surviving_design
+from .._adata.stored import reading
 from .._core import groups
 from .._core.labels import Labels, crossed
 from .._core.prps.strata import unlinked_levels
@@ -67,7 +67,7 @@ def design(
     >>> ax = ruv.pl.design(adata, show=False)
     """
     require_anndata(adata)
-    roles = read_roles(adata, fits.read_fit(adata, key) if key in adata.uns or key != "ruviii" else None)
+    roles = read_roles(adata, reading.read_fit(adata, key) if key in adata.uns or key != "ruviii" else None)
     across = read_each(adata, roles.unwanted[:1] if unwanted is None else unwanted, "unwanted")
     if not across:
         raise InputError("`unwanted` is None, and no pseudo-samples name it. Give the `obs` column of the batches.")
@@ -93,7 +93,12 @@ def design(
     if max(shape) <= 40:
         for (row, column), count in np.ndenumerate(counts.reshape(shape)):
             panel.text(column, row, f"{count or ''}", ha="center", va="center", fontsize="small")
-    _label(panel, rows, columns, unlinked_levels(sparse.hstack(sets, format="csr"), columns.codes))
+    _label(
+        panel,
+        rows,
+        columns,
+        unlinked_levels(sparse.hstack(sets, format="csr"), columns.codes, read_condition(adata, roles)),
+    )
     panel.set_xlabel(", ".join(map(str, across)), **AS_TYPED)
     panel.set_ylabel(", ".join(map(str, down)), **AS_TYPED)
     handles = [Patch(facecolor=colour, edgecolor="grey", linewidth=0.5) for colour in CELLS.values()]

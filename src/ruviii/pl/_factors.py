@@ -5,7 +5,7 @@ from .._adata.arguments.labels import is_quantity, read_numbers
 from .._adata.arguments.plain import Columns
 from .._adata.arguments.values import column_names, read_column
 from .._adata.roles import read_roles
-from .._adata.stored import fits
+from .._adata.stored import reading
 from .._core import groups
 from .._core.evidence.measures import beyond_chance
 from .._core.labels import Labels
@@ -48,11 +48,16 @@ def factors(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> ax = ruv.pl.factors(adata, ["batch", "group"], show=False)
     """
-    fit = fits.read_fit(adata, key)
+    fit = reading.read_fit(adata, key)
     roles = read_roles(adata, fit)
     names = column_names(adata, roles.columns if color is None else color, "color")
     if not names:
         raise InputError("`color` names no column. Give the `obs` columns to compare with Ŵ.")
+    if not fit.k:
+        (panel,) = panels(ax, 1, 1, (5, 1.5))
+        panel.text(0.5, 0.5, "k = 0: nothing was removed", ha="center", va="center")
+        panel.set_axis_off()
+        return finish([panel], show, ax)
     rows, shares = groups.sample_rows(adata.n_obs, MOST_OBS, np.random.default_rng(0)), []
     for name in names:
         column = read_column(adata, name)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from .._adata.arguments.genes import Genes, read_mask_var, read_positions
 from .._adata.arguments.labels import categories
 from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, whole_number
-from .._adata.stored import fits
+from .._adata.stored import reading
 from .._core import groups
 from .._core.evidence.measures import Sample
 from .._report import InputError
@@ -64,8 +64,8 @@ def pca(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> before, after = ruv.pl.pca(adata, color="batch", shape="group", show=False)
     """
-    fit, matrix = fits.read_fit_and_matrix(adata, key)
-    genes, generator = read_mask_var(adata, mask_var), read_rng(rng)
+    fit, matrix = reading.read_fit_and_matrix(adata, key)
+    genes, generator = fit.comparable(read_mask_var(adata, mask_var)), read_rng(rng)
     rows = groups.sample_rows(adata.n_obs, whole_number(max_obs, "max_obs"), generator)
     wanted = [whole_number(number, "components") for number in as_list(components)]
     most = min(len(rows) - 1, int(genes.sum()))

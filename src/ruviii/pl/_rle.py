@@ -4,7 +4,7 @@ from matplotlib.axes import Axes
 
 from .._adata.arguments.labels import categories
 from .._adata.arguments.plain import Seed, read_rng, whole_number
-from .._adata.stored import fits
+from .._adata.stored import reading
 from .._core import groups
 from .._core.evidence import measures
 from ._colours import one_column, read_colours
@@ -51,7 +51,7 @@ def rle(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> before, after = ruv.pl.rle(adata, color="batch", show=False)
     """
-    fit, matrix = fits.read_fit_and_matrix(adata, key)
+    fit, matrix = reading.read_fit_and_matrix(adata, key)
     generator = read_rng(rng)
     rows = groups.sample_rows(adata.n_obs, whole_number(max_obs, "max_obs"), generator)
     colours, order = read_colours(adata, color, rows), color if order is None else order

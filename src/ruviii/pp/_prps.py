@@ -1,14 +1,13 @@
 import numpy as np
 from anndata import AnnData
 
-from .._adata.arguments.genes import read_mask_var
+from .._adata.arguments.genes import read_flags, read_mask_var
 from .._adata.arguments.labels import read_each, read_numbers, refuse_confounded, refuse_two_roles
 from .._adata.arguments.plain import Columns, Seed, read_rng, storable, whole_number
 from .._adata.arguments.values import read_matrix
 from .._adata.stored import pseudo_samples
 from .._adata.stored.transaction import target
-from .._core import groups
-from .._core.labels import Labels, crossed
+from .._core.labels import Labels, crossed, crossed_with_gaps
 from .._core.prps import building, matching
 from .._report import InputError, logger
 
@@ -20,7 +19,9 @@ def prps(
     continuous: Columns = None,
     biology: Columns = None,
     within: Columns = None,
+    anchors: str | None = None,
     match_unlabelled: bool = False,
+    pool: bool = False,
     size: int | None = 15,
     min_size: int = 3,
     max_samples: int = 1000,
@@ -50,9 +51,15 @@ def prps(
         across batches, on the highly variable genes where those are marked.
     within
         `obs` columns, such as a treatment, that no set may cross.
+    anchors
+        A boolean `obs` column that marks a reference sample run in every batch. Only it joins the sets,
+        so it defines the correction of all samples of its batch.
     match_unlabelled
         Where `biology` is known for only some observations, match the rest as if there were no labels.
         A matched group takes the label that its labelled members agree on.
+    pool
+        Make the sets for a fit with ``pool=True``: no stratum is split, a kind that only one batch has
+        is kept as a set of its own, and matching bridges larger batch effects.
     size
         A stratum of at least twice this many observations is split at random. None never splits.
     min_size
@@ -98,8 +105,9 @@ def prps(
         raise InputError("Name the unwanted variation: `obs` columns in `unwanted`, `continuous` or both.")
     refuse_two_roles(factors, quantities, {**known, **conditions})
     key = pseudo_samples.check_prps_key(adata, key_added, [*factors, *quantities])
-    batch, condition = crossed(factors, adata.n_obs), crossed(conditions, adata.n_obs)
+    batch, condition = crossed_with_gaps(factors, adata.n_obs), crossed(conditions, adata.n_obs)
     kinds = crossed(known, adata.n_obs) if known else Labels(np.full(adata.n_obs, -1), [])
+    used = np.ones(adata.n_obs, bool) if anchors is None else read_flags(adata, anchors, "anchors")
     matches = (match_unlabelled or not known) and (kinds.codes < 0).any()
     for name, levels in factors.items():
         refuse_confounded(name, levels, conditions if matches else {**known, **conditions}, min_size)
@@ -108,11 +116,12 @@ def prps(
 
     if matches:
         genes, numbers = read_mask_var(adata, ...), list(quantities.values())
-        found = matching.find_biology(matrix, genes, batch.codes, condition.codes, numbers, min_size, generator)
-        names = [*kinds.names, *(f"group {i + 1}" for i in range(groups.count(found)))]
-        kinds = Labels(matching.extend_labels(kinds.codes, found) if known else found, names)
+        levels_used = np.where(used, batch.codes, -1)
+        found = matching.find_biology(matrix, genes, levels_used, condition.codes, numbers, min_size, generator, pool)
+        kinds = matching.kinds_from(kinds, found, fine=pool)
+    kinds = Labels(np.where(used, kinds.codes, -1), kinds.names)
     made = building.build(
-        kinds.cross(condition), factors, quantities, size=size, min_size=min_size, most=max_samples, rng=generator
+        kinds, factors, quantities, condition, pool=pool, size=size, min_size=min_size, most=max_samples, rng=generator
     )
 
     params = storable(
@@ -120,7 +129,9 @@ def prps(
         continuous=list(quantities),
         biology=list(known),
         within=list(conditions),
+        anchors=anchors,
         match_unlabelled=match_unlabelled,
+        pool=pool or None,
         size=size,
         min_size=min_size,
         max_samples=max_samples,

@@ -11,6 +11,7 @@ from .._adata.arguments.plain import Columns, Seed, as_list, read_k, whole_numbe
 from .._adata.arguments.values import column_names, read_matrix
 from .._adata.stored import fits
 from .._adata.stored.transaction import target, transaction
+from .._adata.studies import warn_of_conditions
 from .._blocks import require_room
 from .._core import counts
 from .._report import muted
@@ -26,8 +27,10 @@ def recipe_single_cell(
     cell_type: Columns = None,
     within: Columns = None,
     continuous: Columns = None,
+    anchors: str | None = None,
     controls: Genes | None = None,
     k: int | Literal["auto", "max", "k_hat"] = "auto",
+    pool: bool = True,
     n_comps: int = 50,
     write_layer: bool = False,
     layer: str | None = None,
@@ -53,9 +56,15 @@ def recipe_single_cell(
         levels needs two batches to contribute.
     continuous
         Numeric `obs` columns of further unwanted variation.
+    anchors
+        A boolean `obs` column that marks a reference sample run in every batch, as in cytometry.
+        It alone defines the correction, for all samples of its batch.
     controls
-        As in :func:`ruviii.pp.ruviii`. None takes all genes, which suits cells best. With `within`,
+        As in :func:`ruviii.pp.ruviii`. None takes all genes, which suits cells best. Unpooled, with `within`,
         it leaves out the fifth that respond most to those conditions.
+    pool
+        Subtract only what the batch predicts among like cells, and nothing if the batches don't differ.
+        False subtracts each cell's own Ŵ, as the paper does, which also removes some biology.
     k, layer, rng
         As in :func:`ruviii.pp.ruviii`.
     n_comps
@@ -81,7 +90,7 @@ def recipe_single_cell(
     """
     adata = target(adata, copy)
     matrix = read_matrix(adata, layer)
-    key = _check_early(adata, key_added, layer, k, controls)
+    key = _check_early(adata, key_added, layer, 1 if pool and k == 0 else k, controls)
     whole_number(n_comps, "n_comps")
     read_mask_var(adata, ...)
     column_names(adata, batch, "batch")
@@ -96,12 +105,15 @@ def recipe_single_cell(
             continuous=continuous,
             biology=cell_type,
             within=within,
+            anchors=anchors,
             match_unlabelled=True,
+            pool=pool,
+            min_size=1 if pool else 3,
             layer=layer,
             rng=rng,
             key_added=f"prps_{key}",
         )
-        if controls is None and as_list(within):
+        if controls is None and as_list(within) and not pool:
             controls = f"negative_control_{key}"
             negative_controls(
                 adata,
@@ -114,7 +126,9 @@ def recipe_single_cell(
             )
         controls = "all" if controls is None else controls
         fit = ruviii if write_layer else tl.fit
-        fit(adata, controls=controls, prps=f"prps_{key}", k=k, layer=layer, rng=rng, key_added=key)
+        fit(adata, controls=controls, prps=f"prps_{key}", k=k, pool=pool, layer=layer, rng=rng, key_added=key)
+        if not pool:
+            warn_of_conditions(adata, as_list(batch), [*as_list(within), *as_list(cell_type)])
         tl.pca(adata, n_comps, key=key)
     return adata if copy else None
 
@@ -178,7 +192,8 @@ def recipe_bulk(
     adata = target(adata, copy)
     matrix = read_matrix(adata, layer)
     key = _check_early(adata, key_added, layer, k, controls)
-    logs, size = fits.check_log_counts(adata, key, layer)
+    logs, size = f"{key}_log2", f"{key}_log2_library_size"
+    fits.check_recipe_places(adata, key, layer, [("layers", logs), ("obs", size)])
     given = {"unwanted": unwanted, "continuous": continuous, "biology": biology, "replicates": replicates}
     for argument, columns in {**given, "within": within}.items():
         column_names(adata, columns, argument)

@@ -16,6 +16,7 @@ def ruviii(
     prps: Columns = None,
     k: int | Literal["auto", "max", "k_hat"] = "auto",
     max_k: int = 50,
+    pool: bool = False,
     layer: str | None = None,
     rng: Seed = 0,
     key_added: str = "ruviii",
@@ -49,6 +50,10 @@ def ruviii(
         the design allows, and ``"k_hat"`` maximises the k-profile.
     max_k
         The largest k that ``"auto"`` and ``"k_hat"`` consider, and the length of the k-profile.
+    pool
+        For single cells: subtract only the part of Ŵ that the batch predicts among like cells. It takes one
+        key in `prps`, whose sets are the states. ``"auto"`` then compares with shuffled batch labels, and
+        gives k = 0 where the batches don't differ. See :doc:`/method`.
     layer
         The values to adjust, if not `X`.
     rng
@@ -78,6 +83,7 @@ def ruviii(
         prps=prps,
         k=k,
         max_k=max_k,
+        pool=pool,
         layer=layer,
         rng=rng,
         key_added=key_added,

@@ -11,12 +11,12 @@ from .._adata.arguments.genes import Genes, read_mask_var
 from .._adata.arguments.labels import read_each, read_numbers
 from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, whole_number
 from .._adata.designs import read_design
-from .._adata.roles import read_roles, surviving_design
-from .._adata.stored import fits
+from .._adata.roles import read_condition, read_roles, surviving_design
+from .._adata.stored import reading
 from .._core import groups
 from .._core.design import Design
-from .._core.evidence import checks, measures
-from .._core.labels import Labels
+from .._core.evidence import checks, measures, neighbours
+from .._core.labels import Labels, crossed
 from .._report import warn
 
 COLUMNS = ["kind", "measure", "variable", "before", "after", "fitted", "concern", "note"]
@@ -61,7 +61,9 @@ def assess(
     -------
     pandas.DataFrame
         One row for each ``measure`` and ``variable``, with its value ``before`` and ``after``.
-        ``kind`` is "unwanted" where the value should fall, "biology" where it should not, or "check".
+        ``kind`` is "unwanted" where the value should fall, "biology" where it should not, "integration"
+        where it should be near 1, or "check". The integration measures are for batches of 30 or more: "mixing"
+        is low if too little was removed, and "neighbours kept" falls if too much was.
         ``fitted`` marks what the fit was given, which flatters the result. A check has only an
         ``after``, with ``concern`` and a ``note`` in plain words.
 
@@ -75,8 +77,8 @@ def assess(
     0    batch     0.3    0.0
     3    group     0.1    0.4
     """
-    fit, matrix = fits.read_fit_and_matrix(adata, key)
-    roles, generator, mask = read_roles(adata, fit), read_rng(rng), read_mask_var(adata, mask_var)
+    fit, matrix = reading.read_fit_and_matrix(adata, key)
+    roles, generator, mask = read_roles(adata, fit), read_rng(rng), fit.comparable(read_mask_var(adata, mask_var))
     max_obs, n_comps = whole_number(max_obs, "max_obs", least=4), whole_number(n_comps, "n_comps")
     given = {*as_list(biology), *as_list(unwanted), *as_list(continuous)}
 
@@ -106,8 +108,17 @@ def assess(
         sides = [measures.replicate_sd(side, pairs.sets) for side in draw(pairs.real).values(genes)]
         rows.append(_row("unwanted", "SD between replicates", ", ".join(names), sides, set(names) <= {*roles.columns}))
 
+    kinds = crossed(kept, adata.n_obs).codes[sample.rows]
+    for name, levels in factors.items():
+        if neighbours.measurable(batch := levels.codes[sample.rows]):
+            marked = sample.values(sample.genes(generator, mask))[0]
+            mixed = [neighbours.mixing(side, batch, kinds) for side in pcs]
+            rows.append(_row("integration", "mixing", name, mixed, name in roles.columns))
+            rows.append(_row("integration", "neighbours kept", name, neighbours.kept(marked, pcs, batch), False))
+
+    condition = read_condition(adata, roles)
     design = surviving_design(adata, roles.replicates, roles.prps)
-    for check in _checks(fit, design, sample, kept, factors, generator):
+    for check in _checks(fit, design, sample, kept, factors, condition, generator):
         rows.append(["check", check.measure, check.variable, np.nan, check.value, False, check.concern, check.words])
         if check.concern:
             warn(check.words)
@@ -142,21 +153,24 @@ def _rle_measures(values: tuple[np.ndarray, np.ndarray]) -> Iterator[tuple[str, 
 
 
 def _checks(
-    fit: fits.StoredFit,
+    fit: reading.StoredFit,
     design: Design | None,
     sample: measures.Sample,
     kept: dict[str, Labels],
     factors: dict[str, Labels],
+    condition: np.ndarray,
     rng: np.random.Generator,
 ) -> Iterator[checks.Check]:
-    yield checks.enough_controls(fit.k, fit.n_controls)
+    if not fit.pooled:  # pooling averages away the noise that these two conditions are about
+        yield checks.enough_controls(fit.k, fit.n_controls)
     if design is not None:
-        if design.freedom >= fit.k:  # a subset with fewer replicates says nothing about the fit's
+        if design.freedom >= fit.k and not fit.pooled:  # a subset with fewer replicates says nothing about the fit's
             yield checks.span(fit.w, design)
         for name, levels in factors.items():
-            yield checks.linked(name, levels.codes, levels.names, design)
+            yield checks.linked(name, levels.codes, levels.names, design, condition)
     controls = sample.values(sample.genes(rng, fit.controls))[1]
     for name, labels in kept.items():
         if fit.controls.any():
             yield checks.controls_follow(name, labels.codes[sample.rows], controls, fit.controls.mean() > 0.75)
-        yield checks.factors_follow(name, labels.codes[sample.rows], sample.w)
+        if fit.k:
+            yield checks.factors_follow(name, labels.codes[sample.rows], sample.w)

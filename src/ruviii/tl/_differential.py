@@ -5,7 +5,7 @@ from anndata import AnnData
 from .._adata.arguments.labels import categories, read_each, read_numbers
 from .._adata.arguments.plain import Columns, as_list
 from .._adata.arguments.values import column_names, read_column
-from .._adata.stored import fits
+from .._adata.stored import reading
 from .._core import groups
 from .._core.evidence.moderated_t import moderated_t
 from .._report import InputError, examples, logger, warn
@@ -50,7 +50,7 @@ def differential(
     >>> table.attrs["contrast"], table.shape
     ('group_1 - group_0', (1000, 8))
     """
-    fit, matrix = fits.read_fit_and_matrix(adata, key)
+    fit, matrix = reading.read_fit_and_matrix(adata, key)
     treated, contrast_name = _read_factor(adata, factor, baseline)
     others = [_read_covariate(adata, name) for name in as_list(covariates)]
     basis, contrast = _orthonormal_design(np.column_stack([np.ones(adata.n_obs), *others]), treated, factor)

@@ -4,7 +4,7 @@ from anndata import AnnData
 
 from .._adata.arguments.genes import Genes, read_mask_var
 from .._adata.arguments.plain import whole_number
-from .._adata.stored import fits
+from .._adata.stored import fits, reading
 from .._adata.stored.transaction import target
 from .._core.adjusted.pca import principal_components
 from .._report import logger
@@ -22,7 +22,7 @@ def pca(
 
     They are exact where the observations or the chosen genes number at most 4,096. Beyond that
     a truncated solver makes at most 14 passes, and components that are only noise are approximate.
-    A missing value counts as its gene's mean.
+    A missing value counts as its gene's mean. A pooled fit leaves out the genes that some batch never measured.
 
     Parameters
     ----------
@@ -54,9 +54,10 @@ def pca(
     """
     adata = target(adata, copy)
     n_comps, genes = whole_number(n_comps, "n_comps"), read_mask_var(adata, mask_var)
-    fit, matrix = fits.read_fit_and_matrix(adata, key)
+    fit, matrix = reading.read_fit_and_matrix(adata, key)
+    genes = fit.comparable(genes)
     if n_comps > (most := max(1, min(adata.n_obs - 1, int(genes.sum())))):
         logger.info("The data has only %d principal components.", most)
     components = principal_components(matrix, fit.w, fit.alpha, genes, min(n_comps, most))
-    fits.write_pca(adata, key, components, genes)
+    fits.write_pca(adata, key, components, genes, fit.mean)
     return adata if copy else None

@@ -74,8 +74,8 @@ def _by_name(adata: AnnData, given: list[Any], argument: str, all_needed: bool) 
     return found[found >= 0]
 
 
-def _flag_column(adata: AnnData, name: str, argument: str) -> np.ndarray:
-    column = read_column(adata, column_names(adata, name, argument, "var")[0], "var")
+def _flag_column(adata: AnnData, name: str, argument: str, axis: str = "var") -> np.ndarray:
+    column = read_column(adata, column_names(adata, name, argument, axis)[0], axis)
     if (flags := _as_flags(column)) is None:
         raise InputError(
             f"`{argument}` column {name!r} holds {examples(column.dropna().unique()[:3])}, not True and False. "
@@ -130,3 +130,12 @@ def read_mask_var(adata: AnnData, mask_var: Any) -> np.ndarray:
     if mask_var is ...:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
     return read_mask(adata, "all" if mask_var is None else mask_var, "mask_var")
+
+
+def read_flags(adata: AnnData, name: str, argument: str) -> np.ndarray:
+    """Read a boolean column of `obs`."""
+    if len(names := column_names(adata, name, argument)) != 1:
+        raise InputError(f"`{argument}` is {name!r}. Give one boolean `obs` column.")
+    if not (flags := _flag_column(adata, names[0], argument, "obs")).any():
+        raise InputError(f"`{argument}` column {name!r} marks no observation. Mark some, or leave it out.")
+    return flags

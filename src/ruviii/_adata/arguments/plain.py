@@ -37,10 +37,10 @@ def whole_number(value: object, argument: str, least: int = 1, others: str = "")
     raise InputError(f"`{argument}` is {value!r}. Give a whole number of {least} or more{others}.")
 
 
-def read_k(k: Any) -> K:
+def read_k(k: Any, least: int = 1) -> K:
     if isinstance(k, str) and k in {"auto", "max", "k_hat"}:
         return str(k)  # type: ignore[return-value]
-    return whole_number(k, "k", others=', "auto", "max" or "k_hat"')
+    return whole_number(k, "k", least, others=', "auto", "max" or "k_hat"')
 
 
 def read_key(key: object) -> str:

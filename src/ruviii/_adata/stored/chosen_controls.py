@@ -5,20 +5,26 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ..arguments.plain import read_key
-from .fits import FORMAT_VERSION, is_entry, plain_params, refuse_newer, refuse_to_overwrite
+from .entries import PLAIN_VERSION, Place, claim, holds, is_entry, plain_params
+from .fits import has_fit_marks
 from .transaction import transaction
 
 SCORES = ("score", "unwanted", "biological")
 
 
+def _places(key: str) -> list[Place]:
+    return [("var", key), *(("var", f"{key}_{name}") for name in SCORES)]
+
+
+def _owned(adata: AnnData, key: str) -> list[Place]:
+    scored = all(holds(adata, *place) for place in _places(key)[1:])
+    of_recipe = key.startswith("negative_control_") and has_fit_marks(adata, key.removeprefix("negative_control_"))
+    return _places(key) * (is_entry(adata.uns.get(key), "controls") or scored or of_recipe)
+
+
 def check_controls_key(adata: AnnData, key: object) -> str:
     """Check that controls under this key would replace nothing but earlier ones."""
-    key = read_key(key)
-    refuse_newer(adata.uns.get(key), key)
-    if not is_entry(adata.uns.get(key), "n_chosen"):
-        refuse_to_overwrite(adata, key, [("uns", key), ("var", key), *(("var", f"{key}_{name}") for name in SCORES)])
-    return key
+    return claim(adata, key, "controls", _places, lambda key: _owned(adata, key))
 
 
 def write_controls(
@@ -32,10 +38,10 @@ def write_controls(
                 adata.var[f"{key}_{name}"] = scores[name]
             elif f"{key}_{name}" in adata.var.columns:
                 del adata.var[f"{key}_{name}"]
-        adata.uns[key] = {"format_version": FORMAT_VERSION, "params": params, "n_chosen": int(chosen.sum())}
+        adata.uns[key] = {"format_version": PLAIN_VERSION, "params": params, "n_chosen": int(chosen.sum())}
 
 
 def controls_params(adata: AnnData, key: str | None) -> dict[str, Any]:
     """Return the parameters that chose a column of controls, if we chose it."""
     entry = adata.uns.get(key)
-    return plain_params(entry) if is_entry(entry, "n_chosen") else {}
+    return plain_params(entry) if is_entry(entry, "controls") else {}

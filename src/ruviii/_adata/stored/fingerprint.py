@@ -10,7 +10,6 @@ import pandas as pd
 from ..._blocks import Matrix
 from ..._blocks.sources import read_entries
 from ..._core.probes import Probes
-from ..._report import InputError
 
 MOST_PROBES = 4096
 # Each row of a matrix on disk may cost a chunk's read.
@@ -18,13 +17,15 @@ ROWS_FROM_DISK = 8
 
 
 def _marks(w: np.ndarray, alpha: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return w[:, 0], mean + alpha[0]
+    return (w[:, 0], mean + alpha[0]) if len(alpha) else (np.zeros(len(w)), mean)
 
 
 def make(probes: Probes, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Return rows of (observation's mark, gene's mark, value)."""
     row_marks, gene_marks = _marks(w, alpha, mean)
-    usable = ~np.isnan(probes.values) & (probes.values != 0)  # most transformations keep a zero
+    usable = (
+        (row_marks[probes.rows] != 0) & ~np.isnan(probes.values) & (probes.values != 0)
+    )  # most transformations keep a zero
     for marks, places in ((row_marks, probes.rows), (gene_marks, probes.columns)):
         usable &= ~pd.Index(marks).duplicated(keep=False)[places]
     kept = np.flatnonzero(usable)
@@ -37,28 +38,18 @@ def _locate(wanted: np.ndarray, marks: np.ndarray) -> np.ndarray:
     return np.append(first, -1)[pd.Index(marks[first]).get_indexer(wanted)]
 
 
-def check(
-    stored: np.ndarray,
-    matrix: Matrix,
-    w: np.ndarray,
-    alpha: np.ndarray,
-    mean: np.ndarray,
-    where: str,
-    key: str,
-) -> None:
+def count_changed(
+    stored: np.ndarray, matrix: Matrix, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray
+) -> tuple[int, int]:
+    """Return how many of the kept values have changed, and how many were checked."""
     row_marks, gene_marks = _marks(w, alpha, mean)
     rows, columns = _locate(stored[:, 0], row_marks), _locate(stored[:, 1], gene_marks)
     present = (rows >= 0) & (columns >= 0)
     read = np.unique(rows[present])[: None if matrix.in_memory else ROWS_FROM_DISK]
     present &= np.isin(rows, read)
     if not present.any():
-        return
+        return 0, 0
     then = stored[present, 2]
     now = read_entries(matrix.rows(read), np.searchsorted(read, rows[present]), columns[present])
     # The tolerance lets a conversion to float32 pass.
-    if (changed := ~np.isclose(now, then, rtol=1e-6, atol=0)).any():
-        raise InputError(
-            f"The fit {key!r} no longer belongs to {where}: {changed.sum():,} of {len(then):,} checked values have "
-            f"changed, one from {then[changed][0]:.6g} to {now[changed][0]:.6g}. Was it scaled, renormalised or "
-            "replaced? Restore the values or fit again. To transform X later, fit on a copy kept in a `layer`."
-        )
+    return int((~np.isclose(now, then, rtol=1e-6, atol=0)).sum()), len(then)

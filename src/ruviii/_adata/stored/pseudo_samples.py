@@ -1,5 +1,6 @@
 """The stored format of pseudo-samples. Only this module knows its keys."""
 
+import re
 from collections import Counter
 from typing import Any
 
@@ -10,10 +11,11 @@ from ..._core import groups
 from ..._core.labels import Labels
 from ..._core.prps.building import PseudoSamples
 from ..._report import InputError
-from ..arguments.plain import read_key
 from ..arguments.values import in_memory, read_column
-from .fits import FORMAT_VERSION, is_entry, plain_params, read_entry, refuse_newer, refuse_to_overwrite
+from .entries import PLAIN_VERSION, Place, claim, drop, holds, is_entry, plain_params, read_entry
 from .transaction import transaction
+
+TAG = r"(?<=group )[0-9a-f]{4}(?=-\d)"
 
 
 def _columns(key: str, variable: str) -> tuple[str, str]:
@@ -24,20 +26,26 @@ def _variables(entry: Any) -> list[str]:
     return [str(name) for name in in_memory(entry["summary"])["variable"]]
 
 
-def _own_columns(adata: AnnData, key: str) -> list[str]:
+def _owned(adata: AnnData, key: str, variables: list[str]) -> list[Place]:
     entry = adata.uns.get(key)
-    variables = _variables(entry) if is_entry(entry, "summary") else []
-    return [column for variable in variables for column in _columns(key, variable)]
+    listed = _variables(entry) if is_entry(entry, "prps") and "summary" in entry else []
+    # A pseudo-sample's name ends in " | level | number".
+    for variable in variables:
+        samples = _columns(key, variable)[0]
+        if variable not in listed and holds(adata, "obs", samples):
+            names = pd.Series(read_column(adata, samples).dropna().unique()).astype(str)
+            if names.str.contains(r" \| .* \| \d+(?: #\d+)?$", flags=re.DOTALL).all():
+                listed.append(variable)
+    return [("obs", column) for variable in listed for column in _columns(key, variable)]
 
 
 def check_prps_key(adata: AnnData, key: object, variables: list[str]) -> str:
     """Check that pseudo-samples under this key would replace nothing but earlier ones."""
-    key = read_key(key)
-    refuse_newer(adata.uns.get(key), key)
-    own = _own_columns(adata, key)
-    places = [("obs", column) for name in variables for column in _columns(key, name) if column not in own]
-    refuse_to_overwrite(adata, key, places if own else [("uns", key), *places])
-    return key
+
+    def places(key: str) -> list[Place]:
+        return [("obs", column) for name in variables for column in _columns(key, name)]
+
+    return claim(adata, key, "prps", places, lambda key: _owned(adata, key, variables))
 
 
 def _categorical(labels: Labels) -> pd.Categorical:
@@ -61,30 +69,40 @@ def summarise(made: dict[str, PseudoSamples]) -> pd.DataFrame:
 def write_prps(adata: AnnData, key: str, made: dict[str, PseudoSamples], params: dict[str, Any]) -> None:
     """Replace whatever the key held."""
     with transaction(adata):
-        for column in set(_own_columns(adata, key)) & set(adata.obs.columns):
-            del adata.obs[column]
+        drop(adata, _owned(adata, key, list(made)))
         for variable, one in made.items():
             sample_column, set_column = _columns(key, variable)
             adata.obs[sample_column], adata.obs[set_column] = (
                 _categorical(one.samples),
                 _categorical(one.sets),
             )
-        adata.uns[key] = {"format_version": FORMAT_VERSION, "params": params, "summary": summarise(made)}
+        adata.uns[key] = {"format_version": PLAIN_VERSION, "params": params, "summary": summarise(made)}
 
 
 def prps_keys(adata: AnnData) -> list[str]:
-    return [key for key, entry in adata.uns.items() if is_entry(entry, "summary")]
+    return [key for key, entry in adata.uns.items() if is_entry(entry, "prps")]
 
 
 def read_prps(adata: AnnData, key: str) -> dict[str, PseudoSamples]:
     """Return the pseudo-samples as `obs` now has them."""
-    entry, made = read_entry(adata, key, "summary", "prps", "`ruv.pp.prps`"), {}
+    entry, made = read_entry(adata, key, "prps", ["summary"], "prps", "`ruv.pp.prps`"), {}
     for variable in _variables(entry):
         columns = _columns(key, variable)
         if lost := [column for column in columns if column not in adata.obs.columns]:
             raise InputError(f"`prps={key!r}` needs the column {lost[0]!r} of `obs`. Run `ruv.pp.prps` again.")
         made[variable] = PseudoSamples(*(Labels.of(read_column(adata, column)) for column in columns))
+        _refuse_joined(made[variable], key)
     return made
+
+
+def _refuse_joined(made: PseudoSamples, key: str) -> None:
+    """Refuse sets from separate matchings, whose names and numbers have nothing to do with each other."""
+    tags = {match[0] for name in made.sets.names if (match := re.search(TAG, name))}
+    if len(tags) > 1:
+        raise InputError(
+            f"`prps={key!r}` holds sets that were matched separately in objects that were then joined, so none "
+            "links those objects. Run `ruv.pp.prps` again, on the whole."
+        )
 
 
 def prps_params(adata: AnnData, key: str) -> dict[str, Any]:

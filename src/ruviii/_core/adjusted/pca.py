@@ -19,6 +19,7 @@ class Components:
     loadings: np.ndarray  # chosen genes × components
     variance: np.ndarray
     variance_ratio: np.ndarray
+    mean: np.ndarray  # of the chosen genes
 
 
 @dataclass(frozen=True)
@@ -109,4 +110,13 @@ def principal_components(
             )
         v *= linalg.signs(v.T)
         scores = drain(matrix.run(Job(partial(centred.scores, v=v), (w,)), label="PCA scores")[0])
-    return Components(scores, v, values / max(m - 1, 1), values / max(total, np.finfo(float).tiny))
+    return Components(scores, v, values / max(m - 1, 1), values / max(total, np.finfo(float).tiny), mean[genes])
+
+
+def scores_on(
+    matrix: Matrix, w: np.ndarray, alpha: np.ndarray, genes: np.ndarray, mean: np.ndarray, loadings: np.ndarray
+) -> np.ndarray:
+    """Place adjusted observations on given axes, about a given mean of the chosen genes."""
+    narrow, columns = matrix.narrowed(genes)
+    job = Job(partial(_Centred(columns, mean, alpha[:, genes]).scores, v=loadings), (w,))
+    return drain(narrow.run(job, label="PCA scores")[0])

@@ -55,8 +55,8 @@ def span(w: np.ndarray, design: Design) -> Check:
     return Check("λ_M/λ_m", "", ratio, stretch > MOST_STRETCH, words)
 
 
-def linked(name: str, levels: np.ndarray, level_names: list[str], design: Design) -> Check:
-    apart = unlinked_levels(design.membership(), levels)
+def linked(name: str, levels: np.ndarray, level_names: list[str], design: Design, condition: np.ndarray) -> Check:
+    apart = unlinked_levels(design.membership(), levels, condition)
     words = f"Replicate sets link all levels of {name!r}."
     if len(apart):
         words = (

@@ -21,16 +21,27 @@ K: TypeAlias = int | Literal["auto", "max", "k_hat"]
 
 
 @dataclass(frozen=True)
+class States:
+    """What a pooled fit keeps, so that new observations can be mapped onto it."""
+
+    centres: np.ndarray  # states × genes, adjusted
+    sizes: np.ndarray
+    condition: np.ndarray
+    genes: np.ndarray  # the mask that decides membership
+
+
+@dataclass(frozen=True)
 class Fit:
     w: np.ndarray  # observations × k
     alpha: np.ndarray  # k × genes
     mean: np.ndarray
     controls: np.ndarray
     t: np.ndarray  # the triangle of α̂_c' = QT
-    gene_ranks: np.ndarray  # how many factors adjust each gene
+    gene_ranks: np.ndarray  # how many factors adjust each gene, or -1 if they do so in only some batches
     profile: dict[str, np.ndarray]
     probes: Probes
     complete: bool
+    states: States | None = None  # only if pooled
 
 
 @dataclass(frozen=True)
@@ -41,7 +52,8 @@ class Learned:
     alpha: np.ndarray
     q: np.ndarray
     t: np.ndarray
-    errors: np.ndarray  # held out; empty if not computed
+    errors: np.ndarray  # held out, from k = 1; empty if not computed
+    error_without: float  # held out, at k = 0
     n_controls: int  # those that differ between replicates
     solver_error: np.ndarray | None
 
@@ -95,14 +107,16 @@ def _learn(
             f"The {controls.sum():,} `controls` don't vary with the main difference between replicates "
             "(rank 0), so they cannot measure it. Choose controls that are expressed."
         )
-    errors = np.empty(0)
+    errors = np.full(1, np.nan)
     if rng is not None:
         sample, kept = design.sample(heldout.MOST_ROWS, rng)
         if by_rows is None or sample is not design:
             by_rows = ByRows(matrix, sample, pseudo[kept])
         errors = heldout.heldout_errors(by_rows, sample.shared_noise(), controls, varying, len(t), rng)
     n_controls = int((controls & varying).sum())
-    return Learned(eigenvalues[: len(t)], alpha[: len(t)], q, t, errors, n_controls, spectrum.solver_error)
+    return Learned(
+        eigenvalues[: len(t)], alpha[: len(t)], q, t, errors[1:], errors[0], n_controls, spectrum.solver_error
+    )
 
 
 def _learn_with_gaps(gappy: missing.Replicates, learn: Callable[..., Learned], k: K) -> Learned:
@@ -122,6 +136,11 @@ def _learn_with_gaps(gappy: missing.Replicates, learn: Callable[..., Learned], k
 
 def _auto_k(learned: Learned) -> int:
     if len(learned.errors):
+        if learned.errors.min() >= learned.error_without:
+            warn(
+                "No k predicts held-out replicates better than doing nothing, so there may be nothing to remove, and "
+                "the adjustment may only add noise. Use the unadjusted values, or check `controls` and the replicates."
+            )
         return int(learned.errors.argmin()) + 1
     k = int(np.clip(learned.n_controls // 10, 1, len(learned.t)))
     logger.warning(

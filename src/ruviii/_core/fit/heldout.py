@@ -64,16 +64,17 @@ def held_out_deviations(
 def fold_errors(
     gram_c: np.ndarray, gram_d: np.ndarray, sets: np.ndarray, held: np.ndarray, k: int, shared_noise: np.ndarray | None
 ) -> np.ndarray:
-    """Return one fold's summed squared error for k = 1, 2, …, as far as its training rows reach."""
+    """Return one fold's summed squared error for k = 0, 1, …, as far as its training rows reach."""
     train = np.flatnonzero(~held)
     gram = centre_both_sides((gram_c + gram_d)[np.ix_(train, train)], sets[train])
     eigenvalues, vectors = linalg.top_eigenpairs(gram, k)
     u = np.zeros((len(sets), linalg.leading(eigenvalues > 1e-10 * eigenvalues[0])))
+    held_out = held_out_deviations(sets, held, shared_noise)
+    without = np.trace(held_out(held_out(gram_d).T))
     if not u.shape[1]:
-        return np.empty(0)
+        return np.array([without])
     u[train] = groups.deviations(vectors[:, : u.shape[1]], sets[train])
 
-    held_out = held_out_deviations(sets, held, shared_noise)
     rc_alpha, rd_alpha = gram_c @ u, gram_d @ u
     # T'T = α̂_c α̂_c'. Cholesky would fail outright where the controls run out of rank.
     squares, axes = np.linalg.eigh(u.T @ rc_alpha)
@@ -83,7 +84,7 @@ def fold_errors(
     z = held_out(rc_alpha[:, :rank]) @ inverse
     agreement = (z * (held_out(rd_alpha[:, :rank]) @ inverse)).sum(0).cumsum()
     bb = inverse.T @ (u.T @ rd_alpha)[:rank, :rank] @ inverse
-    return np.trace(held_out(held_out(gram_d).T)) - 2 * agreement + linalg.nested_norms(z.T @ z, bb)
+    return without + np.append(0, linalg.nested_norms(z.T @ z, bb) - 2 * agreement)
 
 
 def heldout_errors(
@@ -94,14 +95,14 @@ def heldout_errors(
     k: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return the mean squared held-out error for k = 1, 2, …, or nothing for a tiny design."""
+    """Return the mean squared held-out error for k = 0, 1, …, or a single NaN for a tiny design."""
     freedom = len(rows.sets) - groups.count(rows.sets)
     controls = controls & varying
     n_aside = round(0.3 * controls.sum()) if controls.sum() > 0.9 * varying.sum() else 0
     n_predictors = int(controls.sum()) - n_aside
     n_targets = int(varying.sum()) - n_predictors
     if freedom < N_FOLDS or not n_targets:
-        return np.empty(0)
+        return np.full(1, np.nan)
     wanted = max(WANTED_ROWS // freedom, WANTED_GENES // n_aside if n_aside else 1)
     repeats = int(np.clip(min(wanted, 2 * MOST_ROWS // len(rows.sets)), 1, MOST_REPEATS))
     masks = predictor_masks(controls, n_aside, repeats, rng)

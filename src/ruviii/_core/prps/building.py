@@ -7,7 +7,7 @@ import numpy as np
 from ..._report import InputError, examples, warn
 from .. import groups
 from ..labels import Labels, crossed
-from .strata import across_levels, ends_of_strata, unlinked_levels
+from .strata import across_levels, ends_of_strata, linking_strata, unlinked_levels
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,9 @@ def build(
     kinds: Labels,
     factors: dict[str, Labels],
     quantities: dict[str, np.ndarray],
+    condition: Labels,
     *,
+    pool: bool,
     size: int | None,
     min_size: int,
     most: int,
@@ -31,13 +33,19 @@ def build(
     """Make the pseudo-samples of each variable, with a set for each kind of observation."""
 
     def across(alike: Labels, levels: Labels) -> PseudoSamples:
+        if pool:  # a set of one level links nothing, but it is still a state
+            samples = groups.drop_small(groups.combine(alike.codes, levels.codes), min_size)
+            return _named(samples, groups.renumber(np.where(samples >= 0, alike.codes, -1)), alike, levels)
         return _named(*across_levels(alike.codes, levels.codes, size, min_size, most, rng), alike, levels)
 
-    made, batch = {}, crossed(factors, len(kinds.codes))
+    made, batch, kinds = {}, crossed(factors, len(kinds.codes)), kinds.cross(condition)
     for name, levels in factors.items():
         made[name] = across(kinds, levels)
-        _check_links(name, levels, made[name].sets.codes)
+        _check_links(name, levels, made[name].sets.codes, condition.codes)
     for name, values in quantities.items():
+        if pool:  # the fit itself halves each stratum
+            made[name] = across(kinds, Labels(np.where(np.isnan(values), -1, 0), ["all"]))
+            continue
         strata, ends = ends_of_strata(kinds.codes, batch.codes, values, min_size, rng)
         made[name] = across(_strata_labels(strata, kinds, batch), Labels(ends, ["low", "high"]))
         if not made[name].sets.names:
@@ -48,13 +56,13 @@ def build(
     return made
 
 
-def _check_links(name: str, levels: Labels, sets: np.ndarray) -> None:
-    if (sets < 0).all():
+def _check_links(name: str, levels: Labels, sets: np.ndarray, condition: np.ndarray) -> None:
+    if (linking_strata(sets, levels.codes, 1) < 0).all():
         raise InputError(
             f"No group of observations in one level of {name!r} matches a group in another. "
             "Give `biology`, even for some of the observations."
         )
-    if len(unlinked := unlinked_levels(groups.indicator(sets), levels.codes)):
+    if len(unlinked := unlinked_levels(groups.indicator(sets), levels.codes, condition)):
         warn(
             f"No set links {name!r} level {examples([levels.names[i] for i in unlinked], 20)} to the others, so "
             "that effect cannot be learned. Label more observations, lower `min_size`, or add replicates."

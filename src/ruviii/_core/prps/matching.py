@@ -4,11 +4,15 @@ One wrong match makes a biological direction unwanted for every observation. So 
 and a batch stays out of any group in which it doesn't overlap the others.
 """
 
+import zlib
+
 import numpy as np
 
 from ..._blocks import Matrix
 from ..._report import warn
 from .. import groups
+from ..labels import Labels
+from . import states
 from .alignment import Alignment, moves_towards
 from .neighbourhoods import embed, k_means, local_groups, sample_batches
 
@@ -57,6 +61,7 @@ def find_biology(
     quantities: list[np.ndarray],
     min_size: int,
     rng: np.random.Generator,
+    pool: bool = False,
 ) -> np.ndarray:
     """Return a group for each observation of a sample, and -1 for the rest. No group crosses a condition."""
     cells = groups.drop_small(groups.combine(batch, condition), min_size)
@@ -68,12 +73,21 @@ def find_biology(
             "biology that differs between batches may be removed. Give `biology` if you can."
         )
     rows = sample_batches(cells, rng)
-    points = embed(matrix.subset(rows), genes, groups.renumber(cells[rows]), [q[rows] for q in quantities])
+    known = genes, groups.renumber(cells[rows]), [q[rows] for q in quantities]
+    points = states.embed(matrix, rows, *known, rng) if pool else embed(matrix.subset(rows), *known)
     found = np.full(len(batch), -1)
     for part in groups.members(groups.renumber(condition[rows])):
-        codes = _match(points[part], groups.renumber(batch[rows[part]]), min_size, rng)
+        levels = groups.renumber(batch[rows[part]])
+        codes = states.match(points[part], levels, rng) if pool else _match(points[part], levels, min_size, rng)
         found[rows[part]] = codes + groups.count(found)
     return found
+
+
+def _label_of_group(labels: np.ndarray, found: np.ndarray) -> np.ndarray:
+    votes = (groups.indicator(found).T @ groups.indicator(labels)).toarray()
+    total = votes.sum(1)
+    agreed = np.where(votes.max(1) >= AGREEMENT * total, votes.argmax(1), -1)
+    return np.append(np.where(total > 0, agreed, groups.count(labels) + np.arange(len(votes))), -1)[found]
 
 
 def extend_labels(labels: np.ndarray, found: np.ndarray) -> np.ndarray:
@@ -81,8 +95,18 @@ def extend_labels(labels: np.ndarray, found: np.ndarray) -> np.ndarray:
 
     A group with no labelled member becomes a new label. In a divided group, only the labels count.
     """
-    votes = (groups.indicator(found).T @ groups.indicator(labels)).toarray()
-    total = votes.sum(1)
-    agreed = np.where(votes.max(1) >= AGREEMENT * total, votes.argmax(1), -1)
-    of_group = np.where(total > 0, agreed, groups.count(labels) + np.arange(len(votes)))
-    return np.where(labels >= 0, labels, np.append(of_group, -1)[found])
+    return np.where(labels >= 0, labels, _label_of_group(labels, found))
+
+
+def kinds_from(labels: Labels, found: np.ndarray, fine: bool) -> Labels:
+    """Join what was labelled with what was matched. With `fine`, a label keeps the groups that it agrees with apart."""
+    # The tag keeps the groups of separate matchings apart, if their objects are joined.
+    tag = zlib.crc32(found.tobytes()) % 2**16
+    names = [*labels.names, *(f"group {tag:04x}-{i + 1}" for i in range(groups.count(found)))]
+    if not labels.names:
+        return Labels(found, names)
+    kinds = Labels(extend_labels(labels.codes, found), names)
+    if not fine:
+        return kinds
+    inside = (kinds.codes == _label_of_group(labels.codes, found)) & (kinds.codes < len(labels.names))
+    return kinds.cross(Labels(np.where(inside, found + 1, 0), ["", *names[len(labels.names) :]]))

@@ -17,11 +17,7 @@ GROUP_SIZE, FEWEST_GROUPS, MOST_GROUPS = 25, 8, 30
 
 
 def sample_batches(batch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return the rows of a sample that is as even over batches as their sizes allow."""
-    ranks = groups.shuffled_ranks(batch, rng)
-    ordered = np.sort(ranks[batch >= 0])
-    cap = max(ordered[SAMPLE_SIZE], LEAST_PER_BATCH) if len(ordered) > SAMPLE_SIZE else len(ordered)
-    return np.flatnonzero((batch >= 0) & (ranks < cap))
+    return groups.sample_evenly(batch, SAMPLE_SIZE, LEAST_PER_BATCH, rng)
 
 
 def embed(matrix: Matrix, genes: np.ndarray, batch: np.ndarray, quantities: list[np.ndarray]) -> np.ndarray:
@@ -37,13 +33,20 @@ def embed(matrix: Matrix, genes: np.ndarray, batch: np.ndarray, quantities: list
     n_comps = max(1, min(N_COMPONENTS, int(genes.sum()), len(batch) - len(offsets)))
     pcs = principal_components(matrix, membership.astype(np.float32).toarray(), offsets, genes, n_comps)
     points = pcs.scores + (offsets[:, genes] @ pcs.loadings)[batch]
+    return tidy(points, pcs.scores, pcs.variance, batch, quantities)
+
+
+def tidy(
+    points: np.ndarray, inside: np.ndarray, variance: np.ndarray, batch: np.ndarray, quantities: list[np.ndarray]
+) -> np.ndarray:
+    """Take quantities and noise out of an embedding. `inside` holds the points less their batch's mean."""
     if quantities:
         known = np.column_stack(quantities)
         known -= np.nansum(known, axis=0) / np.maximum((~np.isnan(known)).sum(0), 1)
         within = groups.observed_deviations(known, batch)[0]
-        points -= np.nan_to_num(known) @ np.linalg.lstsq(within, pcs.scores, rcond=None)[0]
+        points -= np.nan_to_num(known) @ np.linalg.lstsq(within, inside, rcond=None)[0]
     # Shrink each axis by its share of noise, for which the last axis stands.
-    noise = pcs.variance[-1] / np.maximum(pcs.variance, np.finfo(float).tiny)
+    noise = variance[-1] / np.maximum(variance, np.finfo(float).tiny)
     points = (points - points.mean(0)) * np.sqrt(np.maximum(1 - noise, 0.01))
     # k-means breaks ties on the last bits, which differ between dense, sparse and chunked input.
     return np.round(points / (points.std() or 1), 3)

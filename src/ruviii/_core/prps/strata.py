@@ -61,9 +61,22 @@ def ends_of_strata(
     return strata, ends
 
 
-def unlinked_levels(membership: sparse.csr_array, levels: np.ndarray) -> np.ndarray:
-    """Return the levels that no chain of sets joins to the largest linked group of levels."""
-    incidence = groups.indicator(levels).T @ membership
+def _outside_the_largest(incidence: sparse.csr_array) -> np.ndarray:
     component = connected_components(incidence @ incidence.T, directed=False)[1]
     counts = np.bincount(component)
-    return np.flatnonzero((component != counts.argmax()) | (counts.max() == 1 < len(component)))
+    return (component != counts.argmax()) | (counts.max() == 1 < len(component))
+
+
+def unlinked_levels(
+    membership: sparse.csr_array, levels: np.ndarray, condition: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the levels that no chain of sets joins to the largest linked group of levels.
+
+    No set may cross a condition, so a level need be linked only to those that share one with it.
+    """
+    incidence = (groups.indicator(levels).T @ membership).tocsr()
+    family = np.zeros(incidence.shape[0], int)
+    if condition is not None:
+        shared = groups.indicator(levels).T @ groups.indicator(condition)
+        family = connected_components(shared @ shared.T, directed=False)[1]
+    return np.sort(np.concatenate([own[_outside_the_largest(incidence[own])] for own in groups.members(family)]))

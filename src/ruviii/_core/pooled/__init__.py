@@ -1,0 +1,1 @@
+"""Pooled Ŵ: subtract only what the batch predicts among like observations."""
