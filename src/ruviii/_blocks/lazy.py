@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 from uuid import uuid4
 
@@ -28,8 +28,13 @@ def _opaque(value: object) -> Any:
 
 
 def _run(strips: Sequence[Block], kernels: Sequence[Any], rows: Sequence[tuple[Any, ...]]) -> Any:
-    jobs = [Job(*pair) for pair in zip(kernels, rows, strict=True)]
-    return reduce(join, (run_jobs(jobs, *each) for each in Matrix(stack(strips), sizes.BLOCK_ENTRIES).blocks()))
+    jobs, total, start = [Job(*pair) for pair in zip(kernels, rows, strict=True)], None, 0
+    # Stacking spares small strips the cost of a result each, and would cost large ones a copy.
+    for strip in strips if len(strips) <= FAN_IN else [stack(strips)]:
+        for part, block in Matrix(strip, sizes.BLOCK_ENTRIES).blocks():
+            total = join(total, run_jobs(jobs, slice(start + part.start, start + part.stop), block))
+        start += strip.shape[0]
+    return total
 
 
 def _join_all(parts: Sequence[Any]) -> Any:
@@ -52,6 +57,19 @@ def _column_piece(strip: Block, columns: slice) -> Block:
     return strip[:, columns].T.copy()
 
 
+def _in_larger_reads(array: da.Array) -> da.Array:
+    """Have `read_lazy` read more rows at once. It opens the file for every thousand, which takes most of a pass."""
+    layers = list(array.dask.layers.values())
+    given = (item[0] for item in getattr(layers[0], "indices", ()))
+    readers = [f for f in given if isinstance(f, partial) and f.func.__module__.startswith("anndata.")]
+    height = sizes.TASK_ENTRIES // array.shape[1] // 2
+    by_rows = len(layers) == array.numblocks[1] == 1 and array.chunksize[0] < height
+    if not (by_rows and readers and readers[0].func.__name__ == "make_dask_chunk"):
+        return array
+    chunks = da.core.normalize_chunks((height, -1), array.shape)
+    return da.map_blocks(readers[0], chunks=chunks, dtype=array.dtype, meta=array._meta)
+
+
 class DaskMatrix(Matrix):
     """A matrix held as delayed strips of whole rows."""
 
@@ -63,6 +81,7 @@ class DaskMatrix(Matrix):
 
     @classmethod
     def from_array(cls, array: da.Array) -> "DaskMatrix":
+        array = _in_larger_reads(array)
         dtype, heights = working_dtype(array.dtype), array.chunks[0]
         grid = array.to_delayed()
         filled = np.flatnonzero(heights)

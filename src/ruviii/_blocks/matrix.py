@@ -12,9 +12,12 @@ from scipy import sparse
 from .._report import progress_bar
 from . import sizes
 from .jobs import Job, join, run_jobs
+from .reuse import reused
 from .sizes import even_spans, spans
 from .sources import Block, as_block, by_rows, kind_of, n_stored, row_range, stack
 from .threads import MOST_WORKERS, in_order
+
+MOST_READS = 16
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
@@ -83,8 +86,8 @@ class Matrix:
         """Bring some rows, given in increasing order, into memory. Sparse rows stay sparse."""
         if self.in_memory:
             return as_block(self.data if len(rows) == self.shape[0] else self.data[rows], self.dtype)
-        if len(rows) <= 16:
-            return stack([as_block(self.data[i : i + 1], self.dtype) for i in rows.tolist()])
+        if len(runs := np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)) <= MOST_READS and len(rows) < 2**12:
+            return stack([as_block(self.data[int(run[0]) : int(run[-1]) + 1], self.dtype) for run in runs])
         return self._rows_by_pass(rows)
 
     def _rows_by_pass(self, rows: np.ndarray) -> Block:
@@ -92,6 +95,13 @@ class Matrix:
 
     def select(self, rows: np.ndarray, genes: np.ndarray) -> Block:
         """Bring some rows, given in increasing order, of a mask of columns into memory."""
+        first, values = reused(self, ("rows", genes.tobytes()), lambda: (rows, self._read(rows, genes)))
+        if first is rows:
+            return values
+        # A later step's sample often lies within an earlier one's, which saves a pass.
+        return values[np.searchsorted(first, rows)] if np.isin(rows, first).all() else self._read(rows, genes)
+
+    def _read(self, rows: np.ndarray, genes: np.ndarray) -> Block:
         narrow, columns = self.narrowed(genes)
         if columns is None:
             return narrow.rows(rows)
@@ -99,7 +109,15 @@ class Matrix:
 
     def narrowed(self, genes: np.ndarray) -> tuple["Matrix", np.ndarray | None]:
         """Return a matrix for passes over a mask of columns, and the columns still to be cut from its blocks."""
-        return self, None if genes.all() else np.flatnonzero(genes)
+        columns = None if genes.all() else np.flatnonzero(genes)
+        if columns is None or not self.in_memory or 2 * len(columns) > len(genes):
+            return self, columns
+
+        def cut() -> Matrix:
+            job = take_rows(self.shape[0], np.arange(self.shape[0]), columns)
+            return Matrix(stack(self.run(job, label="Reading genes")[0]))
+
+        return reused(self, genes.tobytes(), cut), None
 
     def subset(self, rows: np.ndarray) -> "Matrix":
         """Return some rows, given in increasing order, to be streamed in double precision."""

@@ -14,6 +14,8 @@ from .sizes import spans
 
 # Always float32 or float64. A dense block may be the user's own memory: never write to it.
 Block: TypeAlias = np.ndarray | sparse.csr_array
+SUM_ENTRIES = 2**17  # cast to double precision at once, within the cache
+CSR_PARTS = ("data", "indices", "indptr")
 Kind: TypeAlias = Literal["dense", "sparse", "dask", "rows on disk", "columns on disk"]
 
 
@@ -44,20 +46,31 @@ def n_stored(data: Any) -> int:
 
 def as_block(data: Any, dtype: DTypeLike) -> Block:
     if sparse.issparse(data):
-        return sparse.csr_array(data.astype(dtype, copy=False))
+        data = data.astype(dtype, copy=False)
+        return data if isinstance(data, sparse.csr_array) else sparse.csr_array(data)
     if np.ma.isMaskedArray(data):
         return np.ma.filled(data.astype(dtype), np.nan)
     return np.asarray(data, dtype=dtype)
 
 
 def row_range(data: Any, rows: slice) -> Any:
-    if not (sparse.issparse(data) and data.format == "csr"):
+    on_disk = isinstance(data, CSRDataset)
+    if not (on_disk or (sparse.issparse(data) and data.format == "csr")):
         return data[rows]
-    # Faster than scipy's slicing. The copies keep scipy from sorting the user's indices in place.
-    indptr = data.indptr[rows.start : rows.stop + 1]
-    stored = slice(indptr[0], indptr[-1])
-    parts = (data.data[stored].copy(), data.indices[stored].copy(), indptr - indptr[0])
-    return sparse.csr_array(parts, shape=(len(indptr) - 1, data.shape[1]))
+    values, indices, indptr = (data.group[name] if on_disk else getattr(data, name) for name in CSR_PARTS)
+    indptr = indptr[rows.start : rows.stop + 1]
+    stored, out = (
+        slice(int(indptr[0]), int(indptr[-1])),
+        sparse.csr_array((len(indptr) - 1, data.shape[1]), dtype=data.dtype),
+    )
+    # scipy's slicing and its constructor both copy. Only untidy indices need that: scipy may sort them in place.
+    out.data, out.indices, out.indptr = values[stored], indices[stored], indptr - indptr[0]
+    if on_disk:
+        return sparse.csr_array((out.data, out.indices, out.indptr.astype(np.int32)), out.shape)
+    if not data.has_canonical_format:
+        return out.copy()
+    out.has_canonical_format = True
+    return out
 
 
 def dense(block: Any) -> np.ndarray:
@@ -80,13 +93,21 @@ def stack(parts: Sequence[Any]) -> Any:
     """Put dense or sparse pieces one below another."""
     if len(parts) == 1:
         return parts[0]
-    return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+    return (
+        sparse.vstack(_all_sparse(parts), format="csr") if any(map(sparse.issparse, parts)) else np.concatenate(parts)
+    )
 
 
 def side_by_side(parts: Sequence[Any], dtype: np.dtype) -> Block:
     if len(parts) == 1:
         return as_block(parts[0], dtype)
-    return as_block(sparse.hstack(parts) if sparse.issparse(parts[0]) else np.hstack(parts), dtype)
+    parts = [as_block(part, dtype) for part in parts]
+    return as_block(sparse.hstack(_all_sparse(parts)) if any(map(sparse.issparse, parts)) else np.hstack(parts), dtype)
+
+
+def _all_sparse(parts: Sequence[Any]) -> list[sparse.csr_array]:
+    # Joining a dense study to a sparse one leaves chunks of both kinds.
+    return [part if sparse.issparse(part) else sparse.csr_array(part) for part in parts]
 
 
 def split_missing(block: Block) -> tuple[Block, Block]:
@@ -102,7 +123,12 @@ def split_missing(block: Block) -> tuple[Block, Block]:
 def column_sums(block: Block) -> np.ndarray:
     if isinstance(block, np.ndarray) and block.dtype != np.float64:
         return block.sum(0, dtype=np.float64)
-    return np.ones(block.shape[0]) @ block
+    if isinstance(block, np.ndarray):
+        return np.ones(len(block)) @ block
+    total = np.zeros(block.shape[1])
+    for part in spans(block.nnz, 1, SUM_ENTRIES):
+        total += np.bincount(block.indices[part], block.data[part], len(total))
+    return total
 
 
 def group_sums(block: Block, membership: sparse.csr_array) -> RowSums:
@@ -156,11 +182,26 @@ class LessLowRank:
             return stack([chunk @ v for chunk in self.chunks()])
         return y @ v - self.left @ (self.right @ v)
 
+    def squares(self) -> float:
+        if (y := self._sparse()) is None or not y.has_canonical_format or sparse.issparse(self.left):
+            return sum(float(np.einsum("ij,ij->i", chunk, chunk).sum(dtype=float)) for chunk in self.chunks())
+        left, right = self.left.astype(float), self.right.astype(float)
+        cross = np.vdot(left, y @ self.right.T)
+        return float(np.square(y.data).sum(dtype=float) - 2 * cross + np.vdot(left.T @ left, right @ right.T))
+
     def gram_times(self, v: np.ndarray) -> np.ndarray:
+        return self.there_and_back(v)[1]
+
+    def there_and_back(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return Av and A'Av."""
         if (y := self._sparse()) is None:
-            return sum((chunk.T @ (chunk @ v) for chunk in self.chunks()), np.zeros(v.shape))
+            parts, back = [], np.zeros(v.shape)
+            for chunk in self.chunks():
+                parts.append(chunk @ v)
+                back += chunk.T @ parts[-1]
+            return stack(parts), back
         scores = y @ v - self.left @ (self.right @ v)
-        return np.asarray(y.T @ scores - self.right.T @ (self.left.T @ scores), float)
+        return scores, np.asarray(y.T @ scores - self.right.T @ (self.left.T @ scores), float)
 
 
 def column_variances(block: Block) -> np.ndarray:

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads scipy's own BLAS, so that the controller finds it)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 # Each worker holds a block and its results, so more would cost memory. BLAS gets the other cores.
 MOST_WORKERS = 4
@@ -44,3 +44,10 @@ def in_order(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """For many small steps, where the idle threads of BLAS and of OpenMP only fight for the cores."""
+    import sklearn.cluster  # noqa: F401  (loads its OpenMP, so that the limit reaches it)
+
+    return threadpool_limits(1)

@@ -94,8 +94,8 @@ def leading_axes(
     width = min(k + 20, *values.shape)
     basis = values.T @ rng.standard_normal((len(values), width), values.dtype)
     for _ in range(rounds):
-        basis = values.T @ (values @ np.linalg.qr(basis)[0])
-    basis = np.linalg.qr(basis)[0]
+        basis = values.T @ (values @ orthonormal(basis, basis[:, :0]))
+    basis = orthonormal(basis, basis[:, :0])
     scores = (values @ basis).astype(float)
     squares, turn = top_eigenpairs(scores.T @ scores, k)
     return squares, basis @ turn
@@ -115,3 +115,11 @@ def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     out += np.einsum("ij,ij->i", points, points)[:, None]
     out += np.einsum("ij,ij->i", centres, centres)
     return out
+
+
+def orthonormal(block: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis for what a block adds to the `known` one."""
+    with blas_threads(1):  # a thin QR is slower on several
+        for _ in range(2 if known.shape[1] else 1):
+            block = np.linalg.qr(block - known @ (known.T @ block))[0]
+    return block

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._blocks import Block, Job, Matrix, RowSums
+from .._blocks.reuse import reused
 from .._blocks.sources import column_sums, group_sums, split_missing
 from .._report import InputError
 from .probes import Prober, Probes
@@ -58,4 +59,15 @@ def survey(matrix: Matrix, groups: sparse.csr_array | None = None) -> Survey:
     counts = groups.sum(0)[:, None] - (gaps.full() if n_missing.any() else 0)
     averages = totals.full()
     averages /= np.where(counts > 0, counts, np.nan)
-    return Survey(sums / np.maximum(m - n_missing, 1), n_missing.astype(int), averages, prober.probes(values))
+    mean, n_missing = reused(matrix, "means", lambda: (sums / np.maximum(m - n_missing, 1), n_missing.astype(int)))
+    return Survey(mean, n_missing, averages, prober.probes(values))
+
+
+def column_means(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's mean and number of gaps, without a pass if an earlier step of the recipe made one."""
+
+    def first_pass() -> tuple[np.ndarray, np.ndarray]:
+        seen = survey(matrix)
+        return seen.mean, seen.n_missing
+
+    return reused(matrix, "means", first_pass)

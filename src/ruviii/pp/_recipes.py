@@ -13,6 +13,7 @@ from .._adata.stored import fits
 from .._adata.stored.transaction import target, transaction
 from .._adata.studies import warn_of_conditions
 from .._blocks import require_room
+from .._blocks.reuse import sharing
 from .._core import counts
 from .._report import muted
 from ._negative_controls import negative_controls
@@ -98,7 +99,7 @@ def recipe_single_cell(
     if write_layer:
         require_room(matrix, adata.n_vars)
 
-    with transaction(adata):
+    with transaction(adata), sharing():
         prps(
             adata,
             batch,
@@ -129,7 +130,7 @@ def recipe_single_cell(
         fit(adata, controls=controls, prps=f"prps_{key}", k=k, pool=pool, layer=layer, rng=rng, key_added=key)
         if not pool:
             warn_of_conditions(adata, as_list(batch), [*as_list(within), *as_list(cell_type)])
-        tl.pca(adata, n_comps, key=key)
+        tl.pca(adata, n_comps, exact=not pool, key=key)
     return adata if copy else None
 
 

@@ -15,13 +15,14 @@ def pca(
     n_comps: int = 50,
     *,
     mask_var: Genes | EllipsisType | None = ...,
+    exact: bool = False,
     key: str = "ruviii",
     copy: bool = False,
 ) -> AnnData | None:
     """Compute the principal components of the adjusted matrix, without forming it.
 
-    They are exact where the observations or the chosen genes number at most 4,096. Beyond that
-    a truncated solver makes at most 14 passes, and components that are only noise are approximate.
+    Up to 10,000 observations get exact components. More get a quick solver, which refines its loadings
+    until they hold 99.9% of the variance that the exact ones would.
     A missing value counts as its gene's mean. A pooled fit leaves out the genes that some batch never measured.
 
     Parameters
@@ -33,6 +34,9 @@ def pca(
     mask_var
         The genes to use: a boolean `var` column, a mask or names. The default is
         ``var["highly_variable"]`` where it exists. None uses all genes.
+    exact
+        Never use the quick solver. Where both the observations and the chosen genes number over 4,096,
+        block Lanczos then makes up to 14 passes, and components that are only noise stay approximate.
     key
         The name of the fit.
     copy
@@ -58,6 +62,6 @@ def pca(
     genes = fit.comparable(genes)
     if n_comps > (most := max(1, min(adata.n_obs - 1, int(genes.sum())))):
         logger.info("The data has only %d principal components.", most)
-    components = principal_components(matrix, fit.w, fit.alpha, genes, min(n_comps, most))
+    components = principal_components(matrix, fit.w, fit.alpha, genes, min(n_comps, most), not exact)
     fits.write_pca(adata, key, components, genes, fit.mean)
     return adata if copy else None

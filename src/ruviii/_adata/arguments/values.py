@@ -7,6 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._blocks import Matrix, as_matrix
+from ..._blocks.reuse import reused
 from ..._report import InputError
 from .plain import as_list, suggest
 
@@ -31,6 +32,10 @@ def read_matrix(adata: AnnData, layer: str | None) -> Matrix:
     require_anndata(adata)
     if layer is not None and layer not in layer_names(adata):
         raise InputError(f"`layer`: there is no layer {layer!r}. {suggest(layer, layer_names(adata))}")
+    return reused(adata, ("matrix", layer), lambda: _open(adata, layer))
+
+
+def _open(adata: AnnData, layer: str | None) -> Matrix:
     data = adata.X if layer is None else adata.layers[layer]
     if data is None:
         raise InputError(f"`adata.X` is None, so name a `layer`. {suggest('', layer_names(adata))}")

@@ -7,10 +7,12 @@ import numpy as np
 
 from ..._blocks import Block, Job, Matrix, dense
 from ..._blocks.jobs import drain
-from ..._blocks.sources import LessLowRank, split_missing
+from ..._blocks.sources import split_missing
 from .. import linalg
 from ..groups import index_or_all
-from ..survey import survey
+from ..survey import column_means
+from . import quick
+from .centred import Centred
 
 
 @dataclass(frozen=True)
@@ -22,45 +24,17 @@ class Components:
     mean: np.ndarray  # of the chosen genes
 
 
-@dataclass(frozen=True)
-class _Centred:
-    """The centred adjusted matrix, Y[:, columns] − mean − Ŵα̂, for one block of rows at a time."""
-
-    columns: np.ndarray | None
-    mean: np.ndarray
-    alpha: np.ndarray
-
-    def _of(self, block: Block, w: np.ndarray) -> LessLowRank:
-        left, right = np.column_stack([w, np.ones(len(w))]), np.vstack([self.alpha, self.mean])
-        return LessLowRank(block, self.columns, left.astype(block.dtype), right.astype(block.dtype))
-
-    def gram(self, block: Block, w: np.ndarray) -> np.ndarray:
-        total = np.zeros((len(self.mean), len(self.mean)))
-        for chunk in self._of(block, w).chunks():
-            total += chunk.T @ chunk
-        return total
-
-    def squares(self, block: Block, w: np.ndarray) -> float:
-        return sum(float(np.einsum("ij,ij->i", c, c).sum(dtype=float)) for c in self._of(block, w).chunks())
-
-    def scores(self, block: Block, w: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
-        return [self._of(block, w).times(v.astype(block.dtype))]
-
-    def gram_times(self, block: Block, w: np.ndarray, v: np.ndarray) -> np.ndarray:
-        return self._of(block, w).gram_times(v.astype(block.dtype))
-
-
 def _gap_sums(block: Block, w: np.ndarray) -> np.ndarray:
     return split_missing(block)[1].T @ w
 
 
 def adjusted_means(matrix: Matrix, w: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     """Return each adjusted gene's mean over its observed values."""
-    seen = survey(matrix)
+    mean, n_missing = column_means(matrix)
     w_sums = np.broadcast_to(w.sum(0), alpha.T.shape)
-    if not seen.complete:
+    if n_missing.any():
         w_sums = w_sums - matrix.run(Job(_gap_sums, (w,)), label="Averaging")[0]
-    return seen.mean - (w_sums * alpha.T).sum(1) / np.maximum(len(w) - seen.n_missing, 1)
+    return mean - (w_sums * alpha.T).sum(1) / np.maximum(len(w) - n_missing, 1)
 
 
 def _gene_block(block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray) -> np.ndarray:
@@ -79,13 +53,18 @@ def _loadings(block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray
 
 
 def principal_components(
-    matrix: Matrix, w: np.ndarray, alpha: np.ndarray, genes: np.ndarray, n_comps: int
+    matrix: Matrix, w: np.ndarray, alpha: np.ndarray, genes: np.ndarray, n_comps: int, approximate: bool = False
 ) -> Components:
-    """Return the PCs over a mask of genes. With no factors in `w`, they are the PCs of Y."""
+    """Return the PCs over a mask of genes. With no factors in `w`, they are the PCs of Y.
+
+    With `approximate`, large data gets the quick solver.
+    """
     m, n = matrix.shape[0], int(genes.sum())
     mean = adjusted_means(matrix, w, alpha)
     exact = linalg.wants_exact(min(m, n), n_comps)
-    if exact and m < n:
+    if approximate and quick.is_worthwhile(m, n, n_comps):
+        values, v, scores, total = quick.solve(matrix, w, alpha[:, genes], mean[genes], genes, n_comps)
+    elif exact and m < n:
         turned, rows = matrix.transposed(np.arange(m)), (genes, np.column_stack([alpha.T, mean]))
         w = np.column_stack([w, np.ones(m)])  # the mean is one more factor
         (gram,) = turned.run(Job(partial(_row_gram, w=w), rows), label="PCA")
@@ -95,7 +74,7 @@ def principal_components(
         flip = linalg.signs(v.T)
         v, scores = v * flip, (u * np.sqrt(values) * flip).astype(matrix.dtype)
     else:
-        centred = _Centred(index_or_all(genes), mean[genes], alpha[:, genes])
+        centred = Centred(index_or_all(genes), mean[genes], alpha[:, genes])
         if exact:
             (gram,) = matrix.run(Job(centred.gram, (w,)), label="PCA")
             total = np.trace(gram)
@@ -118,5 +97,5 @@ def scores_on(
 ) -> np.ndarray:
     """Place adjusted observations on given axes, about a given mean of the chosen genes."""
     narrow, columns = matrix.narrowed(genes)
-    job = Job(partial(_Centred(columns, mean, alpha[:, genes]).scores, v=loadings), (w,))
+    job = Job(partial(Centred(columns, mean, alpha[:, genes]).scores, v=loadings), (w,))
     return drain(narrow.run(job, label="PCA scores")[0])

@@ -11,6 +11,7 @@ import numpy as np
 from ..._blocks import Block, Job, Matrix, dense_chunks, sizes
 from ..._blocks.jobs import drain
 from ..._blocks.sources import LessLowRank
+from ..._blocks.threads import blas_threads
 from ..._report import warn
 from .. import linalg
 from ..groups import index_or_all
@@ -18,7 +19,8 @@ from ..groups import index_or_all
 
 def control_basis(alpha: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return Q and T, for as many leading factors as the controls can tell apart."""
-    q, t = np.linalg.qr(alpha[:, controls].T)
+    with blas_threads(1):  # a thin QR is slower on several
+        q, t = np.linalg.qr(alpha[:, controls].T)
     lengths = np.sqrt(np.einsum("ij,ij->i", alpha, alpha))[: len(t)]
     rank = linalg.leading(np.abs(t.diagonal()) > 1e-8 * lengths)
     return q[:, :rank], t[:rank, :rank]

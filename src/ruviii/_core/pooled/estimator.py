@@ -43,6 +43,13 @@ def unit_means(matrix: Matrix, units: Units) -> Means:
     return Means(seen, units.filled(means), whole if whole.any() else ~whole)
 
 
+def _spread(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Put rows in the places of a mask, among zeros. That is cheaper than cutting what they multiply."""
+    out = np.zeros((len(mask), rows.shape[1]))
+    out[mask] = rows
+    return out
+
+
 def leading_rows(r: np.ndarray, genes: np.ndarray, k: int) -> np.ndarray:
     """Return α̂ = U_k'R, where U comes from a mask of genes."""
     marked = r if genes.all() else r[:, genes]
@@ -114,7 +121,7 @@ def fit(
     means = unit_means(matrix, units)
     genes, controls = (mask & means.whole if (mask & means.whole).any() else mask for mask in (genes, controls))
     r, mean = units.contrasts(means.of_units), means.seen.mean
-    r[:, np.abs(r).max(0) <= 1e-9 * np.abs(mean)] = 0  # rounding
+    r[:, np.maximum(r.max(0), -r.min(0)) <= 1e-9 * np.abs(mean)] = 0  # rounding
     most = units.freedom if k == "max" else max(k, max_k) if isinstance(k, int) else max_k
     alpha = leading_rows(r, genes, min(most, units.freedom))
     q, t = w_hat.control_basis(alpha, controls)
@@ -129,7 +136,7 @@ def fit(
         chosen = _given_k(k, len(t), int(controls.sum()), int(units.sizes.sum())) if isinstance(k, int) else len(t)
 
     # Everything from here is linear in the units' means, so it is done on their coordinates in α̂.
-    deviations = units.deviations(means.of_units[:, controls] @ q)
+    deviations = units.deviations(means.of_units @ _spread(q, controls))
     profile = {
         "k": np.arange(1, len(t) + 1),
         "norm": w_hat.k_profile((deviations.T * units.sizes) @ deviations, t, alpha),

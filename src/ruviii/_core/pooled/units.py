@@ -88,7 +88,8 @@ class Units:
         return (weights @ values) / weights.sum(1)[:, None]
 
     def deviations(self, values: np.ndarray) -> np.ndarray:
-        return values - self.set_means(values)[self.sets]
+        out = self.set_means(values)[self.sets]
+        return np.subtract(values, out, out=out)
 
     def filled(self, means: np.ndarray) -> np.ndarray:
         """Put the mean of its set in each gap, in place, so that the gap shows no difference."""

@@ -5,10 +5,12 @@ and a batch stays out of any group in which it doesn't overlap the others.
 """
 
 import zlib
+from contextlib import nullcontext
 
 import numpy as np
 
 from ..._blocks import Matrix
+from ..._blocks.threads import one_thread
 from ..._report import warn
 from .. import groups
 from ..labels import Labels
@@ -78,7 +80,8 @@ def find_biology(
     found = np.full(len(batch), -1)
     for part in groups.members(groups.renumber(condition[rows])):
         levels = groups.renumber(batch[rows[part]])
-        codes = states.match(points[part], levels, rng) if pool else _match(points[part], levels, min_size, rng)
+        with one_thread() if pool else nullcontext():
+            codes = states.match(points[part], levels, rng) if pool else _match(points[part], levels, min_size, rng)
         found[rows[part]] = codes + groups.count(found)
     return found
 

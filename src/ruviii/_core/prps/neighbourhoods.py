@@ -52,7 +52,7 @@ def tidy(
     return np.round(points / (points.std() or 1), 3)
 
 
-def k_means(points: np.ndarray, k: int, rng: np.random.Generator, tries: int = 1) -> np.ndarray:
+def k_means(points: np.ndarray, k: int, rng: np.random.Generator, tries: int = 1, most_steps: int = 300) -> np.ndarray:
     from sklearn.cluster import KMeans  # slow to import
     from sklearn.exceptions import ConvergenceWarning
 
@@ -60,7 +60,7 @@ def k_means(points: np.ndarray, k: int, rng: np.random.Generator, tries: int = 1
         return np.zeros(len(points), np.int64)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # duplicates give fewer groups, which is fine
-        model = KMeans(k, n_init=tries, random_state=int(rng.integers(2**31)))
+        model = KMeans(k, n_init=tries, max_iter=most_steps, random_state=int(rng.integers(2**31)))
         return groups.renumber(model.fit_predict(points))
 
 

@@ -14,14 +14,14 @@ from ..survey import survey
 from .neighbourhoods import N_COMPONENTS, k_means, tidy
 
 STATE_SIZE, FIRST_STATES, FEWEST_STATES, MOST_STATES = 40, 4, 20, 64
-COARSE_ROUNDS, FINE_ROUNDS = 7, 4
+COARSE_ROUNDS, FINE_ROUNDS, STEPS = 7, 4, 15
 SHARPNESS = 4.0  # of the soft clusters, against the mean squared distance to the nearest centre
 DISCOUNT = 8.0  # how strongly the metric shrinks the directions in which whole batches differ
 PRIOR_SIZE = 5  # a stratum of this size is trusted halfway
 FULL_VOTE = 10  # a stratum of this size has a full say in its batch's shift, and no more however large
 SHARE_OF_AXIS, SPREADS = 0.3, 2.0
 # Limits on the work, which don't bind on small data.
-MOST_GENES, AXES_ROWS, CLUSTER_ROWS, MOST_STRATA = 4000, 10_000, 4000, 2000
+MOST_GENES, AXES_ROWS, CLUSTER_ROWS, MOST_STRATA = 4000, 6000, 3000, 2000
 
 
 def embed(
@@ -107,7 +107,9 @@ def _shifts(
 
 def _distances(points: np.ndarray, n_states: int, rng: np.random.Generator) -> np.ndarray:
     some = points[groups.sample_rows(len(points), CLUSTER_ROWS, rng)]
-    return linalg.squared_distances(points, groups.means(some, k_means(some, n_states, rng)).astype(points.dtype))
+    return linalg.squared_distances(
+        points, groups.means(some, k_means(some, n_states, rng, most_steps=STEPS)).astype(points.dtype)
+    )
 
 
 def _alike_already(points: np.ndarray, states: np.ndarray, batch: np.ndarray) -> bool:
