@@ -1,11 +1,14 @@
 """How the package speaks to its user: errors, warnings, the log and progress bars."""
 
+import inspect
 import logging
 import os
+import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib import import_module
 from types import FrameType, ModuleType
@@ -19,6 +22,10 @@ class InputError(ValueError):
     """The data or an argument cannot be used. The AnnData is left as it was."""
 
     __module__ = "ruviii"
+
+
+class TooFewError(InputError):
+    """The groups are too small for pseudo-samples."""
 
 
 class RuvWarning(UserWarning):
@@ -44,13 +51,50 @@ class Settings:
 settings = Settings()
 
 
+_speaker: ContextVar[tuple[set[str], dict[str, str]] | None] = ContextVar("speaker", default=None)
+# An argument in a message: `name`, or `name=value`.
+ARGUMENT = re.compile(r"`([a-z_]+)(=[^`]*)?`")
+NOT_ARGUMENTS = {"obs", "var", "uns", "obsm", "varm", "layers", "var_names", "join", "dask", "write_zarr", "read_lazy"}
+
+
+def reword(message: str) -> str:
+    """Put a step's message in the terms of the recipe that the user called.
+
+    Arguments take the recipe's names. A cure that needs one which the recipe lacks is dropped, and in a
+    statement of fact it loses its quotes. So give each cure a sentence of its own, after the facts.
+    """
+    if (speaker := _speaker.get()) is None:
+        return message
+    own, renamed = speaker
+    message = ARGUMENT.sub(lambda found: f"`{renamed.get(found[1], found[1])}{found[2] or ''}`", message)
+    first, *rest = re.split(r"(?<=[.?]) (?=[A-Z])", message)
+    known = own | NOT_ARGUMENTS
+    first = ARGUMENT.sub(
+        lambda found: found[0] if found[1] in known else (found[2] or " " + found[1].replace("_", " "))[1:], first
+    )
+    return " ".join([first, *(text for text in rest if all(name in known for name, _ in ARGUMENT.findall(text)))])
+
+
+@contextmanager
+def speaking_as(recipe: Callable[..., Any], **renamed: str) -> Iterator[None]:
+    """Reword the errors and warnings of a recipe's steps. `renamed` maps a step's arguments to the recipe's."""
+    token = _speaker.set((set(inspect.signature(recipe).parameters), renamed))
+    try:
+        yield
+    except InputError as error:
+        error.args = (reword(str(error)),)
+        raise
+    finally:
+        _speaker.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the user's own line."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "ruviii":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuvWarning, stacklevel=level)
+    warnings.warn(reword(message), RuvWarning, stacklevel=level)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from .._report import InputError, examples, muted, warn
 from .arguments.labels import read_each, read_numbers
 from .arguments.plain import Columns, as_list
 from .arguments.values import read_column
-from .stored.pseudo_samples import prps_params, read_prps
+from .stored.pseudo_samples import prps_params, read_prps, read_states
 
 FIRST_LOOK = 2000
 
@@ -45,7 +45,13 @@ def read_study(adata: AnnData, replicates: Columns, prps: Columns) -> Described:
         quantities = read_numbers(adata, params["continuous"], "continuous")
         condition = crossed(read_each(adata, params["within"], "within"), adata.n_obs)
     sets = [made[name].sets.codes for name in factors or list(quantities)[:1]]
-    study = Study.of(_states(sets), [one.codes for one in factors.values()], list(quantities.values()), condition.codes)
+    states = read_states(adata, keys[0])
+    study = Study.of(
+        _states(sets) if states is None else states,
+        [one.codes for one in factors.values()],
+        list(quantities.values()),
+        condition.codes,
+    )
     return Described(study, condition.names, params)
 
 
@@ -87,11 +93,7 @@ def warn_of_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> N
     protected, names = crossed({name: each[name] for name in kept}, adata.n_obs).codes, list(adata.obs.columns)
     found = []
     for name in names:
-        if (
-            name in each
-            or names.count(name) > 1
-            or (str(name).endswith(("_set", "_sample")) and _is_ours(name, batches))
-        ):
+        if name in each or names.count(name) > 1 or (_is_ours(str(name), batches)):
             continue
         column = read_column(adata, name)
         renames = any(_renames(column, each[batch].codes) for batch in batches) if len(batches) > 1 else False

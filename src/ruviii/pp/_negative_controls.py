@@ -89,6 +89,7 @@ def negative_controls(
         unwanted=list(factors),
         continuous=list(quantities),
         biology=list(known),
+        listed=genes is not None or None,
         n_genes=n_genes,
         n_hidden=n_hidden,
         layer=layer,

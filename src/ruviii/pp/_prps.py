@@ -58,8 +58,9 @@ def prps(
         Where `biology` is known for only some observations, match the rest as if there were no labels.
         A matched group takes the label that its labelled members agree on.
     pool
-        Make the sets for a fit with ``pool=True``: no stratum is split, a kind that only one batch has
-        is kept as a set of its own, and matching bridges larger batch effects.
+        Make the sets for a fit with ``pool=True``: no stratum is split, and matching bridges larger batch
+        effects. It also sets ``obs[f"{key_added}_state"]``, which that fit reads in place of the sets: it holds
+        the kinds that only one batch has too, and the matched groups within a label.
     size
         A stratum of at least twice this many observations is split at random. None never splits.
     min_size
@@ -104,7 +105,7 @@ def prps(
     if not factors and not quantities:
         raise InputError("Name the unwanted variation: `obs` columns in `unwanted`, `continuous` or both.")
     refuse_two_roles(factors, quantities, {**known, **conditions})
-    key = pseudo_samples.check_prps_key(adata, key_added, [*factors, *quantities])
+    key = pseudo_samples.check_prps_key(adata, key_added, [*factors, *quantities], pool)
     batch, condition = crossed_with_gaps(factors, adata.n_obs), crossed(conditions, adata.n_obs)
     kinds = crossed(known, adata.n_obs) if known else Labels(np.full(adata.n_obs, -1), [])
     used = np.ones(adata.n_obs, bool) if anchors is None else read_flags(adata, anchors, "anchors")
@@ -114,14 +115,16 @@ def prps(
     if matches or layer is not None:
         matrix = read_matrix(adata, layer)
 
+    states = kinds
     if matches:
         genes, numbers = read_mask_var(adata, ...), list(quantities.values())
         levels_used = np.where(used, batch.codes, -1)
         found = matching.find_biology(matrix, genes, levels_used, condition.codes, numbers, min_size, generator, pool)
-        kinds = matching.kinds_from(kinds, found, fine=pool)
-    kinds = Labels(np.where(used, kinds.codes, -1), kinds.names)
+        states, kinds = (matching.kinds_from(kinds, found, fine) for fine in (True, False))
+    kinds, states = (Labels(np.where(used, one.codes, -1), one.names) for one in (kinds, states))
+    size = None if pool else size
     made = building.build(
-        kinds, factors, quantities, condition, pool=pool, size=size, min_size=min_size, most=max_samples, rng=generator
+        kinds, factors, quantities, condition, size=size, min_size=min_size, most=max_samples, rng=generator
     )
 
     params = storable(
@@ -138,7 +141,7 @@ def prps(
         layer=layer,
         rng=rng,
     )
-    pseudo_samples.write_prps(adata, key, made, params)
+    pseudo_samples.write_prps(adata, key, made, params, states.cross(condition) if pool else None)
     for row in pseudo_samples.summarise(made).itertuples(index=False):
         logger.info("%s: %d pseudo-samples in %d sets cover %d of %d observations.", *row, adata.n_obs)
     return adata if copy else None

@@ -2,13 +2,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.arguments.labels import categories, read_each, read_numbers
-from .._adata.arguments.plain import Columns, as_list
-from .._adata.arguments.values import column_names, read_column
+from .._adata.arguments.plain import Columns
+from .._adata.arguments.terms import as_columns, in_order, one_name, read_covariates
 from .._adata.stored import reading
-from .._core import groups
 from .._core.evidence.moderated_t import moderated_t
-from .._report import InputError, examples, logger, warn
+from .._core.evidence.specimens import span
+from .._report import InputError, examples, logger
 
 
 def differential(
@@ -16,10 +15,9 @@ def differential(
 ) -> pd.DataFrame:
     """Test each gene against a two-level factor, before and after adjustment, with a moderated t test.
 
-    This is limma's ``lmFit`` and ``eBayes``, as in the paper's section 5.2. The paper's theory doesn't
-    cover these p-values: the test on adjusted values ignores that the adjustment was estimated.
-    It also takes observations as independent. Technical replicates and cells are not independent
-    samples, so for them the p-values only rank genes.
+    This is limma's ``lmFit`` and ``eBayes``, as in the paper's section 5.2. It is a picture of what the
+    adjustment did. **For inference use** :func:`ruviii.tl.compare`: p-values from adjusted values are too small,
+    and this test takes technical replicates and cells as independent.
 
     Parameters
     ----------
@@ -51,8 +49,14 @@ def differential(
     ('group_1 - group_0', (1000, 8))
     """
     fit, matrix = reading.read_fit_and_matrix(adata, key)
-    treated, contrast_name = _read_factor(adata, factor, baseline)
-    others = [_read_covariate(adata, name) for name in as_list(covariates)]
+    levels = in_order(adata, one_name(adata, factor, "factor"), "factor", baseline)
+    if len(levels.names) != 2:
+        raise InputError(
+            f"`factor` column {factor!r} has {len(levels.names)} levels ({examples(levels.names)}), and this test "
+            "needs two. Subset the observations, or use `ruv.tl.compare`."
+        )
+    treated, contrast_name = np.where(levels.codes < 0, np.nan, levels.codes), " - ".join(levels.names[::-1])
+    others = map(as_columns, read_covariates(adata, covariates).values())
     basis, contrast = _orthonormal_design(np.column_stack([np.ones(adata.n_obs), *others]), treated, factor)
     before, after = moderated_t(matrix, fit.w, fit.alpha, basis, contrast)
     columns = {f"{name}_{when}": side[name] for when, side in (("before", before), ("after", after)) for name in side}
@@ -62,49 +66,11 @@ def differential(
     return table
 
 
-def _read_factor(adata: AnnData, factor: str, baseline: object) -> tuple[np.ndarray, str]:
-    """Return 0 for the baseline, 1 for the other level and NaN for neither, and the contrast's name."""
-    each = read_each(adata, factor, "factor")
-    if len(each) != 1:
-        raise InputError(f"`factor` is {factor!r}. Give one `obs` column, and any others in `covariates`.")
-    ((name, labels),) = each.items()
-    if len(labels.names) != 2:
-        raise InputError(
-            f"`factor` column {name!r} has {len(labels.names)} levels ({examples(labels.names)}), and the test "
-            "needs two. Subset the observations, or set the other labels to missing."
-        )
-    first = int(categories(read_column(adata, name))[0][groups.first_rows(labels.codes)].argmin())
-    if baseline is not None:
-        if str(baseline) not in labels.names:
-            raise InputError(f"`baseline` is {baseline!r}. Choose from {examples(labels.names)}.")
-        first = labels.names.index(str(baseline))
-    return np.where(
-        labels.codes < 0, np.nan, labels.codes != first
-    ), f"{labels.names[1 - first]} - {labels.names[first]}"
-
-
-def _read_covariate(adata: AnnData, name: str) -> np.ndarray:
-    if name in adata.obsm and name not in adata.obs.columns:
-        return np.asarray(adata.obsm[name], float)
-    column = read_column(adata, column_names(adata, name, "covariates")[0])
-    if column.dtype.kind not in "fiumM":
-        codes = read_each(adata, name, "covariates")[name].codes
-        return np.where(codes[:, None] < 0, np.nan, groups.indicator(codes).toarray())
-    if column.dtype.kind in "iu" and 2 < column.nunique() <= min(10, len(column) // 3):
-        warn(
-            f"`covariates` column {name!r} holds {column.nunique()} whole numbers, and enters as a straight line. "
-            "If they are batches, convert it to a category. If it is a quantity, convert it to float."
-        )
-    values = read_numbers(adata, name, "covariates")[name]
-    return values - np.nanmean(values)
-
-
 def _orthonormal_design(others: np.ndarray, treated: np.ndarray, factor: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a basis whose last column is what the factor adds, and the contrast that gives its effect."""
     used = np.isfinite(others).all(1) & ~np.isnan(treated)
     others, treated = others[used], treated[used]
-    u, s, _ = np.linalg.svd(others / np.maximum(np.linalg.norm(others, axis=0), 1e-300), full_matrices=False)
-    u = u[:, s > 1e-9]
+    u = span(others)
     added = treated - u @ (u.T @ treated)
     length = float(np.linalg.norm(added))
     if length < 1e-6:

@@ -10,7 +10,7 @@ from natsort import natsorted
 from ..._core import groups
 from ..._core.labels import Labels, crossed
 from ..._core.prps.strata import linking_strata
-from ..._report import InputError, examples, warn
+from ..._report import InputError, TooFewError, examples, warn
 from .plain import Columns
 from .values import column_names, read_column
 
@@ -131,9 +131,9 @@ def refuse_confounded(name: str, levels: Labels, kept: dict[str, Labels], min_si
             "biology, or add samples that bridge the levels."
         )
     if (linking_strata(kinds, levels.codes, min_size) < 0).all():
-        raise InputError(
+        raise TooFewError(
             f"`unwanted` column {name!r} gives no set: no biology has `min_size={min_size}` observations in "
-            "each of two levels. Lower `min_size`, or use coarser `biology`."
+            "each of two levels. Use coarser `biology`. A lower `min_size` may help."
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from ..arguments.values import read_column
 from .entries import PLAIN_VERSION, Place, claim, holds, is_entry, plain_params
 from .fits import has_fit_marks
 from .transaction import transaction
@@ -45,3 +46,13 @@ def controls_params(adata: AnnData, key: str | None) -> dict[str, Any]:
     """Return the parameters that chose a column of controls, if we chose it."""
     entry = adata.uns.get(key)
     return plain_params(entry) if is_entry(entry, "controls") else {}
+
+
+def candidates_of(adata: AnnData, key: str | None, controls: np.ndarray) -> np.ndarray:
+    """Return all genes if the controls were picked from all for not following some biology, and else the controls.
+
+    Genes that were picked so are those in which noise hides the unwanted difference between its groups.
+    """
+    params = controls_params(adata, key)
+    picked = params.get("biology") and not params.get("listed") and holds(adata, "var", f"{key}_score")
+    return read_column(adata, f"{key}_score", "var").notna().to_numpy() if picked else controls

@@ -150,3 +150,8 @@ def write_pca(adata: AnnData, key: str, components: Components, genes: np.ndarra
         adata.obsm[f"X_pca_{key}"] = components.scores
         adata.varm[f"PCs_{key}"] = loadings
         adata.uns[key] = {**adata.uns[key], "pca": summary}
+
+
+def note_params(adata: AnnData, key: str, params: dict[str, Any]) -> None:
+    """Record what a recipe was told, beside what its fit was."""
+    adata.uns[key] = {**adata.uns[key], "params": {**adata.uns[key]["params"], **params}}

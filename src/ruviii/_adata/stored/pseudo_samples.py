@@ -26,6 +26,19 @@ def _variables(entry: Any) -> list[str]:
     return [str(name) for name in in_memory(entry["summary"])["variable"]]
 
 
+def _spans_sets(adata: AnnData, key: str, variable: str) -> bool:
+    """Tell whether the column of states bears our mark: a state's name starts with that of its set."""
+    columns = f"{key}_state", _columns(key, variable)[1]
+    if not all(holds(adata, "obs", name) for name in columns):
+        return False
+    pairs = (
+        pd.concat([read_column(adata, name).reset_index(drop=True) for name in columns], axis=1)
+        .dropna()
+        .drop_duplicates()
+    )
+    return all(str(state).split(",")[0] == str(name).split(",")[0] for state, name in pairs.to_numpy())
+
+
 def _owned(adata: AnnData, key: str, variables: list[str]) -> list[Place]:
     entry = adata.uns.get(key)
     listed = _variables(entry) if is_entry(entry, "prps") and "summary" in entry else []
@@ -36,14 +49,21 @@ def _owned(adata: AnnData, key: str, variables: list[str]) -> list[Place]:
             names = pd.Series(read_column(adata, samples).dropna().unique()).astype(str)
             if names.str.contains(r" \| .* \| \d+(?: #\d+)?$", flags=re.DOTALL).all():
                 listed.append(variable)
-    return [("obs", column) for variable in listed for column in _columns(key, variable)]
+    has_states = bool(listed) and (
+        _spans_sets(adata, key, listed[0]) or (is_entry(entry, "prps") and bool(plain_params(entry).get("pool")))
+    )
+    return [("obs", column) for variable in listed for column in _columns(key, variable)] + [
+        ("obs", f"{key}_state")
+    ] * has_states
 
 
-def check_prps_key(adata: AnnData, key: object, variables: list[str]) -> str:
+def check_prps_key(adata: AnnData, key: object, variables: list[str], pool: bool) -> str:
     """Check that pseudo-samples under this key would replace nothing but earlier ones."""
 
     def places(key: str) -> list[Place]:
-        return [("obs", column) for name in variables for column in _columns(key, name)]
+        return [("obs", column) for name in variables for column in _columns(key, name)] + [
+            ("obs", f"{key}_state")
+        ] * pool
 
     return claim(adata, key, "prps", places, lambda key: _owned(adata, key, variables))
 
@@ -66,16 +86,17 @@ def summarise(made: dict[str, PseudoSamples]) -> pd.DataFrame:
     )
 
 
-def write_prps(adata: AnnData, key: str, made: dict[str, PseudoSamples], params: dict[str, Any]) -> None:
+def write_prps(
+    adata: AnnData, key: str, made: dict[str, PseudoSamples], params: dict[str, Any], states: Labels | None
+) -> None:
     """Replace whatever the key held."""
+    columns = {} if states is None else {f"{key}_state": states}
+    for variable, one in made.items():
+        columns |= dict(zip(_columns(key, variable), (one.samples, one.sets), strict=True))
     with transaction(adata):
-        drop(adata, _owned(adata, key, list(made)))
-        for variable, one in made.items():
-            sample_column, set_column = _columns(key, variable)
-            adata.obs[sample_column], adata.obs[set_column] = (
-                _categorical(one.samples),
-                _categorical(one.sets),
-            )
+        drop(adata, [place for place in _owned(adata, key, list(made)) if place[1] not in columns])
+        for name, labels in columns.items():
+            adata.obs[name] = _categorical(labels)
         adata.uns[key] = {"format_version": PLAIN_VERSION, "params": params, "summary": summarise(made)}
 
 
@@ -107,3 +128,9 @@ def _refuse_joined(made: PseudoSamples, key: str) -> None:
 
 def prps_params(adata: AnnData, key: str) -> dict[str, Any]:
     return plain_params(adata.uns[key])
+
+
+def read_states(adata: AnnData, key: str) -> np.ndarray | None:
+    """Return the states of pseudo-samples that were made for pooling."""
+    made = prps_params(adata, key).get("pool") and holds(adata, "obs", f"{key}_state")
+    return Labels.of(read_column(adata, f"{key}_state")).codes if made else None

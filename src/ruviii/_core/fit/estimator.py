@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ..._blocks import Matrix
-from ..._report import InputError, logger, warn
+from ..._report import InputError, warn
 from .. import linalg
 from ..design import Design
 from ..probes import Probes
@@ -134,7 +134,7 @@ def _learn_with_gaps(gappy: missing.Replicates, learn: Callable[..., Learned], k
     return learned
 
 
-def _auto_k(learned: Learned) -> int:
+def _auto_k(learned: Learned, freedom: int) -> int:
     if len(learned.errors):
         if learned.errors.min() >= learned.error_without:
             warn(
@@ -142,11 +142,10 @@ def _auto_k(learned: Learned) -> int:
                 "the adjustment may only add noise. Use the unadjusted values, or check `controls` and the replicates."
             )
         return int(learned.errors.argmin()) + 1
-    k = int(np.clip(learned.n_controls // 10, 1, len(learned.t)))
-    logger.warning(
-        'Too few replicates or genes to cross-validate: k="auto" falls back on k=%d, '
-        "the largest k with ten controls to a factor.",
-        k,
+    k = max(1, min(learned.n_controls // 10, freedom // 2, len(learned.t)))
+    warn(
+        f'There are too few replicates or genes to cross-validate, so k="auto" falls back on k={k}: at most half of '
+        f"the {freedom} degrees of freedom within sets, with ten controls to a factor. Give `k` to choose it yourself."
     )
     return k
 
@@ -187,7 +186,7 @@ def fit(matrix: Matrix, design: Design, controls: np.ndarray, k: K, max_k: int, 
     rank = len(learned.t)
     _check_limit(k, rank, "the numerical rank of the differences between replicates, in the usable controls")
 
-    chosen = k if isinstance(k, int) else _auto_k(learned) if k == "auto" else rank
+    chosen = k if isinstance(k, int) else _auto_k(learned, design.freedom) if k == "auto" else rank
     measuring = controls if gappy is None else controls & gappy.core
     z, zz = w_hat.project_controls(matrix, measuring, seen.mean, learned.q, chosen)
     norms = w_hat.k_profile(zz, learned.t, learned.alpha)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._report import InputError, examples, warn
+from ..._report import InputError, TooFewError, examples, warn
 from .. import groups
 from ..labels import Labels, crossed
-from .strata import across_levels, ends_of_strata, linking_strata, unlinked_levels
+from .strata import across_levels, ends_of_strata, unlinked_levels
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,6 @@ def build(
     quantities: dict[str, np.ndarray],
     condition: Labels,
     *,
-    pool: bool,
     size: int | None,
     min_size: int,
     most: int,
@@ -33,9 +32,6 @@ def build(
     """Make the pseudo-samples of each variable, with a set for each kind of observation."""
 
     def across(alike: Labels, levels: Labels) -> PseudoSamples:
-        if pool:  # a set of one level links nothing, but it is still a state
-            samples = groups.drop_small(groups.combine(alike.codes, levels.codes), min_size)
-            return _named(samples, groups.renumber(np.where(samples >= 0, alike.codes, -1)), alike, levels)
         return _named(*across_levels(alike.codes, levels.codes, size, min_size, most, rng), alike, levels)
 
     made, batch, kinds = {}, crossed(factors, len(kinds.codes)), kinds.cross(condition)
@@ -43,21 +39,18 @@ def build(
         made[name] = across(kinds, levels)
         _check_links(name, levels, made[name].sets.codes, condition.codes)
     for name, values in quantities.items():
-        if pool:  # the fit itself halves each stratum
-            made[name] = across(kinds, Labels(np.where(np.isnan(values), -1, 0), ["all"]))
-            continue
         strata, ends = ends_of_strata(kinds.codes, batch.codes, values, min_size, rng)
         made[name] = across(_strata_labels(strata, kinds, batch), Labels(ends, ["low", "high"]))
         if not made[name].sets.names:
-            raise InputError(
+            raise TooFewError(
                 f"`continuous` column {name!r} gives no set: no biology has {2 * min_size} observations that "
-                "differ in it. Lower `min_size`, or use coarser `biology`."
+                "differ in it. Use coarser `biology`. A lower `min_size` may help."
             )
     return made
 
 
 def _check_links(name: str, levels: Labels, sets: np.ndarray, condition: np.ndarray) -> None:
-    if (linking_strata(sets, levels.codes, 1) < 0).all():
+    if (sets < 0).all():
         raise InputError(
             f"No group of observations in one level of {name!r} matches a group in another. "
             "Give `biology`, even for some of the observations."
@@ -65,7 +58,7 @@ def _check_links(name: str, levels: Labels, sets: np.ndarray, condition: np.ndar
     if len(unlinked := unlinked_levels(groups.indicator(sets), levels.codes, condition)):
         warn(
             f"No set links {name!r} level {examples([levels.names[i] for i in unlinked], 20)} to the others, so "
-            "that effect cannot be learned. Label more observations, lower `min_size`, or add replicates."
+            "that effect cannot be learned. Label more observations, or add samples that bridge the levels. A lower `min_size` may help."
         )
 
 

@@ -1,0 +1,72 @@
+"""Which terms a test of specimens can hold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._report import InputError, examples
+from .. import groups
+from .specimens import rank
+
+
+@dataclass(frozen=True)
+class Model:
+    factor: np.ndarray
+    others: np.ndarray
+    terms: list[str]
+    left_out: list[str]
+    paired: bool
+
+    def describe(self, k: int, n_specimens: int, named_by: list[str]) -> str:
+        terms = [*map(str, self.terms), *[f"{k} factor{'s' * (k > 1)} of Ŵ"] * (k > 0)]
+        text = f"~ {' + '.join(terms)}, on {n_specimens} {'paired ' * self.paired}specimens"
+        text += f" ({', '.join(map(str, named_by))})" * bool(named_by)
+        return text + f"; {examples(self.left_out)} cannot be estimated" * bool(self.left_out)
+
+
+def each_within_one(levels: np.ndarray, specimen: np.ndarray) -> bool:
+    """Tell whether no level holds two specimens."""
+    return groups.count(groups.combine(levels, specimen)) == groups.count(
+        groups.combine(levels, np.minimum(specimen, 0))
+    )
+
+
+def build(
+    name: str, factor: np.ndarray, specimen: np.ndarray, given: dict[str, np.ndarray], own: dict[str, np.ndarray]
+) -> Model:
+    """Take every `given` term, and those of the fit's `own` that leave something to measure the error with."""
+    n, specimen = len(specimen), groups.renumber(specimen)
+    if not factor.shape[1]:
+        raise InputError(f"`factor` {name!r} lacks its baseline or any other level, so there is nothing to compare.")
+    paired = groups.count(specimen) < n
+    others = groups.indicator(specimen).toarray() if paired else np.ones((n, 1))
+
+    def confounded(*columns: np.ndarray) -> bool:
+        return rank(*columns, factor) < rank(*columns) + factor.shape[1]
+
+    if confounded(others):
+        raise InputError(
+            f"Some levels of `factor` {name!r} share specimens and others don't, which one model cannot test. "
+            "Compare two levels at a time, on a subset."
+        )
+    base, terms, left_out = others, [name, *["specimen"] * paired], []
+    for term, columns in {**given, **own}.items():
+        # Batches that are the specimens themselves are the unit of the test, not a covariate.
+        if term in own and (columns.shape[1] > 1 and rank(base, columns) == n):
+            left_out.append(term)
+        elif confounded(others, columns):
+            cause = repr(term) if confounded(base, columns) else f"{examples([*terms[1:], term], 10)} together"
+            cure = "If its levels are the independent units, give it as `sample`." if term in own else "Leave that out."
+            raise InputError(
+                f"`factor` {name!r} is wholly confounded with {cause}, so their effects cannot be told apart. {cure}"
+            )
+        elif term in own and rank(others, columns, factor) == n:
+            left_out.append(term)
+        else:
+            others, terms = np.hstack([others, columns]), [*terms, term]
+    if rank(others, factor) == n:
+        raise InputError(
+            f"{groups.count(specimen)} specimens leave no degrees of freedom to measure the error of "
+            f"{examples(terms, 10)}. It needs more specimens, or fewer `covariates`."
+        )
+    return Model(factor, others, terms, left_out, paired)

@@ -1,0 +1,130 @@
+from typing import Literal
+
+from anndata import AnnData
+
+from .. import tl
+from .._adata.arguments.genes import Genes, read_mask_var
+from .._adata.arguments.plain import Columns, Seed, as_list, whole_number
+from .._adata.arguments.values import column_names, read_matrix
+from .._adata.stored.transaction import target, transaction
+from .._adata.studies import warn_of_conditions
+from .._blocks import require_room
+from .._blocks.reuse import sharing
+from .._report import speaking_as
+from ._negative_controls import negative_controls
+from ._prps import prps
+from ._ruviii import ruviii
+from ._steps import check_early
+
+
+def recipe_single_cell(
+    adata: AnnData,
+    batch: Columns,
+    *,
+    cell_type: Columns = None,
+    within: Columns = None,
+    continuous: Columns = None,
+    anchors: str | None = None,
+    controls: Genes | None = None,
+    k: int | Literal["auto", "max", "k_hat"] = "auto",
+    pool: bool = True,
+    n_comps: int = 50,
+    write_layer: bool = False,
+    layer: str | None = None,
+    rng: Seed = 0,
+    key_added: str = "ruviii",
+    copy: bool = False,
+) -> AnnData | None:
+    """Integrate batches of cells: :func:`~ruviii.pp.prps`, :func:`~ruviii.tl.fit`, :func:`~ruviii.tl.pca`.
+
+    Matching and the PCs use the highly variable genes where those are marked. Every gene is
+    adjusted, and :func:`ruviii.get.adjusted` returns any of them.
+
+    Parameters
+    ----------
+    adata
+        Log-normalised cells.
+    batch
+        The `obs` columns of the batches.
+    cell_type
+        `obs` columns of labels, for all cells or some. Cells without one are matched across batches.
+    within
+        `obs` columns, such as a treatment, that cells are never matched across. Each of their
+        levels needs two batches to contribute.
+    continuous
+        Numeric `obs` columns of further unwanted variation.
+    anchors
+        A boolean `obs` column that marks a reference sample run in every batch, as in cytometry.
+        It alone defines the correction, for all samples of its batch.
+    controls
+        As in :func:`ruviii.pp.ruviii`. None takes all genes, which suits cells best. Unpooled, with `within`,
+        it leaves out the fifth that respond most to those conditions.
+    pool
+        Subtract only what the batch predicts among like cells, and nothing if the batches don't differ.
+        False subtracts each cell's own Ŵ, as the paper does, which also removes some biology.
+    k, layer, rng
+        As in :func:`ruviii.pp.ruviii`.
+    n_comps
+        The number of principal components.
+    write_layer
+        Also store the dense adjusted layer.
+    key_added
+        The name of the fit. Its pseudo-samples are named ``f"prps_{key_added}"``.
+    copy
+        Return a copy, and leave `adata` alone.
+
+    Returns
+    -------
+    AnnData or None
+        Sets ``obsm[f"X_pca_{key_added}"]``, and all else that the three functions set.
+
+    Examples
+    --------
+    >>> cells = ruv.datasets.simulate(600, 300, n_replicates=1)
+    >>> ruv.pp.recipe_single_cell(cells, "batch")
+    >>> cells.obsm["X_pca_ruviii"].shape
+    (600, 50)
+    """
+    adata = target(adata, copy)
+    matrix = read_matrix(adata, layer)
+    key = check_early(adata, key_added, layer, 1 if pool and k == 0 else k, controls)
+    whole_number(n_comps, "n_comps")
+    read_mask_var(adata, ...)
+    column_names(adata, batch, "batch")
+    column_names(adata, cell_type, "cell_type")
+    if write_layer:
+        require_room(matrix, adata.n_vars)
+
+    with transaction(adata), sharing(), speaking_as(recipe_single_cell, unwanted="batch", biology="cell_type"):
+        prps(
+            adata,
+            batch,
+            continuous=continuous,
+            biology=cell_type,
+            within=within,
+            anchors=anchors,
+            match_unlabelled=True,
+            pool=pool,
+            min_size=1 if pool else 3,
+            layer=layer,
+            rng=rng,
+            key_added=f"prps_{key}",
+        )
+        if controls is None and as_list(within) and not pool:
+            controls = f"negative_control_{key}"
+            negative_controls(
+                adata,
+                unwanted=batch,
+                biology=within,
+                n_genes=0.8,
+                n_hidden=0,
+                layer=layer,
+                key_added=controls,
+            )
+        controls = "all" if controls is None else controls
+        fit = ruviii if write_layer else tl.fit
+        fit(adata, controls=controls, prps=f"prps_{key}", k=k, pool=pool, layer=layer, rng=rng, key_added=key)
+        if not pool:
+            warn_of_conditions(adata, as_list(batch), [*as_list(within), *as_list(cell_type)])
+        tl.pca(adata, n_comps, exact=not pool, key=key)
+    return adata if copy else None
