@@ -117,3 +117,12 @@ def in_form(adata, form, folder):
         adata.write_zarr(folder / "data.zarr")
         return ad.experimental.read_lazy(folder / "data.zarr")
     return adata
+
+
+def shifted(n_cells=900, n_genes=200, n_batches=3, effect=0.6, rng=0):
+    """Return normal values of three types, with a shift for each batch. The layer "truth" lacks the shifts."""
+    known, rng = np.random.default_rng(0), np.random.default_rng([1, rng])
+    batch, kind = rng.integers(n_batches, size=n_cells), rng.integers(3, size=n_cells)
+    truth = known.normal(size=(3, n_genes))[kind] + rng.normal(size=(n_cells, n_genes))
+    obs = {"batch": pd.Categorical(batch.astype(str)), "type": pd.Categorical(kind.astype(str))}
+    return ad.AnnData(truth + effect * known.normal(size=(n_batches, n_genes))[batch], obs=obs, layers={"truth": truth})

@@ -46,7 +46,7 @@ def test_imports_point_down():
 # What each folder may import from its siblings. Shared modules import no folder.
 FOLDERS = {
     "_core": {"": set(), "adjusted": set(), "fit": {"adjusted"}, "prps": {"adjusted"}, "controls": {"fit"},
-              "evidence": {"adjusted", "fit", "prps"}},
+              "pooled": {"fit", "prps"}, "drift": {"fit"}, "evidence": {"adjusted", "fit", "prps"}},
     "_adata": {"": {"arguments", "stored"}, "arguments": set(), "stored": {"arguments"}},
 }  # fmt: skip
 

@@ -186,8 +186,9 @@ def test_counts_warn(convert):
     adata = study()
     adata.X = convert(adata.X)
     for call in (lambda: fitted(adata), lambda: ruv.pp.apply(adata, fitted())):
-        with pytest.warns(ruv.RuvWarning, match="look like raw counts") as caught:
+        with pytest.warns(ruv.RuvWarning, match="look like raw counts|in another way") as caught:
             call()
+        assert any("raw counts" in str(one.message) for one in caught)
         assert caught[0].filename.endswith(("helpers.py", "test_untidy_input.py"))
 
 
@@ -279,6 +280,7 @@ def test_errors_say_what_is_wrong_and_change_nothing(message):
     assert_equal(contents(adata), before)
 
 
+@pytest.mark.slow
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(st.data())
 def test_any_input_gives_finite_values_or_our_error(data):
@@ -317,6 +319,7 @@ def test_any_input_gives_finite_values_or_our_error(data):
         lambda: ruv.tl.pca(adata),
         lambda: ruv.tl.assess(adata, biology="group", unwanted="batch", continuous="depth"),
         lambda: ruv.tl.differential(adata, "group"),
+        lambda: ruv.tl.compare(adata, "group", sample=one_of(None, "sample"), groupby=one_of(None, "batch")),
         lambda: ruv.pp.apply(adata, adata.copy()),
     ]
     for step in steps:

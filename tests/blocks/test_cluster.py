@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from helpers import FIT, layer, study
+from helpers import FIT, layer, shifted, study
 from numpy.testing import assert_allclose
 
 import ruviii as ruv
@@ -56,3 +56,19 @@ def test_the_matrix_is_not_sent_to_the_client(client, monkeypatch):
     ruv.pp.ruviii(adata, **FIT, k=3, max_k=5)
     ruv.tl.pca(adata, 5)
     assert 0 < sum(received) < adata.X.nbytes / 4
+
+
+def test_a_pooled_fit_survives_a_killed_worker(client, tmp_path):
+    adata, marker = shifted(800, 100), tmp_path / "killed"
+    expected = ruv.pp.recipe_single_cell(adata, "batch", write_layer=True, copy=True)
+
+    def die_once(block, block_id=None):
+        if block_id[0] == 5 and not marker.exists():
+            marker.write_text("")
+            os._exit(1)
+        return block
+
+    adata.X = da.from_array(adata.X, (100, -1)).map_blocks(die_once, meta=np.empty((0, 0)))
+    ruv.pp.recipe_single_cell(adata, "batch", write_layer=True)
+    assert marker.exists()
+    assert_allclose(adata.layers["ruviii"].compute(), expected.layers["ruviii"], atol=1e-7)

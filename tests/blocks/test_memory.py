@@ -15,13 +15,38 @@ import ruviii as ruv
 from ruviii._blocks import lazy, memory
 
 
-def test_available_memory_is_the_least_of_the_limits(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("line", "root", "limit", "field"),
+    [
+        ("0::/job/step", "", "memory.max", "anon"),
+        ("4:memory:/job/step", "memory", "memory.limit_in_bytes", "total_rss"),
+    ],
+)
+def test_available_memory_is_the_least_of_the_limits(line, root, limit, field, tmp_path, monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=5000))
-    monkeypatch.setattr(memory, "CGROUPS", [(tmp_path / "max", tmp_path / "stat", "anon")])
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "membership")
     assert memory.available_bytes() == 5000
-    (tmp_path / "max").write_text("3000")
-    (tmp_path / "stat").write_text("anon 1000\nfile 500")
+    (tmp_path / "membership").write_text(f"3:cpu:/other\n{line}\n")
+    for folder, value in (("job", "3000"), ("job/step", "max")):
+        (tmp_path / root / folder).mkdir(parents=True)
+        (tmp_path / root / folder / limit).write_text(value)
+        (tmp_path / root / folder / "memory.stat").write_text(f"{field} 1000\nfile 500")
     assert memory.available_bytes() == 2000
+
+
+@pytest.mark.skipif(not hasattr(psutil.Process, "rlimit"), reason="needs Linux")
+def test_a_ulimit_counts(monkeypatch):
+    limits = {psutil.RLIMIT_AS: psutil.Process().memory_info().vms + 10**8}
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda _, which: (limits.get(which, psutil.RLIM_INFINITY), -1))
+    assert 5e7 < memory.available_bytes() < 1.5e8
+
+
+def test_w_is_formed_in_small_chunks(shrink_blocks):
+    adata = study(400, 30)
+    expected = layer(adata)
+    shrink_blocks()
+    assert_allclose(layer(adata), expected, atol=1e-9)
 
 
 def test_a_layer_larger_than_any_machine_is_refused():

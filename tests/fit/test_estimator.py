@@ -128,9 +128,10 @@ def test_heldout_error_equals_explicit_prediction(monkeypatch):
     assert_allclose(fitted(adata, k="auto", max_k=6).uns["ruviii"]["k_profile"]["heldout_error"], expected)
 
 
-def test_a_tiny_design_falls_back_and_says_so(caplog):
-    assert fitted(study(6, 60, n_replicates=2), k="auto").uns["ruviii"]["k"] == 2  # 20 controls
-    assert "falls back on k=2" in caplog.text
+@pytest.mark.parametrize(("m", "n", "k"), [(6, 300, 1), (8, 300, 2), (8, 45, 1)])
+def test_a_tiny_design_falls_back_on_half_its_freedom_and_says_so(m, n, k):
+    with pytest.warns(ruv.RuvWarning, match=f"falls back on k={k}"):
+        assert fitted(study(m, n, n_replicates=2), k="auto").uns["ruviii"]["k"] == k
 
 
 def test_the_papers_rules():

@@ -10,6 +10,8 @@ from numpy.testing import assert_equal
 
 import ruviii as ruv
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def read(real_data):

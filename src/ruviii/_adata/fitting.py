@@ -5,13 +5,15 @@ from anndata import AnnData
 from .._blocks import require_room
 from .._core.adjusted import adjust
 from .._core.fit import estimator
+from .._core.labels import Labels
 from .._core.pooled import estimator as pooled
 from .._report import logger
 from .arguments.genes import Genes, read_mask, read_mask_var
 from .arguments.plain import Columns, Seed, as_list, read_k, read_rng, storable, whole_number
-from .arguments.values import read_matrix
+from .arguments.values import read_column, read_matrix
 from .designs import read_design
 from .stored import fits
+from .stored.pseudo_samples import prps_params
 from .studies import read_study, warn_of_conditions
 
 
@@ -47,7 +49,10 @@ def fit_and_store(
             warn_of_conditions(adata, told.params["unwanted"], told.params["within"] + told.params["biology"])
         roles = {"pool": 1, **told.params}
     else:
-        fit = estimator.fit(matrix, read_design(adata, replicates, prps), mask, rule, max_k, generator)
+        design = read_design(adata, replicates, prps)
+        named = (name for made in as_list(prps) for name in prps_params(adata, made).get("unwanted", []))
+        batch = next((Labels.of(read_column(adata, name)).codes for name in named if name in adata.obs.columns), None)
+        fit = estimator.fit(matrix, design, mask, rule, max_k, generator, batch)
     params = storable(
         controls=controls if isinstance(controls, str) else None,
         replicates=as_list(replicates),

@@ -93,7 +93,7 @@ def warn_of_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> N
     protected, names = crossed({name: each[name] for name in kept}, adata.n_obs).codes, list(adata.obs.columns)
     found = []
     for name in names:
-        if name in each or names.count(name) > 1 or (_is_ours(str(name), batches)):
+        if name in each or names.count(name) > 1 or _is_ours(str(name), batches):
             continue
         column = read_column(adata, name)
         renames = any(_renames(column, each[batch].codes) for batch in batches) if len(batches) > 1 else False

@@ -17,7 +17,7 @@ from .sizes import even_spans, spans
 from .sources import Block, as_block, by_rows, kind_of, n_stored, row_range, stack
 from .threads import MOST_WORKERS, in_order
 
-MOST_READS = 16
+MOST_READS, N_STRIPS = 16, 8
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
@@ -93,6 +93,15 @@ class Matrix:
     def _rows_by_pass(self, rows: np.ndarray) -> Block:
         return stack(self.run(take_rows(self.shape[0], rows), label="Reading rows")[0])
 
+    def scattered(self, rows: np.ndarray, columns: np.ndarray) -> Block:
+        """Read some rows, given in increasing order, from only the blocks that hold them."""
+        parts = []
+        for span in self._spans():
+            if len(own := rows[slice(*np.searchsorted(rows, [span.start, span.stop]))]):
+                block = as_block(row_range(self.data, slice(int(own[0]), int(own[-1]) + 1)), self.dtype)
+                parts.append(block[own - own[0]][:, columns])
+        return stack(parts)
+
     def select(self, rows: np.ndarray, genes: np.ndarray) -> Block:
         """Bring some rows, given in increasing order, of a mask of columns into memory."""
         first, values = reused(self, ("rows", genes.tobytes()), lambda: (rows, self._read(rows, genes)))
@@ -127,9 +136,40 @@ class Matrix:
 
     def transposed(self, rows: np.ndarray) -> "Matrix":
         """Return some rows, given in increasing order, to be streamed by columns."""
-        data = by_rows(self.rows(rows).T)
+        if not self.in_memory and n_stored(self.data) * len(rows) > sizes.BLOCK_ENTRIES * self.shape[0]:
+            return TurnedFile(self, rows)
+        return Matrix.by_columns(self.rows(rows))
+
+    @staticmethod
+    def by_columns(block: Block) -> "Matrix":
+        data = by_rows(block.T)
         # Its blocks are made dense, so their size is set by the shape.
         return Matrix(data, max(1, sizes.CHUNK_ENTRIES * n_stored(data) // (data.shape[0] * data.shape[1])))
+
+
+class TurnedFile(Matrix):
+    """Some rows of a matrix on disk, streamed by columns without being held."""
+
+    def __init__(self, source: Matrix, rows: np.ndarray) -> None:
+        self._source, self._rows = source, rows
+        self.shape, self.dtype, self.in_memory = (source.shape[1], len(rows)), source.dtype, False
+
+    def _spans(self) -> list[slice]:
+        if kind_of(self._source.data) == "array on disk":
+            return spans(self.shape[0], self._source.shape[0], sizes.CHUNK_ENTRIES // 4)
+        return even_spans(self.shape[0], N_STRIPS)  # each costs a pass
+
+    def _strip(self, columns: slice) -> Block:
+        source = self._source
+        if kind_of(source.data) in {"array on disk", "columns on disk"}:
+            return as_block(source.data[:, columns], self.dtype)[self._rows]
+        job = take_rows(source.shape[0], self._rows, np.arange(columns.start, columns.stop))
+        return stack([part for rows, block in source.blocks() for part in job.kernel(block, *job.cut(rows))])
+
+    def blocks(self) -> Iterator[tuple[slice, Block]]:
+        for strip in self._spans():
+            for rows, block in Matrix.by_columns(self._strip(strip)).blocks():
+                yield slice(strip.start + rows.start, strip.start + rows.stop), block
 
 
 class ColumnMajorFile(Matrix):

@@ -1,5 +1,7 @@
 """Refuse an allocation that would exhaust the memory, before it starts."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -7,22 +9,36 @@ import psutil
 from .._report import InputError
 from .matrix import Matrix
 
-# A container's limit and statistics, under cgroups version 2 and version 1.
-CGROUPS = (
-    (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory.stat"), "anon"),
-    (Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"), Path("/sys/fs/cgroup/memory/memory.stat"), "rss"),
-)
+MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _cgroup_room() -> Iterator[int]:
+    """Yield what is left under each limit of a container or a scheduler: this process's group, and those above it."""
+    lines = MEMBERSHIP.read_text().splitlines() if MEMBERSHIP.exists() else []
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, limit, field = (
+            (CGROUPS / "memory", "memory.limit_in_bytes", "rss") if controllers else (CGROUPS, "memory.max", "anon")
+        )
+        own = Path(path.lstrip("/"))
+        for folder in (root / part for part in (own, *own.parents)):
+            with suppress(OSError, ValueError, KeyError):  # no such group, or its limit is "max"
+                used = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+                yield int((folder / limit).read_text()) - int(used.get(f"total_{field}") or used[field])
+
+
+def _ulimit_room() -> Iterator[int]:
+    if hasattr(psutil.Process, "rlimit"):
+        process = psutil.Process()
+        used = process.memory_info()
+        for limit, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (soft := process.rlimit(limit)[0]) != psutil.RLIM_INFINITY:
+                yield soft - taken
 
 
 def available_bytes() -> int:
-    available = int(psutil.virtual_memory().available)
-    for limit, statistics, field in CGROUPS:
-        try:
-            used = dict(line.split() for line in statistics.read_text().splitlines())[field]
-            available = min(available, int(limit.read_text()) - int(used))
-        except (OSError, ValueError, KeyError):  # no such cgroup, or its limit is "max"
-            continue
-    return available
+    return max(0, min([int(psutil.virtual_memory().available), *_cgroup_room(), *_ulimit_room()]))
 
 
 def _size(n_bytes: int) -> str:

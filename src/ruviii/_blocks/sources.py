@@ -16,7 +16,7 @@ from .sizes import spans
 Block: TypeAlias = np.ndarray | sparse.csr_array
 SUM_ENTRIES = 2**17  # cast to double precision at once, within the cache
 CSR_PARTS = ("data", "indices", "indptr")
-Kind: TypeAlias = Literal["dense", "sparse", "dask", "rows on disk", "columns on disk"]
+Kind: TypeAlias = Literal["dense", "sparse", "dask", "array on disk", "rows on disk", "columns on disk"]
 
 
 def kind_of(data: Any) -> Kind:
@@ -26,7 +26,9 @@ def kind_of(data: Any) -> Kind:
         return "sparse"
     if isinstance(data, np.ndarray):
         return "dense"
-    return "columns on disk" if isinstance(data, CSCDataset) else "rows on disk"
+    if isinstance(data, CSCDataset):
+        return "columns on disk"
+    return "array on disk" if hasattr(data, "chunks") else "rows on disk"
 
 
 def by_rows(data: Any) -> Any:

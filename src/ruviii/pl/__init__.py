@@ -7,5 +7,6 @@ from ._factors import factors
 from ._k_profile import k_profile
 from ._pca import pca
 from ._rle import rle
+from ._volcano import volcano
 
-__all__ = ["assess", "design", "factors", "k_profile", "pca", "pvalues", "ranks", "rle"]
+__all__ = ["assess", "design", "factors", "k_profile", "pca", "pvalues", "ranks", "rle", "volcano"]

@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from scipy import sparse
 
 from .._adata.arguments.labels import categories, read_each
-from .._adata.arguments.plain import Columns, as_list
+from .._adata.arguments.plain import Columns, as_list, rereadable
 from .._adata.arguments.values import read_column, require_anndata
 from .._adata.designs import read_design
 from .._adata.roles import read_condition, read_roles, surviving_design
@@ -26,6 +26,7 @@ LINKS = {"replicates": "#1b7837", "pseudo-samples": "#1f5fa4"}
 MOST_TICKS = 60
 
 
+@rereadable
 def design(
     adata: AnnData,
     unwanted: str | None = None,
@@ -75,7 +76,7 @@ def design(
     columns, rows = _in_display_order(adata, across), _in_display_order(adata, down)
     given = bool(as_list(replicates) or as_list(prps))
     read = read_design if given else surviving_design
-    real, pseudo = (replicates, prps) if given else (roles.replicates, roles.prps)
+    real, pseudo = (as_list(replicates), as_list(prps)) if given else (roles.replicates, roles.prps)
     designs = [read(adata, real, None) if real else None, read(adata, None, pseudo) if pseudo else None]
     sets = [sparse.csr_array((adata.n_obs, 0)) if one is None else one.membership() for one in designs]
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.ticker import MaxNLocator
 
@@ -6,35 +7,40 @@ from .. import tl
 from .._adata.arguments.genes import Genes, read_mask
 from .._adata.arguments.plain import Columns, whole_number
 from .._adata.arguments.values import require_anndata
+from .._report import InputError
 from ._figure import AFTER, AS_TYPED, BEFORE, SIDES, Drawn, GivenAxes, finish, panels
+from ._volcano import grid, split_tests
 
 BREAKS = np.array([0, 0.001, 0.01, *np.arange(1, 21) / 20])
 
 
 def pvalues(
-    adata: AnnData,
-    factor: str,
+    adata: AnnData | pd.DataFrame,
+    factor: str | None = None,
     *,
     covariates: Columns = None,
     key: str = "ruviii",
     ax: GivenAxes = None,
     show: bool | None = None,
 ) -> Drawn:
-    """Plot histograms of p-values before and after adjustment, with the paper's break points.
+    """Plot histograms of p-values, with the paper's break points.
 
     A good one is flat, with a spike at zero. Heights are densities, on a scale that is linear up to 2
     and logarithmic above, so that the spike doesn't hide the rest.
 
     Parameters
     ----------
-    adata, factor, covariates
+    adata
+        Data with a fit, for the before and after of :func:`ruviii.tl.differential`. Or the table of
+        :func:`ruviii.tl.compare`, for a panel of each of its tests.
+    factor, covariates
         As in :func:`ruviii.tl.differential`.
     key, ax, show
         As in :func:`ruviii.pl.pca`.
 
     Returns
     -------
-    list of Axes, or None
+    Axes, list of Axes, or None
 
     Examples
     --------
@@ -42,10 +48,16 @@ def pvalues(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> before, after = ruv.pl.pvalues(adata, "group", show=False)
     """
-    table = tl.differential(adata, factor, covariates=covariates, key=key)
-    axes, top = panels(ax, 1, 2, (9, 3.4)), 2.0
-    for panel, side, colour in zip(axes, SIDES, (BEFORE, AFTER), strict=True):
-        counts = np.histogram(table[f"pvalue_{side.lower()}"].dropna(), BREAKS)[0]
+    if isinstance(adata, pd.DataFrame):
+        shown = {title: rows["pvalue"] for title, rows in split_tests(adata).items()}
+    elif factor is None:
+        raise InputError("`factor` is None. Give the `obs` column to test, or the table of `ruv.tl.compare`.")
+    else:
+        table = tl.differential(adata, factor, covariates=covariates, key=key)
+        shown = {side: table[f"pvalue_{side.lower()}"] for side in SIDES}
+    axes, top = grid(ax, len(shown), (4.5, 3.4)), 2.0
+    for panel, (title, values) in zip(axes, shown.items(), strict=True):
+        counts, colour = np.histogram(values.dropna(), BREAKS)[0], BEFORE if title == SIDES[0] else AFTER
         density = counts / np.diff(BREAKS) / max(counts.sum(), 1)
         top = max(top, 1.2 * density.max())
         panel.bar(
@@ -58,8 +70,9 @@ def pvalues(
             linewidth=0.4,
         )
         panel.axhline(1, color="black", linestyle=":", linewidth=0.8)
-        panel.set_xlabel(f"p-value for {factor}", **AS_TYPED)
-        panel.set(title=side, ylabel="Density")
+        panel.set_xlabel("p-value" if factor is None else f"p-value for {factor}", **AS_TYPED)
+        panel.set_title(title, **AS_TYPED)
+        panel.set_ylabel("Density")
     ticks = [tick for tick in (0, 1, 2, 10, 100, 1000) if tick <= top]
     for panel in axes:
         panel.set_yscale("symlog", linthresh=2, linscale=2)

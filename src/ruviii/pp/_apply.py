@@ -19,6 +19,7 @@ from .._core.fit.estimator import Fit, States
 from .._core.labels import Labels, crossed, crossed_with_gaps
 from .._core.pooled import mapping
 from .._core.pooled.units import Study
+from .._core.scale import warn_of_another_scale
 from .._report import InputError, examples, warn
 
 
@@ -94,6 +95,8 @@ def apply(
         )
 
     alpha, mean = np.where(shared, known.alpha[:, source], 0), np.where(shared, known.mean[source], 0)
+    described = {name: float(value) for name, value in known.entry.get("scale", {}).items()}
+    warn_of_another_scale(matrix, shared, mean, described, "`X`" if layer is None else f"Layer {layer!r}")
     # The reference's replicates mean nothing here, so they are not carried over.
     params = {name: known.params.get(name) for name in ("k", "max_k", "pool", "within", "continuous")}
     params |= {"layer": layer, "applied": 1, "unwanted": list(factors)}

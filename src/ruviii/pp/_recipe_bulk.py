@@ -4,7 +4,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._adata.arguments.genes import Genes
-from .._adata.arguments.plain import Columns, Seed, storable
+from .._adata.arguments.plain import Columns, Seed, rereadable, storable
 from .._adata.arguments.values import column_names, read_column, read_matrix
 from .._adata.designs import read_design
 from .._adata.stored import fits
@@ -18,6 +18,7 @@ from ._ruviii import ruviii
 from ._steps import check_early
 
 
+@rereadable
 def recipe_bulk(
     adata: AnnData,
     *,

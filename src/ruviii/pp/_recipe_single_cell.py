@@ -4,7 +4,7 @@ from anndata import AnnData
 
 from .. import tl
 from .._adata.arguments.genes import Genes, read_mask_var
-from .._adata.arguments.plain import Columns, Seed, as_list, whole_number
+from .._adata.arguments.plain import Columns, Seed, as_list, rereadable, whole_number
 from .._adata.arguments.values import column_names, read_matrix
 from .._adata.stored.transaction import target, transaction
 from .._adata.studies import warn_of_conditions
@@ -17,6 +17,7 @@ from ._ruviii import ruviii
 from ._steps import check_early
 
 
+@rereadable
 def recipe_single_cell(
     adata: AnnData,
     batch: Columns,

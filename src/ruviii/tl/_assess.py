@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from .._adata.arguments.genes import Genes, read_mask_var
 from .._adata.arguments.labels import read_each, read_numbers
-from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, whole_number
+from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, rereadable, whole_number
 from .._adata.designs import read_design
 from .._adata.roles import read_condition, read_roles, surviving_design
 from .._adata.stored import reading
@@ -22,6 +22,7 @@ from .._report import warn
 COLUMNS = ["kind", "measure", "variable", "before", "after", "fitted", "concern", "note"]
 
 
+@rereadable
 def assess(
     adata: AnnData,
     *,
@@ -80,7 +81,8 @@ def assess(
     fit, matrix = reading.read_fit_and_matrix(adata, key)
     roles, generator, mask = read_roles(adata, fit), read_rng(rng), fit.comparable(read_mask_var(adata, mask_var))
     max_obs, n_comps = whole_number(max_obs, "max_obs", least=4), whole_number(n_comps, "n_comps")
-    given = {*as_list(biology), *as_list(unwanted), *as_list(continuous)}
+    replicates = as_list(replicates)
+    given = [*as_list(biology), *as_list(unwanted), *as_list(continuous)]
 
     def chosen(columns: Columns, default: list[str]) -> Columns:
         return [name for name in default if name not in given] if columns is None else columns

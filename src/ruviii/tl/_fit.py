@@ -3,11 +3,12 @@ from typing import Literal
 from anndata import AnnData
 
 from .._adata.arguments.genes import Genes
-from .._adata.arguments.plain import Columns, Seed
+from .._adata.arguments.plain import Columns, Seed, rereadable
 from .._adata.fitting import fit_and_store
 from .._adata.stored.transaction import target
 
 
+@rereadable
 def fit(
     adata: AnnData,
     *,

@@ -10,6 +10,7 @@ from anndata import AnnData
 
 from ..._report import InputError, examples, warn
 from .plain import as_list
+from .terms import one_name
 from .values import column_names, read_column
 
 Genes: TypeAlias = str | Collection[str] | Collection[bool] | np.ndarray
@@ -134,8 +135,6 @@ def read_mask_var(adata: AnnData, mask_var: Any) -> np.ndarray:
 
 def read_flags(adata: AnnData, name: str, argument: str) -> np.ndarray:
     """Read a boolean column of `obs`."""
-    if len(names := column_names(adata, name, argument)) != 1:
-        raise InputError(f"`{argument}` is {name!r}. Give one boolean `obs` column.")
-    if not (flags := _flag_column(adata, names[0], argument, "obs")).any():
+    if not (flags := _flag_column(adata, one_name(adata, name, argument), argument, "obs")).any():
         raise InputError(f"`{argument}` column {name!r} marks no observation. Mark some, or leave it out.")
     return flags

@@ -1,15 +1,18 @@
 """Checks of plain arguments."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from difflib import get_close_matches
+from functools import wraps
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
 from ..._core.fit.estimator import K
 from ..._report import InputError, examples
 
+P = ParamSpec("P")
+R = TypeVar("R")
 Columns: TypeAlias = str | Sequence[str] | None
 Seed: TypeAlias = int | np.random.Generator | None
 
@@ -18,6 +21,8 @@ def as_list(value: Any) -> list[Any]:
     """Turn None, one name or several names into a list."""
     if value is None:
         return []
+    if isinstance(value, np.ndarray) and value.ndim < 2:
+        return np.atleast_1d(value).tolist()
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
@@ -69,3 +74,16 @@ def storable(**params: Any) -> dict[str, Any]:
         elif isinstance(value, float):
             kept[name] = value
     return kept
+
+
+def rereadable(function: Callable[P, R]) -> Callable[P, R]:
+    """Turn iterators among the arguments into lists, since several steps may read the same names."""
+
+    def listed(value: Any) -> Any:
+        return list(value) if isinstance(value, Iterator) else value
+
+    @wraps(function)
+    def wrapper(*arguments: Any, **options: Any) -> R:
+        return function(*map(listed, arguments), **{name: listed(value) for name, value in options.items()})
+
+    return wrapper

@@ -1,5 +1,6 @@
 """The matrix and the tables of an AnnData, whether it is in memory, backed or lazy."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,21 @@ def layer_names(adata: AnnData) -> list[str]:
     return [name for name in adata.layers if name is not None]  # None is X, from anndata 0.13
 
 
+class _BackedView:
+    """The `X` of a view of a file, a few rows at a time. Asked for `X` itself, anndata reads all of it."""
+
+    def __init__(self, view: AnnData) -> None:
+        # anndata refuses to index a backed view again, and has no public way to its file's own object.
+        parent = view._adata_ref
+        self._rows, self._columns = np.arange(parent.n_obs)[view._oidx], np.arange(parent.n_vars)[view._vidx]
+        self._file, self.shape = as_matrix(parent.X), view.shape
+        self.dtype = self._file.dtype
+
+    def __getitem__(self, rows: slice) -> Any:
+        wanted, places = np.unique(self._rows[rows], return_inverse=True)
+        return self._file.scattered(wanted, self._columns)[places]
+
+
 def read_matrix(adata: AnnData, layer: str | None) -> Matrix:
     require_anndata(adata)
     if layer is not None and layer not in layer_names(adata):
@@ -36,6 +52,8 @@ def read_matrix(adata: AnnData, layer: str | None) -> Matrix:
 
 
 def _open(adata: AnnData, layer: str | None) -> Matrix:
+    if layer is None and adata.isbacked and adata.is_view:
+        return as_matrix(_BackedView(adata))
     data = adata.X if layer is None else adata.layers[layer]
     if data is None:
         raise InputError(f"`adata.X` is None, so name a `layer`. {suggest('', layer_names(adata))}")
@@ -54,6 +72,8 @@ def in_memory(table: Any) -> pd.DataFrame:
 def column_names(adata: AnnData, columns: Any, argument: str, axis: str = "obs") -> list[str]:
     """Check that one name or several are columns, and list them without repeats."""
     known, names = list(getattr(adata, axis).columns), as_list(columns)
+    if isinstance(columns, pd.DataFrame) or not all(isinstance(name, Hashable) for name in names):
+        raise InputError(f"`{argument}` holds a table or nested lists. Give names of columns of `adata.{axis}`.")
     values_given = len(names) == adata.shape[axis == "var"] and not any(name in known for name in names)
     if len(names) > 1 and values_given:
         raise InputError(f"`{argument}` holds values. Put them in `adata.{axis}`, and give that column's name.")

@@ -30,14 +30,25 @@ def is_entry(entry: object, kind: str) -> bool:
     return isinstance(entry, Mapping) and "format_version" in entry and bool(FIELDS[kind] & entry.keys())
 
 
-def _is_remnant(entry: object) -> bool:
-    """Tell whether a join has left of our entry only what all kinds have."""
-    return (
-        isinstance(entry, Mapping)
-        and bool(entry)
-        and entry.keys() <= {"format_version", "params"}
-        and ("format_version" in entry)
-    )
+def _is_remnant(entry: object, has_marks: bool = False) -> bool:
+    """Tell whether a join has left a part of our entry that no longer says what it is."""
+    fields = {
+        "format_version",
+        "params",
+        "id",
+        "control_triangle",
+        "fingerprint",
+        "genes",
+        "scale",
+        "pca",
+        "states",
+        "mapped",
+    }
+    if not isinstance(entry, Mapping):
+        return False
+    if "format_version" in entry:
+        return entry.keys() <= fields
+    return has_marks and entry.keys() <= fields.union(*FIELDS.values())
 
 
 def refuse_newer(entry: object, key: str) -> None:
@@ -86,7 +97,8 @@ def claim(
     key = read_key(key)
     entry = adata.uns.get(key)
     refuse_newer(entry, key)
-    ours = [*owned(key), *[("uns", key)] * (is_entry(entry, kind) or _is_remnant(entry))]
+    ours = owned(key)
+    ours = [*ours, *[("uns", key)] * (is_entry(entry, kind) or _is_remnant(entry, bool(ours)))]
     taken = [place for place in [("uns", key), *places(key)] if holds(adata, *place) and place not in ours]
     if taken:
         shown = ", ".join(f"`{slot}[{name!r}]`" for slot, name in taken)
@@ -97,9 +109,15 @@ def claim(
     return key
 
 
+def is_lazy(value: Any) -> bool:
+    if isinstance(value, Mapping) and not hasattr(value, "to_memory"):
+        return any(map(is_lazy, value.values()))
+    return hasattr(value, "to_memory") or hasattr(value, "compute")
+
+
 def in_memory_entry(value: Any) -> Any:
     """Return an entry with all that `read_lazy` left on disk read, in forms that can be written again."""
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not hasattr(value, "to_memory"):
         return {name: in_memory_entry(item) for name, item in value.items()}
     if hasattr(value, "to_memory"):
         table = value.to_memory()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._core import scale
 from ..._core.adjusted.pca import Components
 from ..._core.fit.estimator import Fit
 from ..._report import InputError
@@ -66,7 +67,7 @@ def check_recipe_places(adata: AnnData, key: str, layer: str | None, places: lis
     made_on = entry.get("params", {}).get("layer") if is_entry(entry, "fit") else ...
     ours = (made_on is ... and has_fit_marks(adata, key)) or ("layers", made_on) in places
     ours = ours or (len(places) > 1 and all(holds(adata, *place) for place in places))
-    claim(adata, key, "fit", lambda _: places, lambda _: places * ours)
+    claim(adata, key, "fit", lambda _: places, lambda _: places * ours + _places(key) * has_fit_marks(adata, key))
 
 
 def write_fit(
@@ -92,7 +93,8 @@ def write_fit(
         "control_triangle": fit.t,
         "complete": fit.complete,
         "fingerprint": fingerprint.make(fit.probes, fit.w, fit.alpha, fit.mean),
-        "scale": fit.probes.scale,
+        "genes": np.unique(stamps.gene_hashes(fit.mean)).astype(np.int32),
+        "scale": scale.describe(fit.probes, len(fit.mean)),
     }
     with transaction(adata):
         drop(adata, [place for place in _places(key) if place not in factor_places(key) and place[0] != "obs"])

@@ -139,6 +139,11 @@ def read_fit(adata: AnnData, key: str, argument: str = "adata") -> StoredFit:
     whole = w.shape[1] == len(alpha) == int(entry["k"]) and mean.notna().all() and controls.notna().all()
     if not (whole and np.isfinite(w.sum()) and np.isfinite(alpha).all()):
         raise _uncovered(key)
+    adjusted = mean.to_numpy(float)[alpha.any(0)]
+    if "genes" in entry and not np.isin(stamps.gene_hashes(adjusted), np.asarray(entry["genes"])).all():
+        raise InputError(
+            f"The fit {key!r} doesn't belong to all these genes: some were joined from another fit. Fit again."
+        )
     return StoredFit(key, w, alpha, mean.to_numpy(float), controls.to_numpy(bool), np.asarray(status), entry, marks)
 
 

@@ -22,7 +22,7 @@ def identity(*arrays: np.ndarray) -> int:
     return zlib.crc32(b"".join(np.ascontiguousarray(array).tobytes() for array in arrays)) % (2**15 - 1) + 1
 
 
-def _gene_hashes(mean: np.ndarray) -> np.ndarray:
+def gene_hashes(mean: np.ndarray) -> np.ndarray:
     return (pd.util.hash_array(mean) & np.uint64(MASK)).astype(np.int64)
 
 
@@ -32,7 +32,7 @@ def _value_bits(values: np.ndarray) -> np.ndarray:
 
 
 def make(fit_id: int, probes: Probes, mean: np.ndarray) -> np.ndarray:
-    return fit_id << 2 * BITS | _gene_hashes(mean)[probes.row_columns] << BITS | _value_bits(probes.row_values)
+    return fit_id << 2 * BITS | gene_hashes(mean)[probes.row_columns] << BITS | _value_bits(probes.row_values)
 
 
 def owners(stamps: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ def owners(stamps: np.ndarray) -> np.ndarray:
 
 def count_changed(stamps: np.ndarray, matrix: Matrix, mean: np.ndarray) -> tuple[int, int]:
     """Return how many of some stamped values have changed, and how many were checked."""
-    hashes = pd.Index(_gene_hashes(mean))
+    hashes = pd.Index(gene_hashes(mean))
     single = np.flatnonzero(~hashes.duplicated(keep=False))
     columns = np.append(single, -1)[hashes[single].get_indexer(stamps >> BITS & MASK)]
     rows = np.flatnonzero((columns >= 0) & (stamps & MASK != 0))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._blocks import Matrix
 from ..._report import InputError, warn
-from .. import linalg
+from .. import groups, holes, linalg
 from ..design import Design
 from ..probes import Probes
 from ..scale import warn_of_counts
@@ -165,13 +165,35 @@ def _warn_of_doubts(k: int, learned: Learned) -> None:
         )
 
 
-def fit(matrix: Matrix, design: Design, controls: np.ndarray, k: K, max_k: int, rng: np.random.Generator) -> Fit:
-    """Estimate Ŵ and α̂."""
+def _warn_of_holes(design: Design, means: np.ndarray, batch: np.ndarray) -> None:
+    counts = (design.pseudo.T @ groups.indicator(batch)).tocsr()
+    if len(pure := np.flatnonzero(np.diff(counts.indptr) == 1)):
+        first, sets = counts.indptr[pure], design.sets[len(design.real) + pure]
+        found = holes.unmeasured(means[pure], counts.data[first], groups.renumber(sets), counts.indices[first])
+        if found.any():
+            warn(
+                f"{holes.describe(found)} Their zeros pass for a batch effect, which drags down the other batches. "
+                'Join with `join="inner"`, or set those values to NaN.'
+            )
+
+
+def fit(
+    matrix: Matrix,
+    design: Design,
+    controls: np.ndarray,
+    k: K,
+    max_k: int,
+    rng: np.random.Generator,
+    batch: np.ndarray | None = None,
+) -> Fit:
+    """Estimate Ŵ and α̂. Knowing each observation's `batch` only serves a warning."""
     limit, cause = _design_limit(design, int(controls.sum()))
     _check_limit(k, limit, cause)
     k_most = limit if k == "max" else min(limit, max(k, max_k) if isinstance(k, int) else max_k)
     seen = survey(matrix, design.pseudo)
     warn_of_counts(seen.probes)
+    if batch is not None:
+        _warn_of_holes(design, seen.averages, batch)
 
     gappy = None if seen.complete else missing.Replicates(matrix, design, seen, controls)
     core = slice(None) if gappy is None else gappy.core

@@ -58,7 +58,8 @@ def _check_links(name: str, levels: Labels, sets: np.ndarray, condition: np.ndar
     if len(unlinked := unlinked_levels(groups.indicator(sets), levels.codes, condition)):
         warn(
             f"No set links {name!r} level {examples([levels.names[i] for i in unlinked], 20)} to the others, so "
-            "that effect cannot be learned. Label more observations, or add samples that bridge the levels. A lower `min_size` may help."
+            "that effect cannot be learned. Label more observations, or add samples that bridge the levels. "
+            "A lower `min_size` may help."
         )
 
 
