@@ -66,3 +66,12 @@ def fit_and_store(
     values = adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None
     fits.write_fit(adata, key, fit, params, values, conditions)
     logger.info("Fitted k=%d, with %d controls.", len(fit.alpha), fit.controls.sum())
+
+
+def store_no_factors(adata: AnnData, key: str, layer: str, replicates: str) -> None:
+    """Store a fit with k = 0, so that everything that reads a fit works."""
+    matrix = read_matrix(adata, layer)
+    fit = estimator.no_factors(matrix)
+    fits.write_fit(
+        adata, key, fit, storable(layer=layer, replicates=[replicates], k=0, max_k=0), adata.layers[layer].copy()
+    )

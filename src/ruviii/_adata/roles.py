@@ -26,6 +26,7 @@ class Roles:
     unwanted: list[str] = field(default_factory=list)
     continuous: list[str] = field(default_factory=list)
     within: list[str] = field(default_factory=list)  # these are among the biology too
+    qc: str | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -46,9 +47,12 @@ def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
         names = (name for step in steps for argument in arguments for name in step.get(argument, []))
         return [name for name in dict.fromkeys(names) if name in adata.obs.columns]
 
+    qc = params.get("qc") if params.get("qc") in adata.obs.columns else None
     # Some of several columns would name other sets than the fit had.
     replicates = named("replicates") if len(named("replicates")) == len(params.get("replicates", [])) else []
-    return Roles(replicates, keys, named("biology", "within"), named("unwanted"), named("continuous"), named("within"))
+    return Roles(
+        replicates, keys, named("biology", "within"), named("unwanted"), named("continuous"), named("within"), qc
+    )
 
 
 def surviving_design(adata: AnnData, replicates: Columns, prps: Columns) -> Design | None:

@@ -99,3 +99,12 @@ def combine_with_gaps(*each: np.ndarray) -> np.ndarray:
     """Cross groupings, taking a gap as a level. Only a row that is missing from all is missing."""
     known = np.any([codes >= 0 for codes in each], axis=0)
     return combine(np.where(known, 0, -1), *(codes + 1 for codes in each))
+
+
+def observed_medians(values: np.ndarray) -> np.ndarray:
+    """Return each column's median, or NaN. numpy's version for NaN is several times slower."""
+    if not len(values):
+        return np.full(values.shape[1], np.nan)
+    ordered, counts = np.sort(values, axis=0), np.maximum((~np.isnan(values)).sum(0), 1)
+    columns = np.arange(values.shape[1])
+    return (ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]) / 2

@@ -1,6 +1,9 @@
+import pandas as pd
 from anndata import AnnData
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from .._adata.arguments.values import in_memory
 from .._adata.stored import reading
 from ._figure import AFTER, BEFORE, CONCERN, Drawn, GivenAxes, finish, panels
 
@@ -10,7 +13,8 @@ def k_profile(adata: AnnData, *, key: str = "ruviii", ax: GivenAxes = None, show
 
     The norm rises steeply up to the true k, and then levels off. A later rise means too few controls.
     The held-out error is computed only by ``k="auto"``. A pooled fit shows its eigenvalues in that
-    place, beside those that shuffled batch labels give.
+    place, beside those that shuffled batch labels give. :func:`ruviii.pp.recipe_mass_spec` shows the held-out
+    error that it chose by, without and with the drift removed.
 
     Parameters
     ----------
@@ -32,6 +36,8 @@ def k_profile(adata: AnnData, *, key: str = "ruviii", ax: GivenAxes = None, show
     fit = reading.read_fit(adata, key)
     profile, axes = fit.profile, panels(ax, 1, 2, (9, 3.4))
     labels = {"norm": "Squared norm of Ŵα̂", "heldout_error": "Held-out mean squared error"}
+    if "choice" in fit.entry:
+        return finish(_draw_choice(axes, in_memory(fit.entry["choice"]["errors"]), fit.k), show, ax)
     if fit.pooled:
         labels = {"norm": labels["norm"], "eigenvalue": "Eigenvalue of RR'"}
         if profile["shuffled_eigenvalue"].notna().any():
@@ -51,3 +57,23 @@ def k_profile(adata: AnnData, *, key: str = "ruviii", ax: GivenAxes = None, show
         elif values.max() > 20 * values.min() > 0:  # near the limit on k both can explode
             panel.set_yscale("log")
     return finish(axes, show, ax)
+
+
+def _draw_choice(axes: list[Axes], errors: pd.DataFrame, k: int) -> list[Axes]:
+    axes[1].sharey(axes[0])
+    for panel, drift in zip(axes, (False, True), strict=True):
+        rows = errors[errors["drift"] == drift]
+        panel.plot(rows["k"], rows["error"], "o-", color=AFTER, markersize=3.5, linewidth=1)
+        panel.axvline(k, color=CONCERN, linestyle="--", linewidth=1, label=f"k = {k}")
+        panel.set(
+            xlabel="k",
+            ylabel="Held-out gap, over that of strangers",
+            title=f"Drift {'removed' if drift else 'left in'}",
+        )
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        panel.legend(frameon=False)
+        if rows.empty:
+            panel.text(
+                0.5, 0.5, "No replicates to judge by", ha="center", transform=panel.transAxes, backgroundcolor="white"
+            )
+    return axes

@@ -72,7 +72,7 @@ def pca(
     if len(wanted) != 2 or max(wanted) > most:
         raise InputError(f"`components` is {components!r}. Give two of the {most} components that the data has.")
     shapes, shape_names = _read_shapes(adata, shape, rows)
-    sample = Sample.of(matrix, fit.w, fit.alpha, rows)
+    sample = Sample.of(matrix, fit.w, fit.alpha, rows, reading.read_original(adata, fit, matrix))
     colourings = [_colours_of_sides(adata, name, sample) for name in as_list(color) or [None]]
 
     sides = sample.components(genes, max(wanted))

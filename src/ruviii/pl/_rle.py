@@ -60,7 +60,7 @@ def rle(
         codes, names = categories(one_column(adata, order, "order").iloc[rows])
         places = np.argsort(codes % (len(names) + 1), kind="stable")
 
-    sample = measures.Sample.of(matrix, fit.w, fit.alpha, rows)
+    sample = measures.Sample.of(matrix, fit.w, fit.alpha, rows, reading.read_original(adata, fit, matrix))
     values = sample.values(sample.genes(generator))
     genes = measures.rle_genes(values[0])
     quantiles = np.array([measures.rle_quantiles(side[:, genes])[places] for side in values])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.arguments.genes import Genes, read_mask_var
+from .._adata.arguments.genes import Genes, read_flags, read_mask_var
 from .._adata.arguments.labels import read_each, read_numbers
 from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, rereadable, whole_number
 from .._adata.designs import read_design
@@ -30,6 +30,7 @@ def assess(
     unwanted: Columns = None,
     continuous: Columns = None,
     replicates: Columns = None,
+    qc: str | None = None,
     n_comps: int = 10,
     mask_var: Genes | EllipsisType | None = ...,
     max_obs: int = 2000,
@@ -50,6 +51,9 @@ def assess(
     replicates
         `obs` columns of replicates, by default the fit's. Replicates that the fit never saw make
         the fairest test.
+    qc
+        A boolean `obs` column of pooled QCs, by default the recipe's. It adds the median over features of their
+        relative SD, and of the D-ratio, their SD over that of the samples. Both take the values as log2.
     n_comps, mask_var
         The number of leading PCs, and their genes as in :func:`ruviii.tl.pca`.
     max_obs, rng
@@ -90,9 +94,10 @@ def assess(
     kept = read_each(adata, chosen(biology, roles.biology), "biology")
     factors = read_each(adata, chosen(unwanted, roles.unwanted), "unwanted")
     quantities = read_numbers(adata, chosen(continuous, roles.continuous), "continuous")
-    pairs = read_design(adata, replicates, None) if replicates else surviving_design(adata, roles.replicates, None)
+    used = surviving_design(adata, roles.replicates, None)
+    pairs = read_design(adata, replicates, None) if replicates else used
 
-    draw = partial(measures.Sample.of, matrix, fit.w, fit.alpha)
+    draw = partial(measures.Sample.of, matrix, fit.w, fit.alpha, original=reading.read_original(adata, fit, matrix))
     sample = draw(groups.sample_rows(adata.n_obs, max_obs, generator))
     genes = sample.genes(generator)
     values = sample.values(genes)
@@ -110,6 +115,16 @@ def assess(
         sides = [measures.replicate_sd(side, pairs.sets) for side in draw(pairs.real).values(genes)]
         rows.append(_row("unwanted", "SD between replicates", ", ".join(names), sides, set(names) <= {*roles.columns}))
 
+    qc = roles.qc if qc is None else qc
+    if qc is not None and (flags := read_flags(adata, qc, "qc", may_be_empty=qc == roles.qc)).any():
+        some = draw(groups.sample_evenly(flags * 1, max_obs, 1, generator))
+        both = [measures.qc_measures(side, flags[some.rows]) for side in some.values(genes)]
+        # QCs are fitted if the recipe had them, or if they are a set of replicates.
+        fitted = qc == roles.qc or (used is not None and bool(flags[used.real].any()))
+        rows += [
+            _row("unwanted", name, qc, sides, fitted)
+            for name, *sides in zip(("RSD of QCs", "D-ratio"), *both, strict=True)
+        ]
     kinds = crossed(kept, adata.n_obs).codes[sample.rows]
     for name, levels in factors.items():
         if neighbours.measurable(batch := levels.codes[sample.rows]):
@@ -163,12 +178,15 @@ def _checks(
     condition: np.ndarray,
     rng: np.random.Generator,
 ) -> Iterator[checks.Check]:
-    if not fit.pooled:  # pooling averages away the noise that these two conditions are about
+    if fit.k and not fit.pooled:  # pooling averages away the noise that these two conditions are about
         yield checks.enough_controls(fit.k, fit.n_controls)
     if design is not None:
-        if design.freedom >= fit.k and not fit.pooled:  # a subset with fewer replicates says nothing about the fit's
+        if (
+            design.freedom >= fit.k > 0 and not fit.pooled
+        ):  # a subset with fewer replicates says nothing about the fit's
             yield checks.span(fit.w, design)
-        for name, levels in factors.items():
+        # Removing drift levels the batches, whether or not replicates link them.
+        for name, levels in () if "before" in fit.params else factors.items():
             yield checks.linked(name, levels.codes, levels.names, design, condition)
     controls = sample.values(sample.genes(rng, fit.controls))[1]
     for name, labels in kept.items():

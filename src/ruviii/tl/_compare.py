@@ -3,6 +3,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._adata.arguments.genes import read_flags
 from .._adata.arguments.labels import read_numbers
 from .._adata.arguments.plain import Columns
 from .._adata.arguments.terms import in_order, one_name, read_covariates
@@ -83,6 +84,8 @@ def compare(
     )
     given = read_covariates(adata, covariates)
     own = _own_terms(adata, roles, {*given, tested.name} - ({tested.name} & {*roles.unwanted}))
+    if roles.qc is not None:  # a pool is no specimen
+        specimen = np.where(read_flags(adata, roles.qc, "qc", may_be_empty=True), -1, specimen)
     complete = np.all([term >= 0 if term.ndim == 1 else np.isfinite(term).all(1) for term in given.values()], axis=0)
     units = groups.combine(np.where(complete, specimen, -1), tested.levels.codes, kinds.codes)
     if not groups.count(units):

@@ -59,6 +59,8 @@ def differential(
     others = map(as_columns, read_covariates(adata, covariates).values())
     basis, contrast = _orthonormal_design(np.column_stack([np.ones(adata.n_obs), *others]), treated, factor)
     before, after = moderated_t(matrix, fit.w, fit.alpha, basis, contrast)
+    if (original := reading.read_original(adata, fit, matrix)) is not matrix:
+        before = moderated_t(original, fit.w[:, :0], fit.alpha[:0], basis, contrast)[0]
     columns = {f"{name}_{when}": side[name] for when, side in (("before", before), ("after", after)) for name in side}
     table = pd.DataFrame(columns, index=adata.var_names)
     table.attrs["contrast"] = contrast_name

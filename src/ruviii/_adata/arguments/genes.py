@@ -133,8 +133,8 @@ def read_mask_var(adata: AnnData, mask_var: Any) -> np.ndarray:
     return read_mask(adata, "all" if mask_var is None else mask_var, "mask_var")
 
 
-def read_flags(adata: AnnData, name: str, argument: str) -> np.ndarray:
+def read_flags(adata: AnnData, name: str, argument: str, may_be_empty: bool = False) -> np.ndarray:
     """Read a boolean column of `obs`."""
-    if not (flags := _flag_column(adata, one_name(adata, name, argument), argument, "obs")).any():
+    if not (flags := _flag_column(adata, one_name(adata, name, argument), argument, "obs")).any() and not may_be_empty:
         raise InputError(f"`{argument}` column {name!r} marks no observation. Mark some, or leave it out.")
     return flags

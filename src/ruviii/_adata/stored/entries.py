@@ -22,7 +22,7 @@ FIELDS = {
     "fit": {"k_profile", "k", "n_controls", "complete"},
     "prps": {"summary", "variables"},
     "controls": {"n_chosen"},
-    "drift": {"drift_share", "n_smoothed"},
+    "drift": {"n_smoothed"},
 }
 
 
@@ -43,6 +43,7 @@ def _is_remnant(entry: object, has_marks: bool = False) -> bool:
         "pca",
         "states",
         "mapped",
+        "choice",
     }
     if not isinstance(entry, Mapping):
         return False

@@ -154,6 +154,6 @@ def write_pca(adata: AnnData, key: str, components: Components, genes: np.ndarra
         adata.uns[key] = {**adata.uns[key], "pca": summary}
 
 
-def note_params(adata: AnnData, key: str, params: dict[str, Any]) -> None:
+def note_params(adata: AnnData, key: str, params: dict[str, Any], **more: Any) -> None:
     """Record what a recipe was told, beside what its fit was."""
-    adata.uns[key] = {**adata.uns[key], "params": {**adata.uns[key]["params"], **params}}
+    adata.uns[key] = {**adata.uns[key], "params": {**adata.uns[key]["params"], **params}, **more}

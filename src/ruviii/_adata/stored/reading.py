@@ -13,7 +13,7 @@ from ..._core.fit.estimator import States
 from ..._report import InputError
 from ..arguments.values import in_memory, read_column, read_matrix, require_anndata
 from . import fingerprint, stamps
-from .entries import holds, plain_params, read_entry
+from .entries import holds, is_entry, plain_params, read_entry
 from .fits import factor_places, row_keys
 
 NEEDED = ("k", "k_profile", "n_controls", "control_triangle", "complete", "fingerprint")
@@ -186,3 +186,15 @@ def read_pca(adata: AnnData, fit: StoredFit) -> tuple[np.ndarray, dict[str, np.n
     if f"PCs_{fit.key}" not in adata.varm or "centre" not in summary:
         return None
     return np.asarray(adata.varm[f"PCs_{fit.key}"], float), summary
+
+
+def read_original(adata: AnnData, fit: StoredFit, matrix: Matrix) -> Matrix:
+    """Return the values before any correction. They are the fit's own, unless drift was removed first."""
+    layer = fit.params.get("layer")
+    entry = adata.uns.get(layer)
+    if "before" not in fit.params and not is_entry(entry, "drift"):
+        return matrix
+    before = fit.params["before"] if "before" in fit.params else plain_params(entry).get("layer")
+    if before is not None and before not in adata.layers:
+        raise InputError(f"The fit {fit.key!r} started from layer {before!r}, which is gone. Restore it, or fit again.")
+    return matrix if before == layer else read_matrix(adata, before)

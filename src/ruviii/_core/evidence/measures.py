@@ -20,10 +20,12 @@ class Sample:
     matrix: Matrix
     w: np.ndarray
     alpha: np.ndarray
+    original: Matrix  # before any correction, where a step came before the fit
 
     @classmethod
-    def of(cls, matrix: Matrix, w: np.ndarray, alpha: np.ndarray, rows: np.ndarray) -> "Sample":
-        return cls(rows, Matrix(matrix.rows(rows)), w[rows], alpha)
+    def of(cls, matrix: Matrix, w: np.ndarray, alpha: np.ndarray, rows: np.ndarray, original: Matrix) -> "Sample":
+        drawn = Matrix(matrix.rows(rows))
+        return cls(rows, drawn, w[rows], alpha, drawn if original is matrix else Matrix(original.rows(rows)))
 
     def genes(self, rng: np.random.Generator, among: np.ndarray | None = None) -> np.ndarray:
         """Return the positions of all genes, or of as many as can be held dense."""
@@ -32,12 +34,12 @@ class Sample:
 
     def values(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return these genes before and after."""
-        before = dense(self.matrix.data[:, genes]).astype(float)
-        return before, before - self.w @ self.alpha[:, genes]
+        before, fitted = (dense(matrix.data[:, genes]).astype(float) for matrix in (self.original, self.matrix))
+        return before, fitted - self.w @ self.alpha[:, genes]
 
     def components(self, genes: np.ndarray, n_comps: int) -> tuple[Components, Components]:
         """Return the PCs of a mask of genes, before and after."""
-        before = principal_components(self.matrix, self.w[:, :0], self.alpha[:0], genes, n_comps)
+        before = principal_components(self.original, self.w[:, :0], self.alpha[:0], genes, n_comps)
         return before, principal_components(self.matrix, self.w, self.alpha, genes, n_comps)
 
 
@@ -106,3 +108,15 @@ def rle_quantiles(values: np.ndarray) -> np.ndarray:
     """Return each row's 5, 25, 50, 75 and 95% points of relative log expression."""
     medians = _quantiles(np.ascontiguousarray(values.T), np.array([0.5]))
     return _quantiles(values - medians.T, np.array([0.05, 0.25, 0.5, 0.75, 0.95]))
+
+
+def qc_measures(values: np.ndarray, qc: np.ndarray) -> tuple[float, float]:
+    """Return the median over features of the QCs' relative SD, and of their SD over the samples', as intensities."""
+    intensities, spreads = np.exp2(values - np.nan_to_num(groups.observed_medians(values))), []
+    for rows in (qc, ~qc):
+        deviations, freedom = groups.observed_deviations(intensities[rows], np.zeros(rows.sum(), int))
+        spreads.append(np.sqrt((deviations**2).sum(0) / np.where(freedom > 0, freedom, np.nan)))
+    means = np.nansum(intensities[qc], axis=0) / np.maximum((~np.isnan(values[qc])).sum(0), 1)
+    ratios = np.column_stack([spreads[0] / np.where(below > 0, below, np.nan) for below in (means, spreads[1])])
+    rsd, d_ratio = groups.observed_medians(ratios)
+    return float(rsd), float(d_ratio)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its subpackages load on first use
 
 from ..._blocks import sizes
 from .. import linalg
@@ -10,7 +11,7 @@ from .moderated_t import moderate, solve
 
 SPECIMENS_TO_A_FACTOR = 4
 # Controls that respond at this false discovery rate stop measuring Ŵ, as long as this share of them remains.
-LEAK_FDR, FEWEST_CONTROLS, ROUNDS = 0.1, 0.25, 4
+LEAK_FDR, FEWEST_CONTROLS, ROUNDS = 0.05, 0.25, 4
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,11 @@ def _leading(w: np.ndarray, alpha: np.ndarray, others: np.ndarray, most: int) ->
     return u[:, : min(most, linalg.leading(s > 1e-6 * np.linalg.norm(size)))]
 
 
+def _responding(pvalues: np.ndarray) -> np.ndarray:
+    least = np.minimum(np.nan_to_num(pvalues, nan=1).min(0) * len(pvalues), 1)
+    return (scipy.stats.false_discovery_control(least) < LEAK_FDR) & (least < np.quantile(least, 1 - FEWEST_CONTROLS))
+
+
 def compare(
     y: np.ndarray,
     others: np.ndarray,
@@ -127,9 +133,8 @@ def compare(
         while rank(others, used, factor) < rank(others, used) + factor.shape[1]:
             used = used[:, :-1]
         result = test(used)
-        fdr = np.nan_to_num(result["fdr"], nan=1).min(0)
-        leaking = factors.controls & (fdr < min(LEAK_FDR, np.quantile(fdr[factors.controls], 1 - FEWEST_CONTROLS)))
-        remaining = factors.controls & ~leaking
+        remaining = factors.controls.copy()
+        remaining[factors.controls] = ~_responding(result["pvalue"][:, factors.controls])
         if (remaining == controls).all() or remaining.sum() < 2 * len(factors.alpha):
             break
         controls, w = remaining, _measure(y, factors, remaining)

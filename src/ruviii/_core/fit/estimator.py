@@ -256,3 +256,12 @@ def transfer(
     else:
         w = w_hat.w_from_z(w_hat.project_controls(matrix, controls, mean, q, len(t))[0], t, len(t))
     return Fit(w, alpha, mean, controls, t, gene_ranks, profile, seen.probes, complete and seen.complete)
+
+
+def no_factors(matrix: Matrix) -> Fit:
+    seen, (m, n) = survey(matrix), matrix.shape
+    profile = {name: np.empty(0) for name in ("k", "norm", "eigenvalue", "heldout_error")}
+    none = np.zeros(n, bool)
+    return Fit(
+        np.empty((m, 0)), np.empty((0, n)), seen.mean, none, np.empty((0, 0)), none * 0, profile, seen.probes, True
+    )

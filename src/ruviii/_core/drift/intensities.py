@@ -1,0 +1,27 @@
+"""Intensities to logs."""
+
+import numpy as np
+
+from ..._report import InputError, warn
+
+LARGEST_LOG = 64.0
+
+
+def checked_logs(values: np.ndarray, log: bool) -> np.ndarray:
+    """Return log2 with NaN for zeros, or a copy of values that are logs already. Warn where the choice looks wrong."""
+    some = values.ravel()[:: values.size // 100_000 * 2 + 1]
+    some = some[np.isfinite(some) & (some != 0)]
+    low, middle, high = np.quantile(some, [0.01, 0.5, 0.99]) if len(some) else (0, 0, 0)
+    skewed = low > 0 and high - middle > 5 * (middle - low)
+    if not log:
+        if high > LARGEST_LOG or (skewed and high > 10 * middle):
+            warn(f"The values reach {some.max():,.0f}, so they look like intensities, not logs. Leave `log` as True.")
+        return values.copy()
+    if middle > 0 and high < LARGEST_LOG and not skewed:
+        warn(f"The values reach only {some.max():.3g}, so they look like logs already. If so, give `log=False`.")
+    if n_negative := int((values < 0).sum()):
+        raise InputError(
+            f"The matrix holds {n_negative:,} negative values, which have no logarithm. If the values are logs "
+            "already, give `log=False`. Otherwise set those to NaN."
+        )
+    return np.log2(values, out=np.full_like(values, np.nan), where=values > 0)
