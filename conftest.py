@@ -17,7 +17,7 @@ matplotlib.use("agg")
 
 # Public data that is not in the repository. Tests that read it skip without it.
 REAL_DATA = Path(os.environ.get("RUVIII_TEST_DATA", Path(__file__).parents[1] / "shared" / "data"))
-DOWNLOADING_EXAMPLES = {"lung", "mixology", "crosslab", "housekeeping"}
+DOWNLOADING_EXAMPLES = {"lung", "mixology", "crosslab", "gastric", "housekeeping"}
 
 
 @pytest.fixture
@@ -48,7 +48,7 @@ def _isolated(request, monkeypatch, doctest_namespace):
     if request.node.name.rpartition("._published.")[2] in DOWNLOADING_EXAMPLES:
         request.getfixturevalue("real_data")
     doctest_namespace["ruv"] = ruviii
-    monkeypatch.setenv("RUVIII_DATA", str(REAL_DATA / "upstream"))
+    monkeypatch.setenv("RUVIII_DATA", str(REAL_DATA / ("tables" if "gastric" in request.node.name else "upstream")))
     monkeypatch.setenv("no_proxy", "*")
     look_up = socket.getaddrinfo
 

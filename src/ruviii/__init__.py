@@ -7,13 +7,18 @@ from ._report import InputError, RuvWarning, settings
 
 if _TYPE_CHECKING:
     from . import datasets, get, pl, pp, tl
+    from ._page import report
+    from ._tables import read_table
 
-__version__ = "0.1.0"
-__all__ = ["InputError", "RuvWarning", "datasets", "get", "pl", "pp", "settings", "tl"]
+__version__ = "0.2.0"
+__all__ = ["InputError", "RuvWarning", "datasets", "get", "pl", "pp", "read_table", "report", "settings", "tl"]
+_FUNCTIONS = {"read_table": "_tables", "report": "_page"}
 
 
 def __getattr__(name: str) -> object:
     # Subpackages load on first use, so that `import ruviii` doesn't pay for matplotlib.
+    if name in _FUNCTIONS:
+        return getattr(_import_module(f"{__name__}.{_FUNCTIONS[name]}"), name)
     if name in __all__:
         return _import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

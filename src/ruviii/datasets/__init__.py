@@ -1,7 +1,7 @@
 """Example data. All but `bladder` and `simulate` download once, into the folder ``RUVIII_DATA``."""
 
 from ._bladder import bladder
-from ._published import brain, crosslab, housekeeping, lung, mixology
+from ._published import brain, crosslab, gastric, housekeeping, lung, mixology
 from ._simulate import simulate
 
-__all__ = ["bladder", "brain", "crosslab", "housekeeping", "lung", "mixology", "simulate"]
+__all__ = ["bladder", "brain", "crosslab", "gastric", "housekeeping", "lung", "mixology", "simulate"]

@@ -9,6 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._report import InputError, optional_import
+from .._tables import read_table
 from ._download import fetch
 
 MIXOLOGY_BATCHES = {
@@ -184,3 +185,29 @@ def housekeeping(species: Literal["human", "mouse"] = "human") -> list[str]:
         raise InputError(f'`species` is {species!r}. Give "human" or "mouse".')
     table = pd.read_csv(fetch(f"Housekeeping_Genes{species.title()}.csv"), sep=";")
     return sorted(set(_text(table.iloc[:, 1])))
+
+
+def gastric() -> AnnData:
+    """Load 140 NMR runs of urine from a gastric cancer study, with pooled QCs.
+
+    The file is that of the CIMCB metabolomics workflow tutorial, which states no licence.
+
+    Returns
+    -------
+    AnnData
+        140 × 149 concentrations, with NaN for missing values. `obs` has ``qc``, the ``group`` of each sample
+        (GC, BN or HE), and ``order``, the position in the table. `var` has each metabolite's ``label``.
+
+    Examples
+    --------
+    >>> int(ruv.datasets.gastric().obs["qc"].sum())
+    17
+    """
+    path = fetch("GastricCancer_NMR.xlsx")
+    table = read_table(path, samples_in="rows", sheet="Data")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Unknown extension")
+        labels = pd.read_excel(path, "Peak", index_col="Name")["Label"]
+    qc = table.obs["SampleType"] == "QC"
+    obs = pd.DataFrame({"order": table.obs["Idx"], "qc": qc, "group": table.obs["Class"].cat.remove_categories("QC")})
+    return AnnData(table.X, obs=obs, var=pd.DataFrame({"label": _text(labels[table.var_names])}, table.var_names))

@@ -17,7 +17,7 @@ N_FOLDS, FEWEST_PAIRS, MOST_PAIRS, MOST_FEATURES = 3, 4, 1500, 1000
 KS = np.array([0, 1, 2, 3, 5, 8, 12, 18, 27, 40])
 # With all features as controls, each factor takes about one feature's worth of any true effect.
 FEATURES_TO_A_FACTOR = 20
-GAIN = 0.01  # that a further step or factor must bring
+FIRST_GAIN, GAIN = 0.03, 0.01  # that any factors at all, and a further step or factor, must bring
 
 
 def _pairs(codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -98,6 +98,8 @@ def choose(
     table = {"drift": np.repeat(steps, len(ks)), "k": np.tile(ks, len(steps)), "error": errors.ravel()}
     if np.isnan(errors).all():
         return True, k or 0, table
+    if not ks[0] and np.fmin.reduce(errors[:, 0]) <= np.nanmin(errors) * (1 + FIRST_GAIN):
+        errors = errors[:, :1]
     # The fewest factors, and then the fewest steps, that come near the best.
     column, row = np.argwhere(np.nanmin(errors) * (1 + GAIN) >= errors.T)[0]
     return steps[row], int(ks[column]), table

@@ -11,8 +11,8 @@ FEWEST_RUNS = 8  # that a batch needs for more than a level
 MOST_WAVES = 16
 # Biology is confounded if the levels, or the slowest curves, leave under this share of what chance would.
 SLOW_CURVES, CONFOUNDED = 2, 0.3
-# The standard deviation of the j-th cosine falls as j to this power: between a random walk and its integral.
-DECAY = 1.5
+# The standard deviation of the j-th cosine falls as j to this power, as for a cubic smoothing spline.
+DECAY = 2
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from .runs import FEWEST_RUNS, Batch, Runs
 # The drift's variance over the noise's.
 STRENGTHS = np.append(0, 3.0 ** np.arange(-4, 6))
 SHARED = 0.3  # how much a feature's other batches say about its strength in this one
-ROUNDS, WINDOW = 2, 7
+ROUNDS, WINDOW = 3, 7
 CLIP, DROP = 1.5, 4.0  # in robust standard deviations
 
 

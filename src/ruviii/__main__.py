@@ -1,0 +1,5 @@
+"""``python -m ruviii``."""
+
+from ._cli import main
+
+raise SystemExit(main())
