@@ -2,20 +2,20 @@
 
     python benchmarks/accuracy.py [FOLDER]
 
-FOLDER holds brain_500.h5ad, tcga_brca_100.h5ad and pbmc_ifn.h5ad, which docs/results.md describes.
-Without it those three are left out.
+FOLDER holds the studies that docs/results.md describes. Without it they are left out.
 """
 
 import sys
 import time
 import warnings
-from itertools import product
+from itertools import combinations, product
 from pathlib import Path
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 from integration import normalised
+from scipy.stats import wasserstein_distance
 
 import ruviii as ruv
 
@@ -70,6 +70,35 @@ def response_kept(adata):
     return after / before
 
 
+def effect_kept(adata):
+    """Return the share of the condition's mean effect that survives integration within conditions."""
+    ruv.pp.recipe_single_cell(adata, "batch", within="condition", write_layer=True)
+    before, after = (
+        adata.to_df(layer).groupby(adata.obs["condition"], observed=True).mean().diff().iloc[1]
+        for layer in (None, "ruviii")
+    )
+    return before @ after / (before @ before)
+
+
+def anchored_distances(adata):
+    """Return the other volunteer's mean earth mover's distance between batches: before, and by the two routes."""
+    others = ~adata.obs["anchor"].to_numpy(bool)
+    adata.obs["known"] = adata.obs["batch"].where(~others)
+    routes = ({"batch": "batch", "anchors": "anchor"}, {"batch": "known"})
+    sides = [adata.X, *(ruv.get.adjusted(ruv.pp.recipe_single_cell(adata, **route, copy=True)) for route in routes)]
+    pairs = list(combinations([others & (adata.obs["batch"] == level) for level in adata.obs["batch"].unique()], 2))
+    return [np.mean([wasserstein_distance(gene[a], gene[b]) for a, b in pairs for gene in side.T]) for side in sides]
+
+
+def small_study_measures(adata):
+    """Return the batch's share within conditions, and the variance between replicates over that of log CPM."""
+    ruv.pp.recipe_bulk(adata, unwanted="batch", biology="condition")
+    cpm = np.log2(adata.X / adata.X.sum(1, keepdims=True) * 1e6 + 1)
+    cell = adata.obs["batch"].astype(str) + adata.obs["condition"].astype(str)
+    spreads = [(within(values, cell) ** 2).sum().sum() for values in (adata.layers["ruviii"], cpm)]
+    return share(within(adata.layers["ruviii"], adata.obs["condition"]), adata.obs["batch"]), spreads[0] / spreads[1]
+
+
 def fit_error(adata, **options):
     return error(ruv.tl.fit(adata, **{"controls": "control", "replicates": "sample"} | options, copy=True))
 
@@ -120,6 +149,12 @@ def from_folder(folder):
         ruv.pp.recipe_bulk(tcga, unwanted="plate", continuous="purity", biology="subtype", controls=controls, rng=seed)
         rows[name, seed] = tcga_measures(tcga, tcga.layers["ruviii"]) | {"k": tcga.uns["ruviii"]["k"]}
     print(pd.DataFrame(rows).T.groupby(level=0).agg(["first", "min", "max"]).round(3).to_string())
+
+    for name in ("embryo_chimera", "glioblastoma_lemur"):
+        print(f"{name}: effect kept {effect_kept(normalised(ad.read_h5ad(folder / f'{name}.h5ad'))):.3f}")
+    print("cytof_cytonorm:", np.round(anchored_distances(ad.read_h5ad(folder / "cytof_cytonorm.h5ad")), 3))
+    for name in ("bulk_pasilla", "bulk_zebrafish"):
+        print(f"{name}:", np.round(small_study_measures(ad.read_h5ad(folder / f"{name}.h5ad")), 3))
 
     pbmc = normalised(ad.read_h5ad(folder / "pbmc_ifn.h5ad"))
     for labels in (None, "cell_type"):

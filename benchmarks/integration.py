@@ -1,4 +1,4 @@
-"""Single-cell integration beside Harmony, on the same cells and genes.
+"""Single-cell integration and reference mapping beside Harmony, on the same cells and genes.
 
     python benchmarks/integration.py [FILE.h5ad ...] [--seeds N]
 
@@ -12,7 +12,7 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
-from sklearn.neighbors import kneighbors_graph
+from sklearn.neighbors import KNeighborsClassifier, kneighbors_graph
 
 import ruviii as ruv
 
@@ -64,18 +64,62 @@ def task_data(adata, task):
     return cells
 
 
-def compare(cells, seeds):
-    """Yield a method's name, its seed and its embedding."""
-    import harmonypy
+def plain_pcs(cells):
     import scanpy as sc
 
-    pcs = sc.pp.pca(cells, N_PCS, copy=True).obsm["X_pca"]
-    corrected = np.asarray(harmonypy.run_harmony(pcs, cells.obs, "batch", verbose=False).Z_corr)
-    yield "Harmony", 0, corrected if corrected.shape == pcs.shape else corrected.T
+    return sc.pp.pca(cells, N_PCS, copy=True).obsm["X_pca"]
+
+
+def harmony(cells):
+    import harmonypy
+
+    corrected = np.asarray(harmonypy.run_harmony(plain_pcs(cells), cells.obs, "batch", verbose=False).Z_corr)
+    return corrected if len(corrected) == cells.n_obs else corrected.T
+
+
+def ours(cells, seed=0):
     labels = "given" if cells.obs["given"].notna().any() else None
-    for seed in range(seeds):
-        ruv.pp.recipe_single_cell(cells, "batch", cell_type=labels, rng=seed)
-        yield "ruviii", seed, cells.obsm["X_pca_ruviii"][:, :N_PCS]
+    ruv.pp.recipe_single_cell(cells, "batch", cell_type=labels, rng=seed)
+    return cells.obsm["X_pca_ruviii"][:, :N_PCS]
+
+
+def shared_neighbours(first, second):
+    return kneighbors_graph(first, N_NEIGHBOURS).multiply(kneighbors_graph(second, N_NEIGHBOURS)).sum() / N_NEIGHBOURS
+
+
+def integration(adata, seeds):
+    for task in ("no labels", "unshared", "half labels"):
+        cells = task_data(adata, task)
+        batches = [rows for rows in cells.obs.groupby("batch", observed=True).indices.values() if len(rows) >= 50]
+        own = [plain_pcs(cells[rows]) for rows in batches]
+        labels = cells.obs["cell_type"], cells.obs["batch"], cells.obs["given"].isna().to_numpy()
+        for method, seed, pcs in [
+            ("Harmony", 0, harmony(cells)),
+            *(("ruviii", i, ours(cells, i)) for i in range(seeds)),
+        ]:
+            kept = sum(shared_neighbours(pcs[rows], alone) for rows, alone in zip(batches, own, strict=True))
+            yield task, method, seed, *score(pcs, *labels), kept / sum(map(len, batches))
+
+
+def nothing_to_remove(adata):
+    """Return the share of neighbours that stay, where one batch is dealt at random into three."""
+    cells = task_data(adata[adata.obs["batch"] == adata.obs["batch"].mode()[0]], "no labels")
+    cells.obs["batch"] = pd.Categorical(np.random.default_rng(0).choice(list("abc"), cells.n_obs))
+    return [shared_neighbours(method(cells), plain_pcs(cells)) / cells.n_obs for method in (harmony, ours)]
+
+
+def mapping(adata):
+    """Return the mean mixing and label transfer of each batch mapped onto the rest, and of Harmony on all."""
+    together, types, rows = harmony(adata), adata.obs["cell_type"].to_numpy(), []
+    for level in adata.obs["batch"].unique():
+        new, mapped = (adata.obs["batch"] == level).to_numpy(), np.empty_like(together)
+        reference = task_data(adata[~new], "no labels")
+        mapped[~new] = ours(reference)
+        mapped[new] = ruv.pp.apply(adata[new], reference, copy=True).obsm["X_pca_ruviii"][:, :N_PCS]
+        for pcs in (together, mapped):
+            right = KNeighborsClassifier(N_NEIGHBOURS).fit(pcs[~new], types[~new]).score(pcs[new], types[new])
+            rows.append((score(pcs, types, new, new)[1], right))
+    return np.mean(rows[::2], 0), np.mean(rows[1::2], 0)
 
 
 if __name__ == "__main__":
@@ -85,18 +129,16 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ruv.RuvWarning)
     studies = {path.stem: ad.read_h5ad(path) for path in arguments.files} or {"mixology": ruv.datasets.mixology()}
-    rows = []
+    rows, measures = [], ["purity", "mixing", "kept"]
     for name, adata in studies.items():
         adata = normalised(adata)
-        for task in ("no labels", "unshared", "half labels"):
-            cells = task_data(adata, task)
-            labels = cells.obs["cell_type"], cells.obs["batch"], cells.obs["given"].isna().to_numpy()
-            for method, seed, embedding in compare(cells, arguments.seeds):
-                rows.append((task, name, method, seed, *score(embedding, *labels)))
-    table = pd.DataFrame(rows, columns=["task", "data", "method", "seed", "purity", "mixing"])
-    first = table[table["seed"] == 0].pivot(index=["task", "data"], columns="method", values=["purity", "mixing"])
+        rows += [(name, *row) for row in integration(adata, arguments.seeds)]
+        print(f"{name}, Harmony then ruviii. Unchanged:", np.round(nothing_to_remove(adata), 3), flush=True)
+        if adata.obs["batch"].nunique() > 4:
+            print("  Mapped, mixing and labels:", *np.round(mapping(adata), 3))
+    table = pd.DataFrame(rows, columns=["data", "task", "method", "seed", *measures])
+    first = table[table["seed"] == 0].pivot(index=["task", "data"], columns="method", values=measures)
     print(first.round(3).to_string(), first.groupby("task").mean().round(3).to_string(), sep="\n\n")
-    gains = table[table["method"] == "ruviii"].set_index(["task", "data", "seed"])[["purity", "mixing"]]
+    gains = table[table["method"] == "ruviii"].set_index(["task", "data", "seed"])[measures]
     gains = gains.sub(first.xs("Harmony", axis=1, level="method")).groupby(["task", "seed"])
-    print("\nAgainst Harmony, by seed: the worst purity and the mean mixing")
-    print(gains.agg({"purity": "min", "mixing": "mean"}).unstack("task").round(3).to_string())
+    print("\nAgainst Harmony, by seed", gains.agg(["min", "mean"]).round(3).to_string(), sep="\n")

@@ -1,6 +1,6 @@
 """Speed and memory against the peers, as ratios within one run.
 
-    python benchmarks/speed.py [cells] [million] [batches] [layer] [bulk] [large]
+    python benchmarks/speed.py [cells] [million] [batches] [layer] [bulk] [drift] [table] [large]
 
 Each measurement on cells runs in a fresh process, so that its peak memory is its own.
 The data (4 GB) goes in a temporary folder, or stays in the one that --data names.
@@ -14,6 +14,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import anndata as ad
@@ -168,6 +169,29 @@ def batches(folder):
         report(f"100,000 cells, batches {name}", more / fewer, 10, detail=f"{more:.1f} s against {fewer:.1f} s")
 
 
+def drift(_):
+    rng, times = np.random.default_rng(0), {}
+    for n_runs, n_features in ((2000, 10_000), (2000, 5000), (1000, 10_000)):
+        values = rng.normal(size=(n_runs, n_features)) + np.outer(
+            np.sin(np.arange(n_runs) / 30), rng.normal(size=n_features)
+        )
+        values[rng.random(values.shape) < 0.2] = np.nan
+        runs = np.arange(n_runs)
+        adata = ad.AnnData(values, obs={"order": runs, "batch": runs // 100, "qc": runs % 10 == 0})
+        (times[adata.shape],) = best_times(partial(ruv.pp.drift, adata, "order", batch="batch", qc="qc"), repeats=1)
+    whole = times.pop((2000, 10_000))
+    for name, half in zip(("features", "batches"), times.values(), strict=True):
+        report(f"Drift of 2,000 × 10,000: time / half the {name}", whole / half, detail=f"{whole:.1f} s")
+
+
+def table(folder):
+    rng, path = np.random.default_rng(0), folder / "counts.csv"
+    counts = rng.poisson(np.exp(rng.normal(3, 2, (60_000, 1))), (60_000, 1000))
+    pd.DataFrame(counts).add_prefix("sample_").add_prefix("gene_", axis=0).to_csv(path)
+    peer, ours = best_times(lambda: pd.read_csv(path, index_col=0), lambda: ruv.read_table(path), repeats=2)
+    report("Reading 60,000 × 1,000: ours / pandas.read_csv", ours / peer, 2, detail=f"{ours:.1f} s")
+
+
 def large(folder):
     for label, work, path in (
         ("100,000 cells, types as replicates: fit, s", types_as_replicates, cells_file(folder)),
@@ -178,7 +202,7 @@ def large(folder):
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (cells, million, batches, layer, bulk, large)}
+    cases = {case.__name__: case for case in (cells, million, batches, layer, bulk, drift, table, large)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", default=list(cases))
     parser.add_argument("--data", type=Path)

@@ -33,6 +33,5 @@ print("\nThe batches hold different kinds of tissue, so part of the first row is
 
 ruv.pl.pca(adata, color="batch", shape="status", show=False)
 plt.savefig(folder / "pca.png", dpi=100)
-ruv.pl.rle(adata, color="batch", show=False)
-plt.savefig(folder / "rle.png", dpi=100)
-print(f"Pictures: {folder / 'pca.png'} and {folder / 'rle.png'}")
+ruv.report(adata, folder / "report.html")
+print(f"Open the report: {folder / 'report.html'}")

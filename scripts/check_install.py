@@ -1,6 +1,8 @@
 """Check an installation that has no extras, from outside the checkout."""
 
+import subprocess
 import sys
+import tempfile
 from importlib.resources import files
 from pathlib import Path
 
@@ -21,4 +23,18 @@ try:
 except ImportError as error:
     message = str(error)
 assert "'datasets' extra" in message
+
+
+with tempfile.TemporaryDirectory() as folder:
+    study = ruv.datasets.simulate(24, 100)
+    study.to_df().T.to_csv(f"{folder}/logs.csv")
+    study.obs.to_csv(f"{folder}/sheet.csv")
+    arguments = ["adjust", "logs.csv", "--samples", "sheet.csv", "--replicates", "sample", "--controls", "all"]
+    for name, command in {
+        "a": [Path(sys.executable).with_name("ruviii")],
+        "b": [sys.executable, "-m", "ruviii"],
+    }.items():
+        subprocess.run([*command, *arguments, "-o", name], cwd=folder, check=True)
+        assert ruv.read_table(f"{folder}/{name}/adjusted.tsv").shape == (24, 100)
+        assert Path(folder, name, "report.html").is_file()
 print("The installation works.")

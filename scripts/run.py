@@ -1,13 +1,13 @@
 """Run a job of the project. Each makes its own environment under .venv, with nothing but Python.
 
-demo       adjust the bladder study, and write pictures to demo/
+demo       adjust the bladder study, and write demo/report.html
 test       run the tests; further arguments go to pytest
 slow       run the slow tests: clusters, browsers, calibration and real studies
 lint       run ruff and mypy
 docs       build the manual into docs/_build/html
 tutorials  run the notebooks; with --save, keep their new output
 lowest     run the tests on the oldest versions that pyproject.toml allows (needs Python 3.11)
-package    install the wheel and a git URL outside the checkout, and run the demo from each
+package    install the wheel and a git URL outside the checkout, and run the demo and the command from each
 bench      run benchmarks/NAME.py, as in `bench speed bulk`
 """
 
@@ -97,7 +97,8 @@ def package():
 
 def bench(name="speed", *arguments):
     # harmonypy is under the GPL, so it is no extra of the package.
-    call(checkout("bench", "[test]", "harmonypy"), f"benchmarks/{name}.py", *arguments)
+    peers = ["scib-metrics", "scanorama"] if name == "scib" else []
+    call(checkout("scib" if peers else "bench", "[test]", "harmonypy", *peers), f"benchmarks/{name}.py", *arguments)
 
 
 if __name__ == "__main__":

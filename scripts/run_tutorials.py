@@ -2,19 +2,29 @@
 
 import os
 import re
+import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parents[1]
-cache = Path(os.environ.setdefault("RUVIII_DATA", str(ROOT.parent / "shared" / "data" / "upstream")))
+if "RUVIII_DATA" not in os.environ:
+    gathered = tempfile.TemporaryDirectory()
+    os.environ["RUVIII_DATA"] = gathered.name
+    for pattern in ("upstream/*", "tables/*.xlsx"):
+        for file in (ROOT.parent / "shared" / "data").glob(pattern):
+            shutil.copy(file, gathered.name)
+filled = any(Path(os.environ["RUVIII_DATA"]).glob("*"))
 os.environ["RUVIII_PROGRESS"] = "0"
 
 for path in sorted((ROOT / "tutorials").glob("*.ipynb")):
+    if (numbers := [word for word in sys.argv if word.isdigit()]) and path.name.partition("_")[0] not in numbers:
+        continue
     notebook = nbformat.read(path, as_version=4)
-    if notebook.metadata.get("downloads") and not cache.is_dir():
+    if notebook.metadata.get("downloads") and not filled:
         print(f"{path.name}: skipped, for want of RUVIII_DATA")
         continue
     NotebookClient(notebook, timeout=900, record_timing=False, coalesce_streams=True).execute()

@@ -14,12 +14,23 @@ import pytest
 import ruviii as ruv
 
 ROOT, SOURCE = Path(__file__).parents[1], Path(ruv.__file__).parent
-LAYERS = [{"_report"}, {"_blocks"}, {"_core"}, {"_adata"}, {"tl", "get", "datasets"}, {"pp", "pl"}]
+LAYERS = [
+    {"_report"},
+    {"_blocks"},
+    {"_core"},
+    {"_adata"},
+    {"_tables"},
+    {"tl", "get", "datasets"},
+    {"pp", "pl"},
+    {"_page"},
+    {"_cli"},
+    {"__main__"},
+]
 PUBLIC = {
     f"{space}.{name}": getattr(getattr(ruv, space), name)
     for space in ("pp", "tl", "get", "pl", "datasets")
     for name in getattr(ruv, space).__all__
-}
+} | {"read_table": ruv.read_table, "report": ruv.report}
 
 
 def imports(path):
@@ -37,9 +48,10 @@ def test_imports_point_down():
     for path in set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py"}:
         own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
         for top, part, *_ in (f"{name}.".split(".") for name in imports(path)):
-            assert top != "ruviii" or part == own or height[part] < height[own], path
+            assert top != "ruviii" or part == own or height.get(part, 0) < height[own], path
             assert top != "anndata" or height[own] >= height["_adata"] or path.name == "sources.py", path
-            assert top != "matplotlib" or own == "pl", path
+            assert top != "matplotlib" or own in {"pl", "_page", "_cli"}, path
+            assert top != "ruviii" or own not in {"_page", "_cli"} or part not in {"_adata", "_core", "_blocks"}, path
             assert top != "scanpy", path
 
 
@@ -81,6 +93,8 @@ def test_the_interface_only_grows():
         parameters = inspect.signature(PUBLIC[name]).parameters.values()
         now = [p.name + ("" if p.default is p.empty else f"={p.default!r}".replace(" ", "")) for p in parameters]
         positional = [p.kind != p.KEYWORD_ONLY for p in parameters].count(True)
+        # An argument that was required may gain a default.
+        now = [item.partition("=")[0] if item.partition("=")[0] in promised else item for item in now]
         assert promised[: promised.index("*")] == now[:positional][: promised.index("*")], name
         assert set(promised) - {"*"} <= set(now), name
         assert all("=" in added for added in set(now) - set(promised)), name
@@ -98,7 +112,8 @@ def test_versions_agree():
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-def test_readme_examples_run():
+def test_readme_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     examples, names = (
         re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL),
         {},

@@ -3,7 +3,15 @@
 import anndata as ad
 import numpy as np
 import pytest
-from accuracy import response_kept, share, standards, tcga_measures
+from accuracy import (
+    anchored_distances,
+    effect_kept,
+    response_kept,
+    share,
+    small_study_measures,
+    standards,
+    tcga_measures,
+)
 from helpers import quiet
 from integration import normalised, score, task_data
 from numpy.testing import assert_equal
@@ -78,3 +86,54 @@ def test_integration_beats_harmony(read, name, task, purity, mixing):
     ours = score(cells.obsm["X_pca_ruviii"][:, :20], cells.obs["cell_type"], cells.obs["batch"])
     assert ours[0] >= purity - 0.02
     assert ours[1] >= mixing + 0.03
+
+
+def test_a_knockout_survives_within_and_is_named_without(read):
+    adata = normalised(read("embryo_chimera"))
+    with pytest.warns(ruv.RuvWarning, match="'condition' is constant within each batch"):
+        ruv.pp.recipe_single_cell(adata, "batch")
+    assert effect_kept(adata) > 0.9
+
+
+def test_anchors_in_cytometry(read):
+    assert max(anchored_distances(read("cytof_cytonorm"))[1:]) <= 0.108
+
+
+@pytest.mark.parametrize("name", ["bulk_pasilla", "bulk_zebrafish"])
+def test_small_studies(read, name):
+    with quiet():
+        batch, spread = small_study_measures(read(name))
+    assert batch < 0.15
+    assert 0.25 < spread < 1.1
+
+
+@pytest.mark.filterwarnings("error:.*(look like|another way|TPM):ruviii.RuvWarning")
+@pytest.mark.filterwarnings("ignore:^(?!.*(look like|another way|TPM)):ruviii.RuvWarning")
+def test_no_real_study_raises_a_false_alarm_about_its_scale(real_data):
+    for path in sorted(real_data.glob("*.h5ad")):
+        adata = ad.read_h5ad(path)
+        if path.stem.startswith(("bulk", "tcga")):
+            adata.X = np.log2(adata.X + 1.0)
+        elif adata.X.max() > 50:
+            adata = normalised(adata)
+        batch = next(adata.obs[name] for name in ("batch", "lab", "site", "cartridge", "year") if name in adata.obs)
+        for level in batch.unique()[:5] if batch.nunique() > 1 else []:
+            reference = adata[batch != level].copy()
+            reference.obs["pair"] = np.where(np.arange(reference.n_obs) < 40, np.arange(reference.n_obs) // 2, None)
+            ruv.tl.fit(reference, controls="all", replicates="pair", k=1, max_k=1)
+            assert ruv.pp.apply(adata[batch == level], reference, copy=True).uns["ruviii"]["k"] == 1
+
+
+@pytest.mark.parametrize(
+    ("file", "shape"),
+    [
+        ("featureCounts.txt", (6, 1378)),
+        ("pasilla_gene_counts.tsv", (7, 14599)),
+        ("htseq_one_sample.tsv", (1, 7124)),
+        ("report.pg_matrix.tsv", (12, 3000)),
+        ("proteinGroups.txt", (36, 122)),
+        ("p100.gct", (96, 96)),
+    ],
+)
+def test_files_as_pipelines_write_them(real_data, file, shape):
+    assert ruv.read_table(real_data / "tables" / file).shape == shape

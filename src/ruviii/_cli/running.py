@@ -91,7 +91,8 @@ def _check_test(arguments: Namespace, adata: ad.AnnData) -> None:
     for flag, names in _given(arguments, ["compare", "sample", "groupby", "covariates"]).items():
         if lacking := [name for name in np.ravel(names) if name not in adata.obs.columns and name not in adata.obsm]:
             raise InputError(
-                f"`{flag}`: there is no column {examples(lacking)}. There are {examples(adata.obs.columns, 12) or 'none'}."
+                f"`{flag}`: there is no column {examples(lacking)}. "
+                f"There are {examples(adata.obs.columns, 12) or 'none'}."
             )
 
 
@@ -121,7 +122,8 @@ def run(arguments: Namespace, say: Callable[[str, object], str]) -> None:
             report(adata, stage / "report.html")
             _write(adata, root, stage, arguments.command != "cells")
     print(
-        f"Adjusted {adata.n_obs:,} × {adata.n_vars:,} with k={adata.uns['ruviii']['k']}. See {arguments.output / 'report.html'}"
+        f"Adjusted {adata.n_obs:,} × {adata.n_vars:,} with k={adata.uns['ruviii']['k']}. "
+        f"See {arguments.output / 'report.html'}"
     )
 
 

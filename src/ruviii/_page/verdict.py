@@ -21,15 +21,14 @@ def judge(table: pd.DataFrame, chance: dict[str, float], changed: bool, warnings
     findings, concerns = [], [*warnings, *table.loc[table["concern"], "note"]]
     shares = table[table["measure"] == "variance in genes"]
     for row in shares.itertuples():
-        role = "The unwanted variable" if row.kind == "unwanted" else "The biology to keep,"
-        findings.append(
-            f"{role} “{row.variable}”{',' * (row.kind != 'unwanted')} explained {row.before:.1%} of the variance before, and explains {row.after:.1%} now."
-        )
+        role = "The unwanted variable" if row.kind == "unwanted" else "The biology"
+        change = f"explained {row.before:.1%} of the variance before, and explains {row.after:.1%} now"
+        findings.append(f"{role} “{row.variable}” {change}.")
         before, after = (max(share - chance[row.variable], 0) for share in (row.before, row.after))
         if row.kind == "unwanted" and after > max(MOST_LEFT * before, NEGLIGIBLE):
             concerns.append(
-                f"Much of the effect of “{row.variable}” remains. That is right only if its levels hold different biology. "
-                "Otherwise try a larger k, or replicates that cross it."
+                f"Much of the effect of “{row.variable}” remains. That is right only if its levels hold different "
+                "biology. Otherwise try a larger k, or replicates that cross it."
             )
         if row.kind == "biology" and before > NEGLIGIBLE and after < LEAST_KEPT * before:
             concerns.append(

@@ -69,6 +69,27 @@ def to_number(text: str, decimal: str) -> float:
     return float(re.sub(rf"[^\deE+\-{decimal}]", "", text).replace(",", "."))
 
 
+def decimal_mark(found: dict[str | None, str], separator: str) -> str | None:
+    """Return the mark that the `evidence` shows, or None if the numbers read two ways."""
+    if marks := found.keys() - {None}:
+        return marks.pop() if len(marks) == 1 else None
+    example, local = found.get(None, ""), "," if separator == ";" else "."
+    return local if not example or local in example else None
+
+
+def _numbers(texts: list[str], separator: str) -> np.ndarray | None:
+    known = [text for text in texts if not is_missing(text)]
+    # "007" and "1E5" are names, and so is anything too long for a float to hold.
+    if not known or not all(is_number(text) and not re.fullmatch(r"0\d+|\d+E\d+|\d{16,}", text) for text in known):
+        return None
+    if (mark := decimal_mark(evidence(known), separator)) is None:
+        return None
+    values = np.array([to_number(text, mark) for text in texts])
+    # Nor are 1.1 and 1.10 one label.
+    merged = mark == "." and any(f"{text}0" in known for text in known[:1000] if re.fullmatch(r"\d+\.[1-9]", text))
+    return None if merged or np.isinf(values).any() else values
+
+
 def annotation(column: pd.Series, separator: str, is_name: bool = False) -> np.ndarray | pd.Categorical:
     """Return a column of text as numbers or flags where that loses nothing, and otherwise as categories."""
     codes, distinct = pd.factorize(column.fillna("").astype(str))
@@ -78,14 +99,8 @@ def annotation(column: pd.Series, separator: str, is_name: bool = False) -> np.n
     if known and not is_name:
         if not gaps.any() and {text.casefold() for text in known} <= {"true", "false"}:
             return np.array([text.casefold() == "true" for text in texts])[codes]
-        # "007" and "1E5" are names. So is "1,234", unless semicolons show that the comma is a decimal mark.
-        mark = "[.,]" if separator == ";" or "," in evidence(known) else r"\."
-        if all(re.fullmatch(rf"-?(0|[1-9]\d{{0,14}})({mark}\d+)?([eE][+-]\d+)?", text, re.ASCII) for text in known):
-            values = np.array(
-                [np.nan if gap else float(text.replace(",", ".")) for text, gap in zip(texts, gaps, strict=True)]
-            )
-            if len(set(values[~gaps])) == len(set(known)):
-                whole = (values == values.round()).all() and np.abs(values).max() < 2**53
-                return (values.astype(np.int64) if whole else values)[codes]
+        if (values := _numbers(texts, separator)) is not None:
+            whole = (values == values.round()).all() and np.abs(values).max() < 2**53
+            return (values.astype(np.int64) if whole else values)[codes]
     labels = np.array([None if gap else text for text, gap in zip(texts, gaps, strict=True)], object)
     return pd.Categorical(labels[codes], pd.Index(natsorted(set(known)), dtype=object))

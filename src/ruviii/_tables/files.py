@@ -63,11 +63,19 @@ def _unpacked(path: Path) -> bytes:
 
 
 def _legacy(data: bytes, path: Path) -> str:
-    text = data.decode("cp1252", errors="replace")
-    words = list(dict.fromkeys(word for word in re.findall(r"\w*[^\x00-\x7f]+\w*", text[: 10**6])))
-    message = f"{path} is not UTF-8, and was read as Western European (cp1252): {examples(words, 3)}. If that is wrong, give `encoding`."
+    text = data.decode(errors="surrogateescape")
+    n_stray = len(re.findall("[\udc80-\udcff]", text))
+    if len(re.findall("[^\x00-\x7f]", text)) > 2 * n_stray:  # UTF-8, but for a few bytes
+        text = re.sub("[\udc80-\udcff]", lambda found: bytes([ord(found[0]) % 256]).decode("cp1252", "replace"), text)
+    else:
+        text = data.decode("cp1252", errors="replace")
+    words = list(dict.fromkeys(re.findall(r"\w{0,20}[^\x00-\x7f]+\w{0,20}", text[: 10**5])))
+    message = (
+        f"{path} is not UTF-8, and was read as Western European (cp1252): {examples(words, 3)}. "
+        "If that is wrong, give `encoding`."
+    )
     # Western text has its accents among plain letters. Other alphabets come out as accents alone.
-    foreign = "\ufffd" in text or any(re.fullmatch(r"[À-ÿ]+", word) or re.search(r"[À-ÿ]{3}", word) for word in words)
+    foreign = "\ufffd" in text or any(re.search(r"^[À-ÿ]+$|[^\x00-\x7f]{3}", word) for word in words)
     warn(message) if foreign else logger.warning(message)
     return text
 

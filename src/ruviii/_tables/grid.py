@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import pandas as pd
@@ -86,7 +86,7 @@ def _header_place(rows: list[list[str]], indices: list[int]) -> int:
         or count >= max(2, 0.6 * width)
         or count == 1 == width - 1 == len(rows[i]) - (not rows[i][0].strip())
     ]
-    for place, after in zip(full, full[1:], strict=False):
+    for place, after in pairwise(full):
         is_comment = rows[place][0].startswith("#") and texts[after] > filled[after] / 2
         parted = any(
             indices[i] + 1 < indices[i + 1] and texts[i + 1] == filled[i + 1] > filled[place]

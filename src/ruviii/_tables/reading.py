@@ -26,7 +26,7 @@ def read_table(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
 ) -> AnnData:
-    """Read a table of measurements, and its sample sheet. See :doc:`/tables` for the formats and the rules.
+    r"""Read a table of measurements, and its sample sheet. See :doc:`/tables` for the formats and the rules.
 
     Parameters
     ----------
@@ -51,7 +51,7 @@ def read_table(
     Examples
     --------
     >>> path = getfixture("tmp_path") / "counts.csv"
-    >>> _ = path.write_text("gene;Length;a;b\\n007;1200;1,5;2\\nNA;900;3;n/a\\n")
+    >>> _ = path.write_text("gene;Length;a;b\n007;1200;1,5;2\nNA;900;3;n/a\n")
     >>> ruv.read_table(path).to_df()
     gene  007   NA
     a     1.5  3.0
@@ -122,7 +122,8 @@ def read_table(
         and len(spare := [name for row, name in enumerate(names) if kept[row] and row not in matched[1]])
     ):
         warn(
-            f"{source.path}: the rows {examples(spare)} are not in the sample sheet, and are left out. Add them to keep them."
+            f"{source.path}: the rows {examples(spare)} are not in the sample sheet, and are left out. "
+            "Add them to keep them."
         )
         kept &= np.isin(np.arange(len(names)), list(matched[1]))
     matrix, about_rows = (matrix, about_rows) if kept.all() else (matrix[:, kept], about_rows[kept])
@@ -140,7 +141,8 @@ def read_table(
             doubts.warn_of_strangers(x, list(obs.index), source.path)
     if obs.index.has_duplicates:
         raise source.error(
-            f"several samples are named {examples(obs.index[obs.index.duplicated()].unique())}. Rename them, or check `samples_in`."
+            f"several samples are named {examples(obs.index[obs.index.duplicated()].unique())}. "
+            "Rename them, or check `samples_in`."
         )
     doubts.warn_of_names(var.index, source.path)
     logger.info("Read %d samples (%s) of %d features.", len(obs), examples(obs.index), len(var))

@@ -107,7 +107,8 @@ class Sheet:
             near = get_close_matches(short(name), {short(other): None for other in spare[:5000]}, n=2, cutoff=0.5)
             shown.append(f"{name!r}" + f" (nearest: {examples(near)})" * bool(near))
         raise InputError(
-            f"{self.where}: {len(lacking)} of {len(names)} names in column {column!r} match no single sample of {path}: "
-            f"{', '.join(shown)}{' and more' * (len(lacking) > 8)}. Unmatched in the table: {examples(spare, 8) or 'none'}. "
+            f"{self.where}: {len(lacking)} of {len(names)} names in column {column!r} match no single sample of "
+            f"{path}: {', '.join(shown)}{' and more' * (len(lacking) > 8)}. "
+            f"Unmatched in the table: {examples(spare, 8) or 'none'}. "
             "Make the names alike."
         )

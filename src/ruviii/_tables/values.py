@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .cells import MISSING, evidence, is_missing, is_number, to_number
+from .cells import MISSING, decimal_mark, evidence, is_missing, is_number, to_number
 from .grid import Grid
 
 Columns = dict[int, pd.Series]
@@ -14,22 +14,12 @@ def looks_numeric(cells: list[str]) -> bool:
     return sum(map(is_number, known)) >= len(known) / 2
 
 
-def _decimal_mark(grid: Grid, found: dict[str | None, str]) -> str | None:
-    """Return the mark that the numbers show, or None if they read two ways."""
-    if len(marks := found.keys() - {None}) == 1:
-        return marks.pop()
-    if marks:
-        return None
-    example, local = found.get(None, ""), "," if grid.separator == ";" else "."
-    return local if not example or local in example else None
-
-
 def _slowly(grid: Grid, numeric: list[int], required: set[int], decimal: str | None) -> tuple[Columns, Columns]:
     table = grid.frame(dtype=str)
     distinct = {j: pd.factorize(table[j]) for j in numeric}
     numeric = [j for j in numeric if j in required or looks_numeric(table[j].tolist())]
     found = evidence({text: None for j in numeric for text in distinct[j][1]})
-    if not (decimal := decimal or _decimal_mark(grid, found)):
+    if not (decimal := decimal or decimal_mark(found, grid.separator)):
         example = found.get(",") or found[None]
         row = int((table[numeric] == example).any(axis=1).argmax())
         cause = (
@@ -44,8 +34,8 @@ def _slowly(grid: Grid, numeric: list[int], required: set[int], decimal: str | N
         numbers[j] = pd.Series(np.array([to_number(text, decimal) for text in texts])[codes])
         if (bad := np.isinf(numbers[j])).any():
             raise grid.source.error(
-                f"{table[j][bad.argmax()]!r} in column {grid.header[j]!r} is not a finite number. Correct it or leave it "
-                "empty, and delete any second row of headings.",
+                f"{table[j][bad.argmax()]!r} in column {grid.header[j]!r} is not a finite number. "
+                "Correct it or leave it empty, and delete any second row of headings.",
                 grid.indices[int(bad.argmax())],
             )
     return numbers, {j: table[j] for j in table if j not in numbers}
@@ -54,7 +44,7 @@ def _slowly(grid: Grid, numeric: list[int], required: set[int], decimal: str | N
 def parse(grid: Grid, numeric: list[int], required: set[int], decimal: str | None) -> tuple[Columns, Columns]:
     """Return the columns of numbers, and those of text. Any of `numeric` but the `required` may prove to be text."""
     step = len(numeric) // 50 + 1
-    mark = decimal or _decimal_mark(grid, evidence(row[j] for row in grid.head() for j in numeric[::step]))
+    mark = decimal or decimal_mark(evidence(row[j] for row in grid.head() for j in numeric[::step]), grid.separator)
     if mark and mark != grid.separator:
         texts = set(range(len(grid.header))) - set(numeric)
         gaps = {j: [] if j in texts else MISSING for j in range(len(grid.header))}

@@ -76,7 +76,7 @@ class Trial:
 def _typical(ratios: np.ndarray) -> float:
     medians = groups.observed_medians(ratios)
     medians = medians[medians > 0]
-    return float(np.exp(np.log(medians).mean())) if len(medians) and not np.isinf(ratios).any() else np.nan
+    return float(np.median(medians)) if len(medians) and not np.isinf(ratios).any() else np.nan
 
 
 def choose(

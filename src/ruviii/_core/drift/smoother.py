@@ -57,7 +57,7 @@ def _likelihoods(batch: Batch, values: np.ndarray, seen: np.ndarray) -> np.ndarr
     share = np.maximum(counts, 1) / len(seen)
     centred = (values - (values * seen).sum(0) / np.maximum(counts, 1)) * seen
     along, total = (batch.basis[:, 1:].T @ centred) ** 2 / share, (centred**2).sum(0)
-    along *= np.minimum(1, total / np.maximum(along.sum(0), 1e-300))
+    along *= total / np.maximum(np.maximum(along.sum(0), total), 1e-300)
     out = np.zeros((len(STRENGTHS), len(counts)))
     for row, strength in zip(out, STRENGTHS, strict=True):
         signal = strength * batch.variances[:, None] * share

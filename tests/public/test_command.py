@@ -1,0 +1,181 @@
+"""The command and the report."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import cells, fitted, study
+from numpy.testing import assert_allclose, assert_equal
+
+import ruviii as ruv
+from ruviii._cli import main
+
+BULK = "bulk counts.tsv --samples sheet.csv --unwanted batch --biology group -o result"
+LABEL = "<img src=x onerror=alert(1)>"
+
+
+@pytest.fixture
+def counts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(ruv.settings, "progress", True)
+    adata = study(96, 60, n_groups=2, n_replicates=1)
+    adata.X, adata.var_names = np.round(2 ** (adata.X / 2 + 2)), ["=1+1", "@x", *adata.var_names[2:]]
+    adata.to_df().T.to_csv("counts.tsv", sep="\t")
+    adata.obs.assign(order=range(96))[::-1].to_csv("sheet.csv")
+    return adata
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    monkeypatch.setattr("ruviii._cli.running.report", lambda _, path: path.write_text("page"))
+
+
+def test_bulk_gives_what_the_functions_give(counts, tmp_path, capsys):
+    assert main(f"{BULK} --compare group".split()) == 0
+    ruv.pp.recipe_bulk(counts, unwanted="batch", biology="group")
+    assert sorted(os.listdir("result")) == [
+        "adjusted.h5ad",
+        "adjusted.tsv",
+        "compare.tsv",
+        "factors.tsv",
+        "report.html",
+    ]
+    back = ruv.read_table("result/adjusted.tsv")
+    assert list(back.var_names) == list(counts.var_names)
+    assert_allclose(back.X, counts.layers["ruviii"])
+    assert_allclose(ruv.get.adjusted(ad.read_h5ad("result/adjusted.h5ad")), back.X)
+    assert_allclose(pd.read_csv("result/factors.tsv", sep="\t", index_col=0), counts.obsm["ruviii_W"], atol=1e-9)
+    table = pd.read_csv("result/compare.tsv", sep="\t")
+    assert list(table["gene"][:2]) == ["'=1+1", "'@x"]
+    assert_allclose(table["t"], ruv.tl.compare(counts, "group")["t"])
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.usefixtures("no_report")
+def test_nothing_is_overwritten_without_force_and_the_input_never(counts, tmp_path, capsys):
+    assert main(f"{BULK} --compare group".split()) == 0
+    assert main(BULK.split()) == 1
+    assert "--force" in capsys.readouterr().err
+    assert main(f"{BULK} --force".split()) == 0
+    assert not (tmp_path / "result" / "compare.tsv").exists()
+    assert main(f"{BULK.replace('counts.tsv', 'result/adjusted.tsv')} --force".split()) == 1
+    assert "overwrite the input" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("change", "says"),
+    [
+        ("--within what", "--within: there is no column"),
+        ("--compare what", "--compare: there is no"),
+        ("--k x", "--k is"),
+    ],
+)
+def test_bad_input_gives_a_short_message(counts, change, says, capsys):
+    assert main(f"{BULK} {change}".split()) == 1
+    assert capsys.readouterr().err.startswith(f"ruviii: error: {says}")
+    assert sorted(os.listdir()) == ["counts.tsv", "sheet.csv"]
+
+
+def test_an_interrupt_leaves_nothing(counts, monkeypatch):
+    def interrupted(_, path):
+        path.write_text("half")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("ruviii._cli.running.report", interrupted)
+    assert main(f"{BULK} --compare group".split()) == 130
+    assert sorted(os.listdir()) == ["counts.tsv", "sheet.csv"]
+
+
+def test_mass_spec_keeps_samples_in_rows(counts, tmp_path):
+    counts.to_df().to_csv("peaks.csv")
+    assert (
+        main(
+            ["mass-spec", "peaks.csv", "--samples", "sheet.csv", "--batch", "batch", "--order", "order", "-o", "result"]
+        )
+        == 0
+    )
+    assert ruv.read_table("result/adjusted.tsv", samples_in="rows").shape == (96, 60)
+    assert "<h2>Drift</h2>" in (tmp_path / "result" / "report.html").read_text("utf-8")
+
+
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+def test_cells_are_streamed_and_all_of_the_input_is_kept(counts, kind):
+    adata = cells(300, n_genes=100)
+    adata.layers["other"], adata.raw = adata.X * 2, adata
+    getattr(adata, f"write_{kind}")(f"cells.{kind}")
+    assert main(["cells", f"cells.{kind}", "--batch", "batch", "--cell-type", "type", "-o", "result"]) == 0
+    result = ad.read_h5ad("result/adjusted.h5ad")
+    ruv.pp.recipe_single_cell(adata, "batch", cell_type="type")
+    assert_allclose(ruv.get.adjusted(result), ruv.get.adjusted(adata), atol=1e-5)
+    assert_equal(result.layers["other"].toarray(), 2 * result.raw.X.toarray())
+    assert not os.path.exists("result/adjusted.tsv")
+    assert (
+        main(["adjust", "result/adjusted.h5ad", "--prps", "prps_ruviii", "--controls", "all", "--k", "2", "-o", "b"])
+        == 0
+    )
+    assert_allclose(
+        ad.read_h5ad("b/adjusted.h5ad").layers["ruviii"],
+        ruv.read_table("b/adjusted.tsv", samples_in="rows").X,
+        atol=1e-5,
+    )
+
+
+def test_help_has_an_example_and_loads_no_library():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "ruviii", "bulk", "--help"], capture_output=True, text=True
+    )
+    assert "ruviii bulk counts.tsv" in result.stdout
+    assert "numpy" not in result.stderr
+
+
+def page(path, **options):
+    adata = fitted(study(96, 200), **options)
+    adata.obs[LABEL] = adata.obs["batch"]
+    ruv.report(adata, path, biology="group", unwanted=LABEL)
+    return path.read_text("utf-8")
+
+
+def test_the_verdict_follows_the_evidence_and_labels_stay_text(tmp_path):
+    good = page(tmp_path / "a.html")
+    assert "The correction worked" in good
+    assert LABEL not in good
+    assert "&lt;img src=x" in good
+    assert "Check this result" in page(tmp_path / "a.html", replicates="batch", k=1)
+    (tmp_path / "data.csv").write_text("mine")
+    with pytest.raises(ruv.InputError, match=r"an \.html file"):
+        page(tmp_path / "data.csv")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not (shutil.which("chromium") and shutil.which("chromedriver")), reason="needs Chromium")
+def test_the_page_in_a_browser(tmp_path):
+    from selenium import webdriver
+
+    page(tmp_path / "a.html")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+    for flag in [
+        *flags.split(),
+        "disable-sync",
+        "host-resolver-rules=MAP * ~NOTFOUND",
+        *["no-sandbox"] * (os.geteuid() == 0),
+    ]:
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
+        for width in (1280, 375):
+            metrics = {"width": width, "height": 700, "deviceScaleFactor": 1, "mobile": False}
+            browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+            browser.get((tmp_path / "a.html").as_uri())
+            assert browser.execute_script("return document.documentElement.scrollWidth") <= width
+            assert browser.execute_script("return [...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
+            assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
+            verdict = browser.find_element("id", "verdict")
+            assert LABEL in verdict.text
+            assert verdict.location["y"] < 300

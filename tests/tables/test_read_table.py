@@ -1,0 +1,212 @@
+"""Tables as people and pipelines save them."""
+
+import csv
+import datetime
+import gzip
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import quiet
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_equal
+
+import ruviii as ruv
+
+seeded = settings(max_examples=150, derandomize=True, deadline=None, database=None)
+CLEAN = "gene,Length,a,b\n007,100,1,2.5\nNA,200,3,\n1E5,300,5,6\n"
+GENES, VALUES = ["007", "NA", "1E5"], [[1, 3, 5], [2.5, np.nan, 6]]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, sheet=None, name="t.csv", **options):
+        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+        (tmp_path / "sheet.csv").write_text(sheet or "", "utf-8")
+        return ruv.read_table(tmp_path / name, sheet and tmp_path / "sheet.csv", **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN,
+        "My counts,,,\n,,,\n" + CLEAN + "\n,,,\n",
+        "# a comment, with a comma\n" + CLEAN.replace("\nNA", "\n\nNA"),
+        "sep=;\n" + CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace("gene,", "", 1),
+        CLEAN.replace("\n", ",\n"),
+        "," + CLEAN.replace("\n", "\n,"),
+        CLEAN.replace("3,\n", "3,#N/A\n") + "Total,600,9,8.5\n",
+        CLEAN.replace("3,\n", "3,NA\n").replace(",", " "),
+        gzip.compress(CLEAN.encode("utf-16-le")),
+    ],
+)
+def test_as_people_save_it(read, text):
+    adata = read(text)
+    assert (list(adata.obs_names), list(adata.var_names)) == (["a", "b"], GENES)
+    assert_equal(adata.X, VALUES)
+    assert adata.var.to_dict("list") == {"Length": [100, 200, 300]}
+
+
+@seeded
+@given(st.data())
+def test_any_dialect_reads_back(tmp_path_factory, data):
+    def one_of(*choices):
+        return data.draw(st.sampled_from(choices))
+
+    labels = st.sampled_from(
+        ["007", "NA", "1E5", "Café", "a b", "x,y", "p;q", 'say "hi"', "5'-UTR", "TP53", "nan", "-3"]
+    )
+    genes, m = data.draw(st.lists(labels, min_size=2, max_size=6, unique=True)), one_of(2, 3, 5)
+    numbers = st.one_of(st.integers(0, 10**7), st.floats(-1e9, 1e9), st.just(np.nan))
+    values = np.array([[0.5] * m] + [[data.draw(numbers) for _ in range(m)] for _ in genes[1:]], float)
+    separator, gap, text = one_of(",", "\t", ";"), one_of("", "NA", "NaN", "n/a"), io.StringIO()
+    decimal = one_of(".", ",") if separator != "," else "."
+    rows = [
+        [gene, *(gap if v != v else repr(v).replace(".", decimal) for v in row)]
+        for gene, row in zip(genes, values.tolist(), strict=True)
+    ]
+    header = [*one_of(["gene"], [""], []), *(f"s{i}" for i in range(m))]
+    dialect = {
+        "delimiter": separator,
+        "quoting": one_of(csv.QUOTE_ALL, csv.QUOTE_MINIMAL),
+        "lineterminator": one_of("\n", "\r\n"),
+    }
+    csv.writer(text, **dialect).writerows([*one_of([], [["Counts"], []]), header, *rows])
+    content = text.getvalue().encode(one_of("utf-8", "utf-8-sig", "utf-16", "cp1252"))
+    path = tmp_path_factory.getbasetemp() / "dialect.txt"
+    path.write_bytes(one_of(bytes, gzip.compress)(content))
+    adata = ruv.read_table(path)
+    assert list(adata.var_names) == genes
+    assert_equal(adata.X, values.T)
+
+
+def workbook(*sheets):
+    file = io.BytesIO()
+    with pd.ExcelWriter(file) as writer:
+        for number, rows in enumerate(sheets):
+            pd.DataFrame(rows).to_excel(writer, sheet_name=f"s{number}", header=False, index=False)
+    return file.getvalue()
+
+
+BOOK = [["gene", "a", "b"], ["007", 1, 2.5], ["NA", 3, None], ["1E5", 5, 6]]
+GCT = "#1.3\n3\t2\t1\t1\nid\tsymbol\ta\tb\ndose\tna\t1\t2\n007\tx\t1\t2.5\nNA\ty\t3\tNaN\n1E5\tz\t5\t6\n"
+GEO = (
+    '!Series_title\t"x"\n\n!Sample_characteristics_ch1\t"dose: 1"\t"dose: 2"\n!series_matrix_table_begin\n'
+    '"ID_REF"\t"a"\t"b"\n"007"\t1\t2.5\n"NA"\t3\tnull\n"1E5"\t5\t6\n!series_matrix_table_end\n'
+)
+MAXQUANT = (
+    "Protein IDs\tIntensity a\tIntensity b\tLFQ intensity a\tLFQ intensity b\tReverse\tPotential contaminant\n"
+    "007\t9\t9\t1\t2.5\t\t+\nNA\t9\t9\t3\tNaN\t+\t\n1E5\t9\t9\t5\t6\t\t\n"
+)
+
+
+@seeded
+@given(st.data())
+def test_damaged_bytes_give_a_table_or_our_error(tmp_path_factory, data):
+    whole = [
+        *(text.encode() for text in (CLEAN, GCT, GEO, MAXQUANT)),
+        gzip.compress(CLEAN.encode()),
+        CLEAN.encode("utf-16"),
+    ]
+    content = data.draw(st.sampled_from([*whole, workbook(BOOK)]))
+    for _ in range(data.draw(st.integers(1, 3))):
+        start, cut = data.draw(st.integers(0, len(content))), data.draw(st.sampled_from([0, 1, 5, 10**6]))
+        extra = data.draw(st.one_of(st.binary(max_size=3), st.sampled_from([b'"', b"\n", b",", b"\t"])))
+        content = content[:start] + extra + content[start + cut :]
+    path = tmp_path_factory.getbasetemp() / "damaged.txt"
+    path.write_bytes(content)
+    try:
+        with quiet():
+            assert np.isfinite(ruv.read_table(path).X).any()
+    except ruv.InputError as error:
+        assert "damaged.txt" in str(error)  # noqa: PT017
+
+
+@pytest.mark.parametrize(
+    "text", [GCT, GEO, MAXQUANT, workbook([["notes"]], BOOK)], ids=["gct", "geo", "maxquant", "xlsx"]
+)
+def test_formats(read, text):
+    adata = read(text)
+    assert (list(adata.obs_names), list(adata.var_names)) == (["a", "b"], GENES)
+    assert_equal(adata.X, VALUES)
+    if text in (GCT, GEO):
+        assert list(adata.obs["dose"]) == [1, 2]
+    if text == MAXQUANT:
+        assert adata.var.to_dict("list") == {"reverse": [False, True, False], "contaminant": [True, False, False]}
+
+
+def test_files_of_one_sample(read):
+    counts = read("A\t1\nB\t2\n__no_feature\t7\n", name="liver.tsv")
+    assert (counts.to_df().to_dict("index"), counts.obs["no_feature"].item()) == ({"liver": {"A": 1, "B": 2}}, 7)
+    salmon = read("Name\tLength\tEffectiveLength\tTPM\tNumReads\nA\t9\t8\t0.5\t3\nB\t9\t8\t0.1\t4\n", name="liver.sf")
+    assert salmon.to_df().to_dict("index") == {"liver": {"A": 3, "B": 4}}
+
+
+@pytest.mark.parametrize(
+    "table", ["gene,/runs/A.bam, b \nx,1,2\ny,3,4\nz,5,6\n", "sample,x,y,z\n/runs/A.bam,1,3,5\n b ,2,4,6\n"]
+)
+def test_the_sheet_is_matched_by_name_and_shows_the_way_round(read, table):
+    adata = read(table, "plate;name;dose;qc\n007;B;1.200;TRUE\n1E5;a;1,5;FALSE\n")
+    assert adata.obs.to_dict("list") == {
+        "plate": ["1E5", "007"],
+        "name": ["a", "B"],
+        "dose": [1.5, 1200],
+        "qc": [False, True],
+    }
+    assert_equal(adata.X, [[1, 3, 5], [2, 4, 6]])
+
+
+def test_a_column_that_is_no_sample_is_named(read):
+    with pytest.warns(ruv.RuvWarning, match="'odd' are not in the sample sheet"):
+        assert list(read("gene,odd,a\nx,1,2\ny,3,4\n", "name\na\n").var["odd"]) == [1, 3]
+    rng = np.random.default_rng(0)
+    table = (
+        pd.DataFrame(rng.poisson(np.exp(rng.normal(4, 2, (200, 1))), (200, 4))).add_prefix("s").add_prefix("g", axis=0)
+    )
+    with pytest.warns(ruv.RuvWarning, match="'odd' is unlike the other columns"):
+        read(table.assign(odd=rng.integers(999, size=200)).to_csv())
+
+
+def test_dates_and_foreign_code_pages_are_named(read):
+    for text in (
+        "gene,a\n1-Mar,1\nTP53,2\n",
+        workbook([["gene", "a"], [datetime.datetime(2020, 9, 2), 1], ["TP53", 2]]),
+    ):
+        with pytest.warns(ruv.RuvWarning, match="turned into dates"):
+            read(text)
+    greek = "gene,a\nβήτα,1\n".encode("cp1253")
+    with pytest.warns(ruv.RuvWarning, match="give `encoding`"):
+        read(greek)
+    assert list(read(greek, encoding="cp1253").var_names) == ["βήτα"]
+
+
+ERRORS = {
+    r"t\.csv, line 4: it has 3 fields.*cut short": (CLEAN[:-3],),
+    r"t\.csv, line 2: it has 5 fields": (CLEAN.replace("2.5", "2,5"),),
+    r"t\.csv, line 4: 'five' in column 'a'": (CLEAN.replace(",5,", ",five,"),),
+    r"t\.csv, line 2: '1,234' may have decimals or thousands": ("gene\ta\nx\t1,234\ny\t5\n",),
+    r"t\.csv, line 1: there are no rows": ("gene,a,b\n",),
+    r"t\.csv, line 1: it holds numbers where the names": ("x,5,2\ny,3,4\n",),
+    r"t\.csv, line 2: it promises 3 rows": (GCT.rsplit("1E5")[0],),
+    r"t\.csv: the gzip file is cut short": (gzip.compress(CLEAN.encode())[:-9],),
+    "several samples are named 'a'": ("gene,a,a\nx,1,2\n",),
+    r"'wt1fb' \(nearest: 'wt1'\).*Unmatched in the table: 'wt1'": ("gene,wt1,b\nx,1,2\n", "name\nwt1fb\nb\n"),
+}
+
+
+@pytest.mark.parametrize("message", ERRORS)
+def test_errors_name_the_file_the_line_and_the_cause(read, message):
+    with pytest.raises(ruv.InputError, match=message):
+        read(*ERRORS[message])
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_the_limit_on_size(read, pack, monkeypatch):
+    monkeypatch.setattr("ruviii._tables.files.MOST_BYTES", 500)
+    with pytest.raises(ruv.InputError, match="more than the limit"):
+        read(pack(CLEAN.encode() * 20))
