@@ -174,3 +174,14 @@ def test_copy_leaves_the_original_alone():
     before = contents(adata)
     assert "ruviii" in ruv.pp.ruviii(adata, **FIT, copy=True).layers
     assert_equal(contents(adata), before)
+
+
+def test_a_file_of_format_2_opens_whole():
+    adata = ad.read_h5ad(DATA / "format_2.h5ad")
+    assert adata.uns["ruviii"]["format_version"] == 2
+    assert_allclose(ruv.get.adjusted(adata), adata.layers["ruviii"])
+    mapped = ruv.pp.apply(adata, adata, batch="batch", copy=True)
+    assert np.std(mapped.layers["ruviii"] - adata.layers["ruviii"]) < 0.3 * np.std(adata.X - adata.layers["ruviii"])
+    adata.X = adata.X * 2
+    with pytest.raises(ruv.InputError, match="no longer belongs"):
+        ruv.get.adjusted(adata)

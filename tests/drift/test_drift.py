@@ -106,7 +106,9 @@ def test_biology_is_kept_and_its_confounding_is_named():
             levelled(adata, biology="arm")
 
 
-@pytest.mark.parametrize(("drift", "factors", "says"), [(0, 0, "nothing"), (1, 0, "drift, as"), (1, 0.4, "drift, then")])
+@pytest.mark.parametrize(
+    ("drift", "factors", "says"), [(0, 0, "nothing"), (1, 0, "drift, as"), (1, 0.4, "drift, then")]
+)
 def test_the_recipe_takes_the_steps_that_are_needed(drift, factors, says):
     adata = cohort(drift, factors, 100)
     ruv.pp.recipe_mass_spec(adata, "batch", **TOLD, log=False)

@@ -214,7 +214,7 @@ def column_variances(block: Block) -> np.ndarray:
 def one_entry_of_each_row(block: Block, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a column of each row and its value, picked by numbers in [0, 1). Zeros and NaN are avoided."""
     rows = np.arange(block.shape[0])
-    if sparse.issparse(block):
+    if not isinstance(block, np.ndarray):
         if not block.nnz:
             return np.zeros(len(rows), int), np.zeros(len(rows))
         counts = np.diff(block.indptr)

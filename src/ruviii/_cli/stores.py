@@ -33,7 +33,7 @@ def opened(path: Path, layer: str | None, streamed: bool) -> Iterator[tuple[ad.A
         raise InputError(f"{path}: there is no such file.")
     with ExitStack() as stack:
         try:
-            root = zarr.open_group(path, mode="r") if path.is_dir() else stack.enter_context(h5py.File(path, "r"))
+            root: Any = zarr.open_group(path, mode="r") if path.is_dir() else stack.enter_context(h5py.File(path, "r"))
             adata = ad.AnnData(**{name: ad.io.read_elem(root[name]) for name in SMALL if name in root})
             layers = list(root["layers"]) if "layers" in root else []
             if layer is None and "X" in root:

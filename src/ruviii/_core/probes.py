@@ -78,9 +78,6 @@ class Prober:
         )
 
     def probes(self, values: tuple[list[np.ndarray], ...]) -> Probes:
-        return Probes(
-            np.repeat(self._rows, self._columns.shape[1]),
-            self._columns.ravel(),
-            *map(np.concatenate, values[:-1]),
-            RowSummary.of(values[-1]),
-        )
+        found, row_columns, row_values = map(np.concatenate, values[:-1])
+        rows = np.repeat(self._rows, self._columns.shape[1])
+        return Probes(rows, self._columns.ravel(), found, row_columns, row_values, RowSummary.of(values[-1]))

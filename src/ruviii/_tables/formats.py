@@ -75,7 +75,8 @@ def _geo(source: Source, begin: int) -> Layout:
     end = next((i for i, line in enumerate(source.lines) if line.startswith(b"!series_matrix_table_end")), None)
     if end is None:
         raise source.error("the series matrix has no end mark, so it is cut short.", len(source.lines) - 1)
-    grid, notes = find_grid(replace(source, separator="\t"), begin + 1, end), {}
+    grid = find_grid(replace(source, separator="\t"), begin + 1, end)
+    notes: dict[str, list[str]] = {}
     for line in source.lines[:begin]:
         name, *values = fields(line, "\t")
         if name.startswith("!Sample_") and len(values) == len(grid.header) - 1:

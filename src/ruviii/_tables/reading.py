@@ -133,7 +133,7 @@ def read_table(
     )
 
     if given is not None and matched is not None:
-        places = np.flatnonzero(kept) if in_rows else [list(columns).index(j) for j in used]
+        places = np.flatnonzero(kept).tolist() if in_rows else [list(columns).index(j) for j in used]
         obs = _with_sheet(obs, given, matched[0], [matched[1][place] for place in places])
     else:
         obs = _with_short_names(obs)
@@ -174,7 +174,8 @@ def _match(
     sheet: Sheet, layout: Layout, columns: dict[int, str], own: int, numeric: list[int], in_rows: bool | None
 ) -> tuple[bool, int, tuple[str, dict[int, int]]]:
     """Return whether the samples are in rows, the column that names the rows, and the sheet's matches."""
-    grid, options = layout.grid, {}
+    grid = layout.grid
+    options: dict[int | None, list[str]] = {}
     if not in_rows:
         options[None] = list(columns.values())
     matches = {place: sheet.best_match(names) for place, names in options.items()}

@@ -1,3 +1,5 @@
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -98,7 +100,7 @@ def _label(ax: Axes, rows: pd.DataFrame, reach: float, top: float) -> None:
         for left, gene in zip(range(len(genes), 0, -1), genes.itertuples(), strict=True):
             height = max(min(gene.height, height - step), left * step)
             line = {"arrowstyle": "-", "linewidth": 0.4, "color": "grey", "relpos": (side < 0, 0.5)}
-            place = {"ha": "right" if side > 0 else "left", "va": "center", "fontsize": "small"}
+            place: dict[str, Any] = {"ha": "right" if side > 0 else "left", "va": "center", "fontsize": "small"}
             ax.annotate(
                 str(gene.gene),
                 (gene.effect, gene.height),

@@ -100,7 +100,8 @@ def apply(
     # The reference's replicates mean nothing here, so they are not carried over.
     params = {name: known.params.get(name) for name in ("k", "max_k", "pool", "within", "continuous")}
     params |= {"layer": layer, "applied": 1, "unwanted": list(factors)}
-    conditions, fit_id = [], known.entry.get("id")
+    conditions: list[str] = []
+    fit_id = known.entry.get("id")
     if known.pooled:
         states, conditions = reading.read_states(reference, known)
         states = States(
@@ -160,7 +161,7 @@ def _read_new_study(adata: AnnData, factors: dict[str, Labels], params: dict[str
 def _write_pcs(
     adata: AnnData, key: str, matrix: Matrix, fit: Fit, loadings: np.ndarray, summary: dict[str, np.ndarray]
 ) -> None:
-    if (genes := loadings.any(1)).any():
+    if (genes := np.abs(loadings).sum(1) > 0).any():
         mean = fit.mean[genes] + np.linalg.lstsq(loadings[genes].T, summary["centre"], rcond=None)[0]
         scores = scores_on(matrix, fit.w, fit.alpha, genes, mean, loadings[genes])
         pcs = Components(scores, loadings[genes], summary["variance"], summary["variance_ratio"], mean)

@@ -105,8 +105,17 @@ def recipe_bulk(
                     raise TooFewError(
                         "The totals are all equal, so there is nothing to remove. Give `unwanted` or `replicates`."
                     )
-                options = {"biology": biology, "within": within, "min_size": min_size, "layer": logs, "rng": rng}
-                prps(adata, told["unwanted"], continuous=quantities, **options, key_added=f"prps_{key}")
+                prps(
+                    adata,
+                    told["unwanted"],
+                    continuous=quantities,
+                    biology=biology,
+                    within=within,
+                    min_size=min_size,
+                    layer=logs,
+                    rng=rng,
+                    key_added=f"prps_{key}",
+                )
                 made = f"prps_{key}"
             except TooFewError:
                 if not told["biology"]:

@@ -39,7 +39,8 @@ def recipe_single_cell(
     """Integrate batches of cells: :func:`~ruviii.pp.prps`, :func:`~ruviii.tl.fit`, :func:`~ruviii.tl.pca`.
 
     Matching and the PCs use the highly variable genes where those are marked. Every gene is
-    adjusted, and :func:`ruviii.get.adjusted` returns any of them.
+    adjusted, and :func:`ruviii.get.adjusted` returns any of them. If the batches don't differ, k is 0
+    and the data is unchanged. Test with :func:`ruviii.tl.compare`, never on the adjusted values.
 
     Parameters
     ----------
@@ -50,8 +51,8 @@ def recipe_single_cell(
     cell_type
         `obs` columns of labels, for all cells or some. Cells without one are matched across batches.
     within
-        `obs` columns, such as a treatment, that cells are never matched across. Each of their
-        levels needs two batches to contribute.
+        `obs` columns, such as a treatment, that cells are never matched across. Their effects
+        are kept. Batches may be nested in them, as the samples of a case–control study are.
     continuous
         Numeric `obs` columns of further unwanted variation.
     anchors

@@ -54,7 +54,8 @@ def solve(
     block, width = _start(matrix, w, alpha, mean, genes, k), k + 2 * SPARE
     narrow, columns = matrix.narrowed(genes)
     centred = Centred(columns, mean, alpha)
-    basis, images, kept = block[:, :0], block[:, :0], []
+    basis, images = block[:, :0], block[:, :0]
+    kept: list[list[np.ndarray]] = []
     held, residual, missing, total = 0.0, np.inf, np.inf, 0.0
     for step in range(MOST_PASSES):
         keep = (step + 1) * len(w) * width <= KEPT_ENTRIES

@@ -112,7 +112,7 @@ def _some_features(y: np.ndarray, runs: Runs, design: np.ndarray) -> tuple[np.nd
         strengths = _strengths(values, seen, runs)
         curves, kept = _solve(values + kept, seen, runs, design, strengths)
     curves -= (curves * seen).sum(0) / np.maximum(seen.sum(0), 1)  # so that each feature keeps its mean
-    return curves * batched, (strengths > 0).any(0)
+    return curves * batched, strengths.max(0) > 0
 
 
 def fit_curves(y: np.ndarray, runs: Runs) -> tuple[np.ndarray, np.ndarray]:

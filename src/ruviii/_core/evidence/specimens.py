@@ -116,7 +116,8 @@ def compare(
     centred = y[:, tested] - mean[tested]
 
     def test(w: np.ndarray) -> dict[str, np.ndarray]:
-        found = moderate(*_fit(centred, np.hstack([others, w]), factor, weights), mean[tested])
+        effect, scale, rss, left = _fit(centred, np.hstack([others, w]), factor, weights)
+        found = moderate(effect, scale, rss, left, mean[tested])
         whole = {name: np.full((factor.shape[1], len(mean)), np.nan) for name in found}
         for name, values in found.items():
             whole[name][:, tested] = values

@@ -37,7 +37,7 @@ def unit_means(matrix: Matrix, units: Units) -> Means:
     if holes.any():
         logger.warning("%s They are adjusted among the other batches alone, and left out of the PCs.", describe(holes))
         means[:n][holes[units.batch]] = np.nan
-    whole = ~holes.any(0)
+    whole = holes.sum(0) == 0
     if not seen.complete:
         whole &= (groups.indicator(units.batch).T @ ~np.isnan(means[:n]))[np.unique(units.batch)].all(0)
     return Means(seen, units.filled(means), whole if whole.any() else ~whole)
