@@ -105,6 +105,7 @@ def observed_medians(values: np.ndarray) -> np.ndarray:
     """Return each column's median, or NaN. numpy's version for NaN is several times slower."""
     if not len(values):
         return np.full(values.shape[1], np.nan)
-    ordered, counts = np.sort(values, axis=0), np.maximum((~np.isnan(values)).sum(0), 1)
+    ordered, counts = np.array(values.T, order="C"), np.maximum((~np.isnan(values)).sum(0), 1)
+    ordered.sort(axis=1)
     columns = np.arange(values.shape[1])
-    return (ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]) / 2
+    return (ordered[columns, (counts - 1) // 2] + ordered[columns, counts // 2]) / 2

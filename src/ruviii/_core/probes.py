@@ -73,7 +73,9 @@ class Prober:
         slots[self._rows] = np.arange(len(self._rows))
         self._columns = np.resize(np.random.default_rng(0).permutation(n), (len(self._rows), min(n, PROBE_COLUMNS)))
         self.job = Job(
-            partial(_entries, columns=self._columns, every=len(self._rows) // WHOLE_ROWS + 1),
+            partial(
+                _entries, columns=self._columns, every=len(self._rows) // int(np.clip(2**17 // n, 6, WHOLE_ROWS)) + 1
+            ),
             (slots, np.arange(m) * 0.6180339887 % 1),
         )
 

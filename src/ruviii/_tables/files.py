@@ -141,4 +141,5 @@ def open_source(path: Path, encoding: str | None = None, sheet: str | None = Non
         return Source(path, _workbook(data, path, sheet), "\t")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: it is an old or password-protected Excel file. Save it as xlsx or CSV.")
-    return Source(path, _as_utf8(data, path, encoding).splitlines())
+    data = _as_utf8(data, path, encoding)
+    return Source(path, data.splitlines() if b"\r" in data else data.removesuffix(b"\n").split(b"\n"))

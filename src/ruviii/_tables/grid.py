@@ -31,10 +31,13 @@ class Grid:
         step = max(1, len(self.records) // HEAD)
         return [fields(record, self.separator) for record in self.records[::step]]
 
-    def frame(self, **options: Any) -> pd.DataFrame:
-        """Parse the records, with the columns numbered."""
-        text = b"\n".join(self.records)
-        precision = "round_trip" if len(text) < 3e7 else None  # exact to the last bit, and three times slower
+    def frame(self, rows: slice = slice(None), **options: Any) -> pd.DataFrame:
+        """Parse some records, with the columns numbered."""
+        records = self.records[rows]
+        text = b"\n".join(records)
+        precision = (
+            "round_trip" if len(self.records) * len(self.header) < 2e6 else None
+        )  # exact to the last bit, and three times slower
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -44,7 +47,7 @@ class Grid:
                 )  # fmt: skip
         except (ValueError, OverflowError) as error:
             raise self.source.error(f"it cannot be read as a table ({str(error).strip()}).") from None
-        if len(table) != len(self.records):
+        if len(table) != len(records):
             raise self.source.error("its quotation marks don't pair up, so its rows cannot be told apart.")
         return table
 

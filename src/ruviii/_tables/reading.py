@@ -86,7 +86,7 @@ def read_table(
     numbers, texts = values.parse(grid, sorted({*required, *open_to_doubt} - {own}), required, decimal)
     names = [tidy(text) for text in texts.pop(own)]
     used = _measured(layout, numbers, required, columns)
-    matrix = np.array([numbers[j].to_numpy() for j in used], float)
+    matrix = values.stacked([numbers[j] for j in used])
     about_rows = _annotations(
         layout,
         {**texts, **{j: numbers[j] for j in numbers.keys() - set(used)}},
@@ -110,7 +110,7 @@ def read_table(
             raise source.error(
                 f"it has values, and no name in column {grid.header[own] or own + 1!r}.", grid.indices[row]
             )
-    if np.isnan(matrix[:, kept] if not kept.all() else matrix).all():
+    if not any(np.isfinite(column[kept]).any() for column in matrix):
         raise source.error("there are no values under this header.", grid.header_index)
     about_rows.index, about_columns.index = (
         pd.Index(names, dtype=object),

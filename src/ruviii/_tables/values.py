@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from .._blocks.sizes import spans
 from .cells import MISSING, decimal_mark, evidence, is_missing, is_number, to_number
 from .grid import Grid
 
+PART_ENTRIES = 3 * 10**6
 Columns = dict[int, pd.Series]
 
 
@@ -46,12 +48,34 @@ def parse(grid: Grid, numeric: list[int], required: set[int], decimal: str | Non
     step = len(numeric) // 50 + 1
     mark = decimal or decimal_mark(evidence(row[j] for row in grid.head() for j in numeric[::step]), grid.separator)
     if mark and mark != grid.separator:
-        texts = set(range(len(grid.header))) - set(numeric)
-        gaps = {j: [] if j in texts else MISSING for j in range(len(grid.header))}
-        table = grid.frame(dtype=dict.fromkeys(texts, str), na_values=gaps, decimal=mark)
-        if all(
-            table[j].dtype.kind in "iu" or (table[j].dtype.kind == "f" and not np.isinf(table[j]).any())
-            for j in numeric
-        ):
-            return {j: table[j] for j in numeric}, {j: table[j] for j in sorted(texts)}
+        if parsed := _quickly(grid, numeric, mark):
+            return parsed
     return _slowly(grid, numeric, required, decimal)
+
+
+def _quickly(grid: Grid, numeric: list[int], mark: str) -> tuple[Columns, Columns] | None:
+    """Let pandas parse the numbers, a part at a time so that the whole is held only once. None if it cannot."""
+    texts = sorted(set(range(len(grid.header))) - set(numeric))
+    matrix, parts = np.empty((len(numeric), len(grid.records))), []
+    for rows in spans(len(grid.records), len(grid.header), PART_ENTRIES):
+        # Converters see a cell before it can be taken as missing, so the gene "NA" stays.
+        table = grid.frame(
+            rows, converters=dict.fromkeys(texts, lambda text: f" {text}"), na_values=MISSING, decimal=mark
+        )
+        parts.append(table[texts].map(lambda text: text[1:]))
+        values = table[numeric].to_numpy()
+        if numeric and (values.dtype.kind not in "iuf" or (values.dtype.kind == "f" and np.isinf(values).any())):
+            return None
+        matrix[:, rows] = values.T
+    labels = pd.concat(parts, ignore_index=True)
+    return {j: pd.Series(row, copy=False) for j, row in zip(numeric, matrix, strict=True)}, {
+        j: labels[j] for j in texts
+    }
+
+
+def stacked(columns: list[pd.Series]) -> np.ndarray:
+    """Return columns × rows, without a copy where they are all that `_quickly` read."""
+    whole = columns[0].to_numpy().base
+    if isinstance(whole, np.ndarray) and whole.shape == (len(columns), len(columns[0])) and whole.flags.writeable:
+        return whole
+    return np.array([column.to_numpy() for column in columns], float)

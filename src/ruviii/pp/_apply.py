@@ -95,6 +95,11 @@ def apply(
         )
 
     alpha, mean = np.where(shared, known.alpha[:, source], 0), np.where(shared, known.mean[source], 0)
+    if "before" in known.params and layer != known.params["layer"] != known.params["before"]:
+        warn(
+            "The reference had its drift and its batches' levels removed first, and `pp.apply` removes neither. "
+            "Run `ruv.pp.recipe_mass_spec` on all the runs together."
+        )
     described = {name: float(value) for name, value in known.entry.get("scale", {}).items()}
     warn_of_another_scale(matrix, shared, mean, described, "`X`" if layer is None else f"Layer {layer!r}")
     # The reference's replicates mean nothing here, so they are not carried over.

@@ -15,7 +15,7 @@ from .. import linalg
 from .centred import Centred
 
 FEWEST_ROWS, START_GENES, SPARE, MOST_PASSES = 10_000, 700, 7, 8
-N_RUNS, RUN_ROWS = 16, 128
+N_RUNS, RUN_ROWS, START_ROWS = 16, 128, 350_000
 # The share of the exact components' variance that may be missing, by the estimate below.
 TOLERANCE = 1e-3
 KEPT_ENTRIES = 2**27  # of scores from the passes, which save a further one
@@ -23,6 +23,13 @@ KEPT_ENTRIES = 2**27  # of scores from the passes, which save a further one
 
 def is_worthwhile(m: int, n: int, k: int) -> bool:
     return m > FEWEST_ROWS and n >= max(1.5 * START_GENES, MOST_PASSES * (k + 2 * SPARE))
+
+
+def _gram_of_some(block: Block, w: np.ndarray, used: np.ndarray, centred: Centred) -> np.ndarray:
+    rows = np.flatnonzero(used)
+    if not len(rows):
+        return np.zeros((len(centred.mean),) * 2)
+    return centred.gram(block, w) if used.all() else centred.gram(block[rows], w[rows])
 
 
 def _start(matrix: Matrix, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray, genes: np.ndarray, k: int) -> np.ndarray:
@@ -34,7 +41,9 @@ def _start(matrix: Matrix, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray, g
     top, rest = (np.sort(part) for part in np.split(order, [max(START_GENES, 2 * k)]))
     centred = Centred(top if columns is None else columns[top], mean[top], alpha[:, top])
     block = np.zeros((len(mean), k + 2 * SPARE))
-    block[top, SPARE:] = linalg.top_eigenpairs(narrow.run(Job(centred.gram, (w,)), label="PCA")[0], k + SPARE)[1]
+    used = np.arange(len(w)) % -(-len(w) // START_ROWS) == 0
+    (gram,) = narrow.run(Job(partial(_gram_of_some, centred=centred), (w, used)), label="PCA")
+    block[top, SPARE:] = linalg.top_eigenpairs(gram, k + SPARE)[1]
     # A component may lie wholly in the other genes. The seed is fixed, as there is one exact answer to approach.
     block[rest, :SPARE] = linalg.leading_axes(glimpse[:, rest], SPARE, np.random.default_rng(0), rounds=2)[1]
     return linalg.orthonormal(block, block[:, :0])

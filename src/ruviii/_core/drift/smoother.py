@@ -14,14 +14,20 @@ ROUNDS, WINDOW = 3, 7
 CLIP, DROP = 1.5, 4.0  # in robust standard deviations
 
 
-def _running_medians(values: np.ndarray) -> np.ndarray:
-    """Return the median of each run's neighbours and itself. The window slides inwards at the ends."""
-    if len(values) < max(WINDOW, FEWEST_RUNS):
-        return np.zeros_like(values)
-    windows = np.sort(np.lib.stride_tricks.sliding_window_view(values.astype(np.float32), WINDOW, axis=0), axis=2)
-    counts = WINDOW - np.isnan(windows).sum(2, keepdims=True)
-    medians = np.where(counts > WINDOW // 2, np.take_along_axis(windows, counts // 2, 2), 0)[..., 0]
-    return np.pad(medians, ((WINDOW // 2, WINDOW // 2), (0, 0)), mode="edge")
+def _lasting(values: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Return the median of each run and its neighbours where that is beyond `least`, and 0 elsewhere."""
+    out, n = np.zeros_like(values), len(values) - WINDOW + 1
+
+    def in_window(flags: np.ndarray) -> np.ndarray:
+        return np.sum([flags[i : i + n] for i in range(WINDOW)], axis=0, dtype=np.int8)
+
+    # Counting finds the few windows that are worth sorting.
+    counts, beyond = in_window(~np.isnan(values)), np.maximum(in_window(values > least), in_window(values < -least))
+    starts, features = np.nonzero((2 * beyond > counts) & (counts > WINDOW // 2))
+    windows = values[starts + np.arange(WINDOW)[:, None], features]
+    out[starts + WINDOW // 2, features] = groups.observed_medians(windows)
+    out[: WINDOW // 2], out[-(WINDOW // 2) :] = out[WINDOW // 2], out[-(WINDOW // 2) - 1]
+    return out
 
 
 def _tamed(residuals: np.ndarray, runs: Runs) -> np.ndarray:
@@ -32,8 +38,7 @@ def _tamed(residuals: np.ndarray, runs: Runs) -> np.ndarray:
     overall = np.where(overall > 0, overall, np.nansum(size, axis=0) / len(size))
     for batch in runs.batches:
         own, spread = residuals[batch.rows], 1.4826 * np.fmax(groups.observed_medians(size[batch.rows]), overall)
-        lasting = _running_medians(own) if len(batch.variances) else np.zeros_like(own)
-        lasting *= np.abs(lasting) > CLIP * spread
+        lasting = _lasting(own, CLIP * spread) if len(batch.variances) else np.zeros_like(own)
         own = own - lasting
         out[batch.rows] = lasting + np.where(
             np.abs(own) < DROP * spread, np.clip(own, -CLIP * spread, CLIP * spread), 0
