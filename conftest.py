@@ -5,7 +5,7 @@ import socket
 from pathlib import Path
 
 # Small products gain nothing from threads, and on a busy machine they wait on each other.
-for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
 import matplotlib

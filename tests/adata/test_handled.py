@@ -277,3 +277,12 @@ def test_any_chain_of_handling_gives_the_right_values_or_our_error(tmp_path_fact
             assert_allclose(ruv.get.adjusted(adata), adata.layers["right"], atol=1e-8)
         except ruv.InputError:
             assert joined
+
+
+@pytest.mark.parametrize("change", [lambda x: x * np.log(2), lambda x: x + 6])
+def test_apply_notices_another_scale_in_dense_data(change):
+    adata = study()
+    adata.X += 3 * adata.var["mu"].to_numpy()
+    reference, adata.X = fitted(adata), change(adata.X)
+    with pytest.warns(ruv.RuvWarning, match="normalised in another way"):
+        ruv.pp.apply(adata, reference)

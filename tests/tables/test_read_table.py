@@ -87,7 +87,7 @@ def test_any_dialect_reads_back(tmp_path_factory, data):
 
 def workbook(*sheets):
     file = io.BytesIO()
-    with pd.ExcelWriter(file) as writer:
+    with pd.ExcelWriter(file, engine="openpyxl") as writer:
         for number, rows in enumerate(sheets):
             pd.DataFrame(rows).to_excel(writer, sheet_name=f"s{number}", header=False, index=False)
     return file.getvalue()

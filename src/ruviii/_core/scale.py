@@ -4,9 +4,11 @@ import numpy as np
 
 from .._blocks import Matrix, dense
 from .._report import warn
+from . import groups
 from .probes import Probes, RowSummary, summarise
 
-LEAST_GAP = 2.0  # log units, which a batch effect seldom reaches in the typical gene
+# Laboratories can differ by 3 log units in the typical gene. Base 2 and base e differ by a factor of 1.44.
+LEAST_GAP, LEAST_STRETCH, FEWEST_GENES = 3.5, 1.3, 20
 
 
 def looks_like_counts(values: np.ndarray) -> bool:
@@ -59,19 +61,25 @@ def describe(probes: Probes, n_genes: int) -> dict[str, float]:
     }
 
 
+def _dense_difference(typical: np.ndarray, mean: np.ndarray, known: dict[str, float]) -> str | None:
+    typical, mean = typical[~np.isnan(typical)], mean[~np.isnan(typical)]
+    if len(mean) < FEWEST_GENES or not (np.ptp(mean) and np.ptp(typical)):
+        return None
+    slope, gap = np.polyfit(mean, typical, 1)[0], np.median(typical - mean)
+    if np.corrcoef(mean, typical)[0, 1] > 0.9 and not 1 / LEAST_STRETCH < slope < LEAST_STRETCH:
+        return f"its genes spread {slope:.2f} times as widely as the reference's, as with another base of the logarithm"
+    if abs(gap) > max(LEAST_GAP, 3 * known.get("level_sd", 0)):
+        return f"its values are typically {gap:+.1f} from the reference's, as with another total or scaling"
+    return None
+
+
 def _difference(matrix: Matrix, shared: np.ndarray, mean: np.ndarray, known: dict[str, float]) -> str | None:
     block = matrix.rows(np.unique(np.linspace(0, matrix.shape[0] - 1, 16).astype(int)))
     whole, rows = (RowSummary.of(summarise(part)) for part in (block, block[:, np.flatnonzero(shared)]))
     if rows.negatives.mean() > 0.2 and known.get("negatives", 1) == 0:
         return f"{rows.negatives.mean():.0%} of its values are negative, and none of the reference's, as after scaling"
     if known.get("zeros", 0) < 0.2:
-        gap = np.nanmedian(dense(block)[:, shared] - mean[shared]) if np.isfinite(dense(block)[:, shared]).any() else 0
-        far = abs(gap) > max(LEAST_GAP, 4 * known.get("level_sd", 0.5))
-        return (
-            f"its values are typically {gap:+.1f} from the reference's, as with another log base or total"
-            if far
-            else None
-        )
+        return _dense_difference(groups.observed_medians(dense(block)[:, shared]), mean[shared], known)
     if known["equal_totals"] and _are_equal(whole.unlogged_total):
         total, most = np.median(whole.unlogged_total), 1.5
     elif shared.sum() >= 0.95 * known["n_genes"]:

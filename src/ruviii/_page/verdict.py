@@ -43,7 +43,10 @@ def judge(table: pd.DataFrame, chance: dict[str, float], changed: bool, warnings
         return Verdict("good", "Nothing was found to remove, so the values are unchanged.", findings, [])
     if kinds == {"unwanted", "biology"}:
         return Verdict(
-            "good", "The correction worked: little unwanted variation is left, and the biology is kept.", findings, []
+            "good",
+            "The correction worked: the unwanted variation fell or was slight, and the biology is kept.",
+            findings,
+            [],
         )
     lacking = " or ".join(
         text for kind, text in {"unwanted": "unwanted variable", "biology": "biology"}.items() if kind not in kinds

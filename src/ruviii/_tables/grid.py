@@ -14,6 +14,7 @@ import pandas as pd
 from .cells import is_number, tidy
 from .files import Source
 
+OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 HEAD = 60
 SEPARATORS = "\t;,| "
 
@@ -35,15 +36,15 @@ class Grid:
         """Parse some records, with the columns numbered."""
         records = self.records[rows]
         text = b"\n".join(records)
-        precision = (
-            "round_trip" if len(self.records) * len(self.header) < 2e6 else None
-        )  # exact to the last bit, and three times slower
+        # Before version 3.1 pandas is exact to the last bit only on request, and then three times slower.
+        if OLD_PANDAS and len(self.records) * len(self.header) < 2e6:
+            options["float_precision"] = "round_trip"
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", pd.errors.DtypeWarning)
                 table = pd.read_csv(
                     io.BytesIO(text), sep=self.separator, header=None, names=range(len(self.header)), index_col=False,
-                    keep_default_na=False, skip_blank_lines=False, float_precision=precision, **options,
+                    keep_default_na=False, skip_blank_lines=False, **options,
                 )  # fmt: skip
         except (ValueError, OverflowError) as error:
             raise self.source.error(f"it cannot be read as a table ({str(error).strip()}).") from None

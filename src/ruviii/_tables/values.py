@@ -47,10 +47,8 @@ def parse(grid: Grid, numeric: list[int], required: set[int], decimal: str | Non
     """Return the columns of numbers, and those of text. Any of `numeric` but the `required` may prove to be text."""
     step = len(numeric) // 50 + 1
     mark = decimal or decimal_mark(evidence(row[j] for row in grid.head() for j in numeric[::step]), grid.separator)
-    if mark and mark != grid.separator:
-        if parsed := _quickly(grid, numeric, mark):
-            return parsed
-    return _slowly(grid, numeric, required, decimal)
+    parsed = _quickly(grid, numeric, mark) if mark and mark != grid.separator else None
+    return parsed or _slowly(grid, numeric, required, decimal)
 
 
 def _quickly(grid: Grid, numeric: list[int], mark: str) -> tuple[Columns, Columns] | None:

@@ -207,7 +207,7 @@ def gastric() -> AnnData:
     table = read_table(path, samples_in="rows", sheet="Data")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Unknown extension")
-        labels = pd.read_excel(path, "Peak", index_col="Name")["Label"]
+        labels = pd.read_excel(path, "Peak", index_col="Name", engine="openpyxl")["Label"]
     qc = table.obs["SampleType"] == "QC"
     obs = pd.DataFrame({"order": table.obs["Idx"], "qc": qc, "group": table.obs["Class"].cat.remove_categories("QC")})
     return AnnData(table.X, obs=obs, var=pd.DataFrame({"label": _text(labels[table.var_names])}, table.var_names))

@@ -48,21 +48,23 @@ def volcano(
     """
     n_labels = whole_number(n_labels, "n_labels", least=0)
     parts = split_tests(table, group, contrast)
-    axes = grid(ax, len(parts), (5.5, 4.5) if len(parts) == 1 else (4.2, 3.6))
+    axes = grid(ax, len(parts), (5.5, 4.5) if len(parts) < 3 else (4.6, 3.8))
     for panel, (title, rows) in zip(axes, parts.items(), strict=True):
         rows = rows.dropna(subset="pvalue").assign(height=lambda t: -np.log10(t["pvalue"].clip(lower=1e-300)))
+        named = rows.iloc[np.lexsort((-rows["t"].abs(), rows["pvalue"]))[:n_labels]]
+        room = 1.1 + 0.07 * min(max((len(str(gene)) for gene in named["gene"]), default=0), 30)
         found = rows["fdr"] < fdr
         colours = np.select([found & (rows["effect"] > 0), found], [CONCERN, AFTER], BEFORE)
         panel.scatter(rows["effect"], rows["height"], s=7, c=colours, linewidths=0, rasterized=len(rows) > 2000)
         reach, top = (
-            1.5 * np.abs(rows["effect"].to_numpy()).max(initial=1e-3),
+            room * np.abs(rows["effect"].to_numpy()).max(initial=1e-3),
             1.08 * rows["height"].to_numpy().max(initial=1),
         )
         panel.set(xlabel="Effect", ylabel="−log10 p", xlim=(-reach, reach), ylim=(0, top))
         panel.set_title(
             f"{title}\n{found.sum():,} of {len(rows):,} genes at FDR {fdr:g}", fontsize="medium", **AS_TYPED
         )
-        _label(panel, rows.iloc[np.lexsort((-rows["t"].abs(), rows["pvalue"]))[:n_labels]], reach, top)
+        _label(panel, named, reach, top)
     return finish(axes, show, ax)
 
 

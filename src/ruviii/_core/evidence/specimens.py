@@ -127,16 +127,18 @@ def compare(
     most = min(n_specimens // SPECIMENS_TO_A_FACTOR, freedom // 2)
     if factors is None or not (most and len(factors.alpha) and factors.controls.any()):
         return test(others[:, :0]), 0
-    controls = factors.controls
-    w = factors.w if factors.as_fitted else _measure(y, factors, controls)
+    # A Ŵ that is full of a strong effect hides it, so the first look at the controls is taken without one.
+    result, controls, used = test(others[:, :0]), np.empty(0, bool), others[:, :0]
     for _ in range(ROUNDS):
-        used = _leading(w, factors.alpha, others, most)
+        remaining = factors.controls.copy()
+        remaining[factors.controls] = ~_responding(result["pvalue"][:, factors.controls])
+        if remaining.sum() < 2 * len(factors.alpha):
+            remaining = controls if len(controls) else factors.controls
+        if np.array_equal(remaining, controls):
+            break
+        controls, whole = remaining, factors.as_fitted and np.array_equal(remaining, factors.controls)
+        used = _leading(factors.w if whole else _measure(y, factors, controls), factors.alpha, others, most)
         while rank(others, used, factor) < rank(others, used) + factor.shape[1]:
             used = used[:, :-1]
         result = test(used)
-        remaining = factors.controls.copy()
-        remaining[factors.controls] = ~_responding(result["pvalue"][:, factors.controls])
-        if (remaining == controls).all() or remaining.sum() < 2 * len(factors.alpha):
-            break
-        controls, w = remaining, _measure(y, factors, remaining)
     return result, used.shape[1]
