@@ -19,7 +19,7 @@ def _lasting(values: np.ndarray, least: np.ndarray) -> np.ndarray:
     out, n = np.zeros_like(values), len(values) - WINDOW + 1
 
     def in_window(flags: np.ndarray) -> np.ndarray:
-        return np.sum([flags[i : i + n] for i in range(WINDOW)], axis=0, dtype=np.int8)
+        return np.add.reduce([flags[i : i + n] for i in range(WINDOW)], dtype=np.int8)
 
     # Counting finds the few windows that are worth sorting.
     counts, beyond = in_window(~np.isnan(values)), np.maximum(in_window(values > least), in_window(values < -least))
