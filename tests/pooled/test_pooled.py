@@ -280,3 +280,8 @@ def test_the_quick_solver_holds_the_exact_variance(convert, monkeypatch):
     monkeypatch.setattr("ruviii._core.adjusted.quick.MOST_PASSES", 1)
     with pytest.warns(ruv.RuvWarning, match="has not converged"):
         ruv.tl.pca(adata, 12)
+
+
+def test_a_handful_of_new_cells_is_named(atlas):
+    with pytest.warns(ruv.RuvWarning, match="only 3 observations"):
+        ruv.pp.apply(atlas[1][:3].copy(), atlas[0])

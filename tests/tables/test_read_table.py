@@ -38,6 +38,7 @@ def read(tmp_path):
         "# a comment, with a comma\n" + CLEAN.replace("\nNA", "\n\nNA"),
         "sep=;\n" + CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace("gene,", "", 1),
+        "".join(f"{i or ''},{line}\n" for i, line in enumerate(CLEAN.splitlines())),
         CLEAN.replace("\n", ",\n"),
         "," + CLEAN.replace("\n", "\n,"),
         CLEAN.replace("3,\n", "3,#N/A\n") + "Total,600,9,8.5\n",
@@ -210,3 +211,8 @@ def test_the_limit_on_size(read, pack, monkeypatch):
     monkeypatch.setattr("ruviii._tables.files.MOST_BYTES", 500)
     with pytest.raises(ruv.InputError, match="more than the limit"):
         read(pack(CLEAN.encode() * 20))
+
+
+def test_a_title_above_two_columns_and_samples_with_plain_names(read):
+    assert read("Counts of my study\ngene,A\nx,1\ny,2\n").to_df().to_dict("index") == {"A": {"x": 1, "y": 2}}
+    assert list(read("gene,sample,S\nx,1,2\ny,3,4\n").obs_names) == ["sample", "S"]

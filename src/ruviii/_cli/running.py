@@ -98,6 +98,7 @@ def _check_test(arguments: Namespace, adata: ad.AnnData) -> None:
 
 def run(arguments: Namespace, say: Callable[[str, object], str]) -> None:
     matplotlib.use("agg")
+    ad.settings.allow_write_nullable_strings = True  # the input may hold them already
     settings.progress = settings.progress and sys.stderr.isatty()
     _check_output(arguments)
     command, said = COMMANDS[arguments.command], []

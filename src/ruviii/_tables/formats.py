@@ -38,12 +38,14 @@ def bare(name: str) -> str:
 
 
 def is_identifier(name: str) -> bool:
-    return bool(name and bare(name) and IDENTIFIER.fullmatch(bare(name)))
+    return bool(bare(name) not in {"", "s"} and IDENTIFIER.fullmatch(bare(name)))
 
 
 def is_annotation(name: str, samples_in_rows: bool) -> bool:
     patterns = [ABOUT_ROWS, *[ABOUT_SAMPLES] * samples_in_rows]
-    return is_identifier(name) or any(pattern.fullmatch(bare(name)) for pattern in patterns)
+    return (is_identifier(name) and (samples_in_rows or bare(name) != "sample")) or any(
+        pattern.fullmatch(bare(name)) for pattern in patterns
+    )
 
 
 @dataclass

@@ -96,9 +96,10 @@ def _header_place(rows: list[list[str]], indices: list[int]) -> int:
             indices[i] + 1 < indices[i + 1] and texts[i + 1] == filled[i + 1] > filled[place]
             for i in range(place, min(place + 8, len(rows) - 1))
         )
-        narrower = filled[place] < filled[after] == texts[after] and filled[place] < width - (
-            not rows[place][0].strip() or len(rows[place]) < len(rows[after])
-        )
+        # R's header is one field short too, but the row under it is like all the others.
+        short = not rows[place][0].strip() or len(rows[place]) < len(rows[after])
+        heads_numbers = after + 1 < len(rows) and filled[place] == 1 and texts[after + 1] < filled[after + 1]
+        narrower = filled[place] < filled[after] == texts[after] and (filled[place] < width - short or heads_numbers)
         if not (is_comment or parted or narrower):
             return place
     return full[-1] if full else 0

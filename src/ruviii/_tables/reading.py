@@ -83,6 +83,11 @@ def read_table(
     open_to_doubt = [
         j for j in numeric if layout.samples is None and not formats.is_annotation(grid.header[j], in_rows)
     ]
+    unsure = [grid.header[j] for j in numeric if j not in {own, *open_to_doubt} and 0 < len(grid.header[j]) < 3]
+    if unsure and matched is None and layout.samples is None:
+        logger.warning(
+            "%s: %s is taken for an annotation. If it is not, give `samples`.", source.path, examples(unsure)
+        )
     numbers, texts = values.parse(grid, sorted({*required, *open_to_doubt} - {own}), required, decimal)
     names = [tidy(text) for text in texts.pop(own)]
     used = _measured(layout, numbers, required, columns)
@@ -204,6 +209,8 @@ def _match(
 def _measured(layout: Layout, numbers: values.Columns, required: set[int], columns: dict[int, str]) -> list[int]:
     """Return the columns of measurements, having named any numbers that are set aside."""
     grid, source = layout.grid, layout.grid.source
+    if 0 in numbers and not grid.header[0] and numbers[0].is_monotonic_increasing:
+        del numbers[0]  # the row numbers that R and pandas write
     filled = [j for j, column in numbers.items() if column.notna().any()]
     if unnamed := [j for j in filled if not grid.header[j] and not required]:
         raise source.error(

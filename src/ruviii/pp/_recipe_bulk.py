@@ -11,7 +11,7 @@ from .._adata.stored import fits
 from .._adata.stored.transaction import target, transaction
 from .._core import counts
 from .._core.fit.heldout import N_FOLDS
-from .._report import TooFewError, muted, speaking_as
+from .._report import InputError, TooFewError, muted, speaking_as
 from ._negative_controls import negative_controls
 from ._prps import prps
 from ._ruviii import ruviii
@@ -117,9 +117,10 @@ def recipe_bulk(
                     key_added=f"prps_{key}",
                 )
                 made = f"prps_{key}"
-            except TooFewError:
+            except TooFewError as error:
                 if not told["biology"]:
-                    raise
+                    facts = str(error).partition(". ")[0]
+                    raise InputError(f"{facts}. Give `biology` or `replicates`, as a small study needs one.") from None
                 sets = sets or kept  # too few for pseudo-samples: those of one biology stand in for replicates
         with muted():
             freedom = read_design(adata, sets, made).freedom

@@ -52,6 +52,8 @@ def build(
     base, terms, left_out = others, [name, *["specimen"] * paired], []
     for term, columns in {**given, **own}.items():
         # Batches that are the specimens themselves are the unit of the test, not a covariate.
+        if term in own and paired and rank(base, columns) == rank(base):
+            continue  # the specimens' own levels hold it
         if term in own and (columns.shape[1] > 1 and rank(base, columns) == n):
             left_out.append(term)
         elif confounded(others, columns):

@@ -83,6 +83,12 @@ def onto(
             "overall shift. Don't transfer labels to them: fit both together with `ruv.pp.recipe_single_cell`."
         )
 
+    if (fewest := groups.sizes(study.batch).min()) < FULL_VOTE:
+        warn(
+            f"A new batch has only {fewest} observations, so much of what is removed from them is their own noise and "
+            "biology. Map whole batches, or join the small ones."
+        )
+
     state = groups.combine(np.where(trusted, found, -1), study.condition + 1)
     units = Units(Study(state, study.batch, study.levels, study.quantities, study.condition))
     source = found[groups.first_rows(state)]
