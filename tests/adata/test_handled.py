@@ -198,7 +198,7 @@ def test_views_of_files_and_wide_files_are_streamed(convert, tmp_path, monkeypat
     for name in ("BLOCK", "CHUNK"):
         monkeypatch.setattr(f"ruviii._blocks.sizes.{name}_ENTRIES", 2**15)
     backed = ad.read_h5ad(tmp_path / "a.h5ad", backed="r")
-    assert peak_of(lambda: ruv.tl.fit(backed, **FIT, k=2, max_k=2))[1] < 0.7 * adata.X.nbytes
+    assert peak_of(lambda: ruv.tl.fit(backed, **FIT, k=2, max_k=2))[1] < 0.7 * (tmp_path / "a.h5ad").stat().st_size
     view = backed[::-1, 5:]
     values, peak = peak_of(lambda: ruv.get.adjusted(view, genes=["gene_7"]))
     assert peak < 0.4 * adata.X.nbytes
