@@ -20,7 +20,7 @@ from scib_metrics.benchmark import Benchmarker
 def combat(cells):
     import scanpy as sc
 
-    dense = ad.AnnData(cells.to_df(), obs=cells.obs)
+    dense = ad.AnnData(cells.to_df().to_numpy(), obs=cells.obs)
     sc.pp.combat(dense, "batch")
     dense.X = np.nan_to_num(dense.X)
     return plain_pcs(dense)
