@@ -43,7 +43,7 @@ def read(tmp_path):
         "," + CLEAN.replace("\n", "\n,"),
         CLEAN.replace("3,\n", "3,#N/A\n") + "Total,600,9,8.5\n",
         CLEAN.replace("3,\n", "3,NA\n").replace(",", " "),
-        gzip.compress(CLEAN.encode("utf-16-le")),
+        pytest.param(gzip.compress(CLEAN.encode("utf-16-le")), id="packed"),
     ],
 )
 def test_as_people_save_it(read, text):
@@ -95,6 +95,7 @@ def workbook(*sheets):
 
 
 BOOK = [["gene", "a", "b"], ["007", 1, 2.5], ["NA", 3, None], ["1E5", 5, 6]]
+WORKBOOK = workbook(BOOK)
 GCT = "#1.3\n3\t2\t1\t1\nid\tsymbol\ta\tb\ndose\tna\t1\t2\n007\tx\t1\t2.5\nNA\ty\t3\tNaN\n1E5\tz\t5\t6\n"
 GEO = (
     '!Series_title\t"x"\n\n!Sample_characteristics_ch1\t"dose: 1"\t"dose: 2"\n!series_matrix_table_begin\n'
@@ -111,10 +112,10 @@ MAXQUANT = (
 def test_damaged_bytes_give_a_table_or_our_error(tmp_path_factory, data):
     whole = [
         *(text.encode() for text in (CLEAN, GCT, GEO, MAXQUANT)),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.encode("utf-16"),
     ]
-    content = data.draw(st.sampled_from([*whole, workbook(BOOK)]))
+    content = data.draw(st.sampled_from([*whole, WORKBOOK]))
     for _ in range(data.draw(st.integers(1, 3))):
         start, cut = data.draw(st.integers(0, len(content))), data.draw(st.sampled_from([0, 1, 5, 10**6]))
         extra = data.draw(st.one_of(st.binary(max_size=3), st.sampled_from([b'"', b"\n", b",", b"\t"])))
@@ -194,7 +195,7 @@ ERRORS = {
     r"t\.csv, line 1: there are no rows": ("gene,a,b\n",),
     r"t\.csv, line 1: it holds numbers where the names": ("x,5,2\ny,3,4\n",),
     r"t\.csv, line 2: it promises 3 rows": (GCT.rsplit("1E5")[0],),
-    r"t\.csv: the gzip file is cut short": (gzip.compress(CLEAN.encode())[:-9],),
+    r"t\.csv: the gzip file is cut short": (gzip.compress(CLEAN.encode(), mtime=0)[:-9],),
     "several samples are named 'a'": ("gene,a,a\nx,1,2\n",),
     r"'wt1fb' \(nearest: 'wt1'\).*Unmatched in the table: 'wt1'": ("gene,wt1,b\nx,1,2\n", "name\nwt1fb\nb\n"),
 }
