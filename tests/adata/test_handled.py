@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+import sys
 import tracemalloc
 from pathlib import Path
 
@@ -205,15 +206,20 @@ def test_views_of_files_and_wide_files_are_streamed(convert, tmp_path, monkeypat
     assert_allclose(values[:, 0], adata.layers["ruviii"][::-1, 7])
 
 
-def test_mixed_chunks_a_zarr_array_and_a_modality(tmp_path):
-    from mudata import MuData
-
+def test_mixed_chunks_and_a_zarr_array(tmp_path):
     adata, expected = study(), layer(study())
     mixed = da.concatenate([da.from_array(adata.X[:24]), da.from_array(adata.X[24:]).map_blocks(sparse.csr_matrix)])
     for x in (mixed, zarr.create_array(tmp_path / "x.zarr", data=adata.X)):
         other = ad.AnnData(x, obs=adata.obs, var=adata.var)
         assert_allclose(layer(other), expected, atol=1e-9)
         assert "ruviii" not in other.uns
+
+
+@pytest.mark.skipif(sys.version_info[:3] == (3, 13, 0), reason="mudata cannot be imported on this Python")
+def test_a_modality_of_a_mudata():
+    from mudata import MuData
+
+    adata, expected = study(), layer(study())
     both = MuData({"rna": adata, "other": ad.AnnData(np.zeros((48, 2)), obs=adata.obs[[]])})
     ruv.pp.ruviii(both["rna"], **FIT, k=3)
     assert_allclose(ruv.get.adjusted(both[:10]["rna"]), expected[:10])
