@@ -20,7 +20,7 @@ Place: TypeAlias = tuple[str, str]
 # The fields that tell the kinds of entry apart. A join can leave any part of an entry.
 FIELDS = {
     "fit": {"k_profile", "k", "n_controls", "complete"},
-    "prps": {"summary", "variables"},
+    "prps": {"summary"},
     "controls": {"n_chosen"},
     "drift": {"n_smoothed"},
 }
