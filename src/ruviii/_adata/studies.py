@@ -69,22 +69,18 @@ def _states(sets: list[np.ndarray]) -> np.ndarray:
     return np.max(each, axis=0)
 
 
-def _is_function_of(codes: np.ndarray, of: np.ndarray) -> bool:
-    return groups.count(groups.combine(of, codes)) == groups.count(groups.combine(of, np.minimum(codes, 0)))
-
-
 def _groups_batches(column: pd.Series, batch: np.ndarray, kept: np.ndarray) -> bool:
     for rows in (slice(None, None, len(batch) // FIRST_LOOK + 1), slice(None)):
         try:
             codes = pd.factorize(column.iloc[rows])[0]
         except TypeError:  # lists and the like
             return False
-        if not _is_function_of(codes, batch[rows]):
+        if not groups.is_function_of(codes, batch[rows]):
             return False
     n_levels, n_batches = (
         groups.count(groups.combine(a, np.minimum(b, 0))) for a, b in ((codes, batch), (batch, codes))
     )
-    return 1 < n_levels < n_batches and not _is_function_of(codes, kept)
+    return 1 < n_levels < n_batches and not groups.is_function_of(codes, kept)
 
 
 def warn_of_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> None:
@@ -115,4 +111,4 @@ def _renames(column: pd.Series, batch: np.ndarray) -> bool:
     if column.dtype.kind == "f" or not column.iloc[:1].map(np.isscalar).all():
         return False
     codes = pd.factorize(column)[0]
-    return _is_function_of(codes, batch) and _is_function_of(batch, codes)
+    return groups.is_function_of(codes, batch) and groups.is_function_of(batch, codes)

@@ -109,3 +109,8 @@ def observed_medians(values: np.ndarray) -> np.ndarray:
     ordered.sort(axis=1)
     columns = np.arange(values.shape[1])
     return (ordered[columns, (counts - 1) // 2] + ordered[columns, counts // 2]) / 2
+
+
+def is_function_of(codes: np.ndarray, of: np.ndarray) -> bool:
+    """Tell whether `codes` is constant within each group of `of`, where both are known."""
+    return count(combine(of, codes)) == count(combine(of, np.minimum(codes, 0)))

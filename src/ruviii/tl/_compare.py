@@ -103,7 +103,7 @@ def compare(
 
     # Where each batch is one specimen, Ŵ is made of the very differences that measure the test's error.
     batches = [Labels.of(read_column(adata, name)).codes for name in roles.unwanted]
-    use_w = not fit.pooled and not any(models.each_within_one(codes, specimen) for codes in batches)
+    use_w = not fit.pooled and not any(groups.is_function_of(specimen, codes) for codes in batches)
     plans, problems = {}, {}
     for name, rows in zip(kinds.names, groups.members(kinds.codes[first]), strict=False):
         columns, contrasts = tested.columns(first[rows]) if len(rows) else (np.empty((0, 0)), [])

@@ -24,13 +24,6 @@ class Model:
         return text + f"; {examples(self.left_out)} cannot be estimated" * bool(self.left_out)
 
 
-def each_within_one(levels: np.ndarray, specimen: np.ndarray) -> bool:
-    """Tell whether no level holds two specimens."""
-    return groups.count(groups.combine(levels, specimen)) == groups.count(
-        groups.combine(levels, np.minimum(specimen, 0))
-    )
-
-
 def build(
     name: str, factor: np.ndarray, specimen: np.ndarray, given: dict[str, np.ndarray], own: dict[str, np.ndarray]
 ) -> Model:
