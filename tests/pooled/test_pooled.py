@@ -285,3 +285,13 @@ def test_the_quick_solver_holds_the_exact_variance(convert, monkeypatch):
 def test_a_handful_of_new_cells_is_named(atlas):
     with pytest.warns(ruv.RuvWarning, match="only 3 observations"):
         ruv.pp.apply(atlas[1][:3].copy(), atlas[0])
+
+
+def test_a_condition_is_named_where_only_one_batch_has_labels_and_where_they_were_dropped():
+    adata = case_control()
+    adata.obs["some"] = adata.obs["type"].where(adata.obs["batch"] == "0")
+    with pytest.warns(ruv.RuvWarning, match="^'arm' is constant"):
+        integrated(adata, cell_type="some")
+    del adata.obs["some"]
+    with pytest.warns(ruv.RuvWarning, match="^'arm' is constant"):
+        ruv.tl.fit(adata, controls="all", prps="prps_ruviii", pool=True)

@@ -85,8 +85,12 @@ def _groups_batches(column: pd.Series, batch: np.ndarray, kept: np.ndarray) -> b
 
 def warn_of_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> None:
     """Name the columns that are constant within each batch and group several, since they go with the batches."""
-    each = {name: Labels.of(read_column(adata, name)) for name in [*batches, *kept]}
-    protected, names = crossed({name: each[name] for name in kept}, adata.n_obs).codes, list(adata.obs.columns)
+    each = {name: Labels.of(read_column(adata, name)) for name in [*batches, *kept] if name in adata.obs.columns}
+    # A gap is a level here, or labels in a single batch would seem to protect every condition.
+    protected = groups.combine(
+        np.zeros(adata.n_obs, np.int64), *(each[name].codes + 1 for name in kept if name in each)
+    )
+    names = list(adata.obs.columns)
     found = []
     for name in names:
         if name in each or names.count(name) > 1 or _is_ours(str(name), batches):
