@@ -15,14 +15,14 @@ import ruviii as ruv
 
 ROOT, SOURCE = Path(__file__).parents[1], Path(ruv.__file__).parent
 LAYERS = [
-    {"_report"},
+    {"_messages"},
     {"_blocks"},
     {"_core"},
     {"_adata"},
     {"_tables"},
     {"tl", "get", "datasets"},
     {"pp", "pl"},
-    {"_page"},
+    {"_report"},
     {"_cli"},
     {"__main__"},
 ]
@@ -50,8 +50,8 @@ def test_imports_point_down():
         for top, part, *_ in (f"{name}.".split(".") for name in imports(path)):
             assert top != "ruviii" or part == own or height.get(part, 0) < height[own], path
             assert top != "anndata" or height[own] >= height["_adata"] or path.name == "sources.py", path
-            assert top != "matplotlib" or own in {"pl", "_page", "_cli"}, path
-            assert top != "ruviii" or own not in {"_page", "_cli"} or part not in {"_adata", "_core", "_blocks"}, path
+            assert top != "matplotlib" or own in {"pl", "_report", "_cli"}, path
+            assert top != "ruviii" or own not in {"_report", "_cli"} or part not in {"_adata", "_core", "_blocks"}, path
             assert top != "scanpy", path
 
 

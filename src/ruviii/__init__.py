@@ -3,16 +3,16 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from ._report import InputError, RuvWarning, settings
+from ._messages import InputError, RuvWarning, settings
 
 if _TYPE_CHECKING:
     from . import datasets, get, pl, pp, tl
-    from ._page import report
+    from ._report import report
     from ._tables import read_table
 
 __version__ = "0.2.0"
 __all__ = ["InputError", "RuvWarning", "datasets", "get", "pl", "pp", "read_table", "report", "settings", "tl"]
-_FUNCTIONS = {"read_table": "_tables", "report": "_page"}
+_FUNCTIONS = {"read_table": "_tables", "report": "_report"}
 
 
 def __getattr__(name: str) -> object:

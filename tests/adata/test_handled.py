@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose, assert_equal
 from scipy import sparse
 
 import ruviii as ruv
-from ruviii import _report
+from ruviii import _messages
 
 MERGES = [None, "same", "first", "unique", "only"]
 
@@ -140,8 +140,8 @@ def test_no_message_of_a_recipe_names_an_argument_that_it_lacks(name):
         return set(re.findall(r"`(\w+)[`=]", text)) & foreign
 
     assert sum(map(bool, map(named, texts))) > 10
-    with _report.speaking_as(recipe):
-        assert not [text for text in map(_report.reword, texts) if named(text)]
+    with _messages.speaking_as(recipe):
+        assert not [text for text in map(_messages.reword, texts) if named(text)]
 
 
 def test_a_recipe_speaks_of_its_own_arguments():

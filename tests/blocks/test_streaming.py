@@ -165,10 +165,10 @@ def test_progress_shows_only_for_long_work_and_can_be_turned_off(form, monkeypat
     adata = study()
     adata.X = IN_MEMORY[form](adata.X)
     monkeypatch.setattr(ruv.settings, "progress", True)
-    monkeypatch.setattr("ruviii._report.QUIET_SECONDS", 1000)
+    monkeypatch.setattr("ruviii._messages.QUIET_SECONDS", 1000)
     fitted(adata)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("ruviii._report.QUIET_SECONDS", 0)
+    monkeypatch.setattr("ruviii._messages.QUIET_SECONDS", 0)
     fitted(adata)
     assert "Averaging" in capsys.readouterr().err
     ruv.settings.progress = False

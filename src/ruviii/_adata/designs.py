@@ -6,7 +6,7 @@ from anndata import AnnData
 from .._core import groups
 from .._core.design import Design
 from .._core.labels import crossed
-from .._report import InputError, examples, warn
+from .._messages import InputError, examples, warn
 from .arguments.labels import read_each
 from .arguments.plain import Columns, as_list
 from .stored.pseudo_samples import prps_keys, read_prps

@@ -7,7 +7,7 @@ from .._core.adjusted import adjust
 from .._core.fit import estimator
 from .._core.labels import Labels
 from .._core.pooled import estimator as pooled
-from .._report import logger
+from .._messages import logger
 from .arguments.genes import Genes, read_mask, read_mask_var
 from .arguments.plain import Columns, Seed, as_list, read_k, read_rng, storable, whole_number
 from .arguments.values import read_column, read_matrix

@@ -7,7 +7,7 @@ from anndata import AnnData
 
 from .._core.design import Design
 from .._core.labels import Labels, crossed
-from .._report import InputError, muted
+from .._messages import InputError, muted
 from .arguments.plain import Columns, as_list
 from .arguments.values import read_column
 from .designs import read_design

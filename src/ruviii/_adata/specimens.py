@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._blocks import Matrix, dense
 from .._core import groups
 from .._core.labels import Labels, crossed
-from .._report import InputError, examples
+from .._messages import InputError, examples
 from .arguments.labels import read_each, read_numbers
 from .arguments.plain import Columns, as_list
 from .arguments.terms import in_order

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from .._core import groups
 from .._core.labels import Labels, crossed
 from .._core.pooled.units import Study
-from .._report import InputError, examples, muted, warn
+from .._messages import InputError, examples, muted, warn
 from .arguments.labels import read_each, read_numbers
 from .arguments.plain import Columns, as_list
 from .arguments.values import read_column

@@ -11,7 +11,7 @@ import numpy as np
 from dask import delayed
 from dask.callbacks import Callback
 
-from .._report import progress_bar
+from .._messages import progress_bar
 from . import sizes
 from .jobs import Job, join, run_jobs
 from .matrix import Matrix, working_dtype

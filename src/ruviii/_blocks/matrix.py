@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._report import progress_bar
+from .._messages import progress_bar
 from . import sizes
 from .jobs import Job, join, run_jobs
 from .reuse import reused

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from .._report import InputError
+from .._messages import InputError
 from .matrix import Matrix
 
 MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")

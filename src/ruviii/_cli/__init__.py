@@ -5,7 +5,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from .._report import InputError
+from .._messages import InputError
 from .arguments import parser
 
 

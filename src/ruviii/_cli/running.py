@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .. import pp, read_table, report, settings, tl
-from .._report import InputError, RuvWarning, examples
+from .._messages import InputError, RuvWarning, examples
 from .._tables.writing import write_tsv
 from . import stores
 from .arguments import COMMANDS, READING, TESTING

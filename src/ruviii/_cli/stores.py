@@ -9,7 +9,7 @@ import anndata as ad
 import h5py
 import zarr
 
-from .._report import InputError
+from .._messages import InputError
 
 LARGE = ("X", "layers", "raw", "obsp", "varp")
 SMALL = ("obs", "var", "obsm", "varm", "uns")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._blocks import Block, Job, Matrix, dense_chunks, require_room
-from .._report import InputError, warn
+from .._messages import InputError, warn
 from .scale import looks_like_counts
 from .survey import survey
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._blocks import Matrix, dense
-from .._report import warn
+from .._messages import warn
 from . import groups
 from .probes import Probes, RowSummary, summarise
 

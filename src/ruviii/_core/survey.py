@@ -8,7 +8,7 @@ from scipy import sparse
 from .._blocks import Block, Job, Matrix, RowSums
 from .._blocks.reuse import reused
 from .._blocks.sources import column_sums, group_sums, split_missing
-from .._report import InputError
+from .._messages import InputError
 from .probes import Prober, Probes
 
 

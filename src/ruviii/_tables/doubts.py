@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._report import examples, warn
+from .._messages import examples, warn
 from .cells import DATE
 
 

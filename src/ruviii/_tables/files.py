@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._report import InputError, examples, logger, warn
+from .._messages import InputError, examples, logger, warn
 
 MOST_BYTES, MOST_WORKBOOK_BYTES = 2 * 10**9, 3 * 10**8  # unpacked
 MARKS = {

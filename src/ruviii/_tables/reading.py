@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._report import InputError, examples, logger, warn
+from .._messages import InputError, examples, logger, warn
 from . import doubts, formats, values
 from .cells import annotation, tidy
 from .files import open_source

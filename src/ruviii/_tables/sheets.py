@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._report import InputError, examples
+from .._messages import InputError, examples
 from .cells import annotation, tidy
 from .files import open_source
 from .formats import is_identifier

@@ -8,7 +8,7 @@ from functools import cache
 from importlib.resources import files
 from pathlib import Path
 
-from .._report import logger
+from .._messages import logger
 
 TIMEOUT_SECONDS = 60
 RETRIES = 3

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._report import InputError, optional_import
+from .._messages import InputError, optional_import
 from .._tables import read_table
 from ._download import fetch
 

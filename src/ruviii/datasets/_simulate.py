@@ -5,7 +5,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._adata.arguments.plain import Seed, read_rng, whole_number
-from .._report import InputError
+from .._messages import InputError
 
 PARETO_SHAPE = 5
 

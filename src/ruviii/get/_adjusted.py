@@ -7,7 +7,7 @@ from .._adata.arguments.plain import whole_number
 from .._adata.stored import reading
 from .._core.adjusted import adjust
 from .._core.fit import w_hat
-from .._report import InputError, warn
+from .._messages import InputError, warn
 
 
 def adjusted(adata: AnnData, *, genes: Genes | None = None, k: int | None = None, key: str = "ruviii") -> Any:

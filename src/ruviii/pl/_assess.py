@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from .. import tl
 from .._adata.arguments.plain import Columns
 from .._core.evidence.checks import FLATTERS
-from .._report import InputError
+from .._messages import InputError
 from ._figure import AFTER, AS_TYPED, BEFORE, CONCERN, SIDES, Drawn, GivenAxes, finish, legend, panels
 
 BY_VARIABLE = ("variance in genes", "variance in PCs", "silhouette")

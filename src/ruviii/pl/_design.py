@@ -18,7 +18,7 @@ from .._adata.stored import reading
 from .._core import groups
 from .._core.labels import Labels, crossed
 from .._core.prps.strata import unlinked_levels
-from .._report import InputError
+from .._messages import InputError
 from ._figure import AS_TYPED, CONCERN, Drawn, GivenAxes, finish, legend, panels
 
 CELLS = {"no observations": "white", "linked to no other level": "#fbd9b5", "linked": "#d5e6f4"}

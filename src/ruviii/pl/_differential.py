@@ -7,7 +7,7 @@ from .. import tl
 from .._adata.arguments.genes import Genes, read_mask
 from .._adata.arguments.plain import Columns, whole_number
 from .._adata.arguments.values import require_anndata
-from .._report import InputError
+from .._messages import InputError
 from ._figure import AFTER, AS_TYPED, BEFORE, SIDES, Drawn, GivenAxes, finish, panels
 from ._volcano import grid, split_tests
 

@@ -11,7 +11,7 @@ from .._adata.stored import drifts, reading
 from .._adata.stored.entries import holds, is_entry
 from .._blocks import Matrix, dense
 from .._core import groups
-from .._report import InputError
+from .._messages import InputError
 from ._colours import dot
 from ._figure import AFTER, AS_TYPED, BEFORE, CONCERN, SIDES, Drawn, GivenAxes, finish, legend, panels
 

@@ -9,7 +9,7 @@ from .._adata.stored import reading
 from .._core import groups
 from .._core.evidence.measures import beyond_chance
 from .._core.labels import Labels
-from .._report import InputError
+from .._messages import InputError
 from ._figure import AS_TYPED, Drawn, GivenAxes, finish, panels
 
 MOST_OBS, MOST_WRITTEN = 50_000, 20

@@ -11,7 +11,7 @@ from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, whole_num
 from .._adata.stored import reading
 from .._core import groups
 from .._core.evidence.measures import Sample
-from .._report import InputError
+from .._messages import InputError
 from ._colours import Colours, dot, one_column, read_colours, scale_for
 from ._figure import SIDES, Drawn, GivenAxes, finish, legend, panels
 

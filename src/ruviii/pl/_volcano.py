@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .._adata.arguments.plain import whole_number
-from .._report import InputError, examples
+from .._messages import InputError, examples
 from ._figure import AFTER, AS_TYPED, BEFORE, CONCERN, Drawn, GivenAxes, finish, panels
 
 MOST_PANELS = 24

@@ -20,7 +20,7 @@ from .._core.labels import Labels, crossed, crossed_with_gaps
 from .._core.pooled import mapping
 from .._core.pooled.units import Study
 from .._core.scale import warn_of_another_scale
-from .._report import InputError, examples, warn
+from .._messages import InputError, examples, warn
 
 
 def apply(

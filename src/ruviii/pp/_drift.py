@@ -13,7 +13,7 @@ from .._core.drift.runs import Runs, warn_of_confounding
 from .._core.drift.smoother import fit_curves
 from .._core.scale import warn_of_counts
 from .._core.survey import survey
-from .._report import logger
+from .._messages import logger
 
 
 @rereadable

@@ -11,7 +11,7 @@ from .._core import groups
 from .._core.controls import choice
 from .._core.labels import crossed
 from .._core.prps import matching
-from .._report import InputError, logger, warn
+from .._messages import InputError, logger, warn
 
 
 def negative_controls(

@@ -9,7 +9,7 @@ from .._adata.stored import pseudo_samples
 from .._adata.stored.transaction import target
 from .._core.labels import Labels, crossed, crossed_with_gaps
 from .._core.prps import building, matching
-from .._report import InputError, logger
+from .._messages import InputError, logger
 
 
 def prps(

@@ -11,7 +11,7 @@ from .._adata.stored import fits
 from .._adata.stored.transaction import target, transaction
 from .._core import counts
 from .._core.fit.heldout import N_FOLDS
-from .._report import InputError, TooFewError, muted, speaking_as
+from .._messages import InputError, TooFewError, muted, speaking_as
 from ._negative_controls import negative_controls
 from ._prps import prps
 from ._ruviii import ruviii

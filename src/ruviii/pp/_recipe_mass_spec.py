@@ -17,7 +17,7 @@ from .._core import groups
 from .._core.drift import choice
 from .._core.drift.intensities import checked_logs
 from .._core.labels import Labels, crossed
-from .._report import InputError, logger, muted, speaking_as, warn
+from .._messages import InputError, logger, muted, speaking_as, warn
 from ._drift import drift
 from ._ruviii import ruviii
 

@@ -10,7 +10,7 @@ from .._adata.stored.transaction import target, transaction
 from .._adata.studies import warn_of_conditions
 from .._blocks import require_room
 from .._blocks.reuse import sharing
-from .._report import speaking_as
+from .._messages import speaking_as
 from ._negative_controls import negative_controls
 from ._prps import prps
 from ._ruviii import ruviii

@@ -5,7 +5,7 @@ from anndata import AnnData
 from .._adata.arguments.genes import Genes, read_mask
 from .._adata.arguments.plain import read_k
 from .._adata.stored import fits
-from .._report import muted
+from .._messages import muted
 
 
 def check_early(adata: AnnData, key_added: str, layer: str | None, k: object, controls: Genes | None) -> str:

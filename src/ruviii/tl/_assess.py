@@ -17,7 +17,7 @@ from .._core import groups
 from .._core.design import Design
 from .._core.evidence import checks, measures, neighbours
 from .._core.labels import Labels, crossed
-from .._report import warn
+from .._messages import warn
 
 COLUMNS = ["kind", "measure", "variable", "before", "after", "fitted", "concern", "note"]
 

@@ -17,7 +17,7 @@ from .._core import groups
 from .._core.evidence import models, specimens
 from .._core.labels import Labels
 from .._core.survey import survey
-from .._report import InputError, examples, logger, warn
+from .._messages import InputError, examples, logger, warn
 
 
 def compare(

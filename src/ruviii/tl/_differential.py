@@ -7,7 +7,7 @@ from .._adata.arguments.terms import as_columns, in_order, one_name, read_covari
 from .._adata.stored import reading
 from .._core.evidence.moderated_t import moderated_t
 from .._core.evidence.specimens import span
-from .._report import InputError, examples, logger
+from .._messages import InputError, examples, logger
 
 
 def differential(

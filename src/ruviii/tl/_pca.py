@@ -7,7 +7,7 @@ from .._adata.arguments.plain import whole_number
 from .._adata.stored import fits, reading
 from .._adata.stored.transaction import target
 from .._core.adjusted.pca import principal_components
-from .._report import logger
+from .._messages import logger
 
 
 def pca(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._report import InputError, examples, warn
+from ..._messages import InputError, examples, warn
 from .plain import as_list
 from .terms import one_name
 from .values import column_names, read_column

@@ -10,7 +10,7 @@ from natsort import natsorted
 from ..._core import groups
 from ..._core.labels import Labels, crossed
 from ..._core.prps.strata import linking_strata
-from ..._report import InputError, TooFewError, examples, warn
+from ..._messages import InputError, TooFewError, examples, warn
 from .plain import Columns
 from .values import column_names, read_column
 

@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import numpy as np
 
 from ..._core.fit.estimator import K
-from ..._report import InputError, examples
+from ..._messages import InputError, examples
 
 P = ParamSpec("P")
 R = TypeVar("R")

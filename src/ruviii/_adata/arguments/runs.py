@@ -8,7 +8,7 @@ from anndata import AnnData
 
 from ..._blocks import Matrix, dense, require_memory
 from ..._core.labels import Labels, crossed
-from ..._report import InputError, examples
+from ..._messages import InputError, examples
 from .genes import read_flags
 from .labels import read_each, read_numbers
 from .plain import Columns

@@ -7,7 +7,7 @@ from anndata import AnnData
 from ..._blocks import dense
 from ..._core import groups
 from ..._core.labels import Labels
-from ..._report import InputError, examples, warn
+from ..._messages import InputError, examples, warn
 from .labels import categories, read_each, read_numbers
 from .plain import Columns, as_list
 from .values import column_names, in_memory, read_column

@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from ..._blocks import Matrix, as_matrix
 from ..._blocks.reuse import reused
-from ..._report import InputError
+from ..._messages import InputError
 from .plain import as_list, suggest
 
 

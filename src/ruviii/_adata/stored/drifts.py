@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ..._report import InputError
+from ..._messages import InputError
 from .entries import PLAIN_VERSION, Place, claim, holds, is_entry, plain_params, read_entry
 from .transaction import transaction
 

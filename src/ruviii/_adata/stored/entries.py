@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._report import InputError
+from ..._messages import InputError
 from ..arguments.plain import read_key, suggest
 
 # An entry carries the oldest version that reads it rightly.

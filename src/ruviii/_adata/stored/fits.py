@@ -10,7 +10,7 @@ from anndata import AnnData
 from ..._core import scale
 from ..._core.adjusted.pca import Components
 from ..._core.fit.estimator import Fit
-from ..._report import InputError
+from ..._messages import InputError
 from ..arguments.values import read_column
 from . import fingerprint, stamps
 from .entries import NEWEST_VERSION, PLAIN_VERSION, Place, claim, drop, holds, is_entry

@@ -11,7 +11,7 @@ from anndata import AnnData
 from ..._core import groups
 from ..._core.labels import Labels
 from ..._core.prps.building import PseudoSamples
-from ..._report import InputError
+from ..._messages import InputError
 from ..arguments.values import in_memory, read_column
 from .entries import PLAIN_VERSION, Place, claim, drop, holds, is_entry, plain_params, read_entry
 from .transaction import transaction

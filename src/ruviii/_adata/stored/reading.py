@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from ..._blocks import Matrix
 from ..._core.fit.estimator import States
-from ..._report import InputError
+from ..._messages import InputError
 from ..arguments.values import in_memory, read_column, read_matrix, require_anndata
 from . import fingerprint, stamps
 from .entries import holds, is_entry, plain_params, read_entry

@@ -9,7 +9,7 @@ from typing import Any
 from anndata import AnnData, ImplicitModificationWarning
 
 from ..._blocks.sources import kind_of
-from ..._report import InputError
+from ..._messages import InputError
 from ..arguments.values import in_memory, require_anndata
 from .entries import in_memory_entry, is_lazy
 

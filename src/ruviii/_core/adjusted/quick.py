@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._blocks import Block, Job, Matrix
 from ..._blocks.jobs import drain
-from ..._report import warn
+from ..._messages import warn
 from .. import linalg
 from .centred import Centred
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..._blocks import Matrix
-from ..._report import InputError, muted
+from ..._messages import InputError, muted
 from ..design import Design
 from ..fit import estimator, heldout
 from ..scale import warn_of_counts

@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..._blocks import as_matrix
-from ..._report import InputError, muted
+from ..._messages import InputError, muted
 from .. import groups
 from ..design import Design
 from ..fit import estimator, w_hat

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._report import InputError, warn
+from ..._messages import InputError, warn
 
 LARGEST_LOG = 64.0
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._report import examples, warn
+from ..._messages import examples, warn
 from .. import groups
 
 FEWEST_RUNS = 8  # that a batch needs for more than a level

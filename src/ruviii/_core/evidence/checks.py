@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ..._report import examples
+from ..._messages import examples
 from .. import groups
 from ..design import Design
 from ..fit.estimator import too_few_controls

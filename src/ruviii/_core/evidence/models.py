@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._report import InputError, examples
+from ..._messages import InputError, examples
 from .. import groups
 from .specimens import rank
 

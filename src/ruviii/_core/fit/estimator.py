@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ..._blocks import Matrix
-from ..._report import InputError, warn
+from ..._messages import InputError, warn
 from .. import groups, holes, linalg
 from ..design import Design
 from ..probes import Probes

@@ -7,7 +7,7 @@ its observed within-set deviations on those of Ŵ, with fewer factors where it h
 import numpy as np
 
 from ..._blocks import Matrix, as_matrix, dense, require_memory, sizes
-from ..._report import InputError, logger
+from ..._messages import InputError, logger
 from .. import groups, linalg
 from ..adjusted.pca import adjusted_means
 from ..design import Design

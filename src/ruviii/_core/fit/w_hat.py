@@ -12,7 +12,7 @@ from ..._blocks import Block, Job, Matrix, dense_chunks, sizes
 from ..._blocks.jobs import drain
 from ..._blocks.sources import LessLowRank
 from ..._blocks.threads import blas_threads
-from ..._report import warn
+from ..._messages import warn
 from .. import linalg
 from ..groups import index_or_all
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._blocks import Matrix, require_memory
-from ..._report import InputError, logger, warn
+from ..._messages import InputError, logger, warn
 from .. import groups, linalg
 from ..fit import w_hat
 from ..fit.estimator import Fit, K, States

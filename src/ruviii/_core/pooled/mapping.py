@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._blocks import Matrix, dense
 from ..._blocks.sources import split_missing
-from ..._report import InputError, logger, warn
+from ..._messages import InputError, logger, warn
 from .. import groups, linalg
 from ..fit import w_hat
 from ..fit.estimator import Fit, States

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._report import InputError, TooFewError, examples, warn
+from ..._messages import InputError, TooFewError, examples, warn
 from .. import groups
 from ..labels import Labels, crossed
 from .strata import across_levels, ends_of_strata, unlinked_levels

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._blocks import Matrix
 from ..._blocks.threads import one_thread
-from ..._report import warn
+from ..._messages import warn
 from .. import groups
 from ..labels import Labels
 from . import states

@@ -16,7 +16,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pl, tl
-from .._report import InputError, RuvWarning
+from .._messages import InputError, RuvWarning
 from .verdict import judge
 
 LIBRARIES = ("ruviii", "anndata", "numpy", "pandas", "scipy", "scikit-learn")
