@@ -34,7 +34,14 @@ def shrink_blocks(monkeypatch):
     def shrink():
         from ruviii._blocks import sizes, threads
 
-        small = {"CHUNK": 900, "CACHE": 500, "BLOCK": 4000, "VIEW": 4000, "STRIP": 7000, "TASK": 3000}
+        small = {
+            "CHUNK": 900,
+            "CACHE": 500,
+            "BLOCK": 4000,
+            "VIEW": 4000,
+            "STRIP": 7000,
+            "TASK": 3000,
+        }
         for name, entries in small.items():
             monkeypatch.setattr(sizes, f"{name}_ENTRIES", entries)
         monkeypatch.setattr(threads, "cores", lambda: 2)
@@ -48,7 +55,9 @@ def _isolated(request, monkeypatch, doctest_namespace):
     if request.node.name.rpartition("._published.")[2] in DOWNLOADING_EXAMPLES:
         request.getfixturevalue("real_data")
     doctest_namespace["ruv"] = ruviii
-    monkeypatch.setenv("RUVIII_DATA", str(REAL_DATA / ("tables" if "gastric" in request.node.name else "upstream")))
+    monkeypatch.setenv(
+        "RUVIII_DATA", str(REAL_DATA / ("tables" if "gastric" in request.node.name else "upstream"))
+    )
     monkeypatch.setenv("no_proxy", "*")
     look_up = socket.getaddrinfo
 

@@ -29,7 +29,11 @@ def within(values, labels):
 
 def share(values, labels):
     """Return the share of all genes' variance that lies between groups."""
-    return 1 - (within(values, labels) ** 2).sum().sum() / (within(values, np.zeros(len(values))) ** 2).sum().sum()
+    return (
+        1
+        - (within(values, labels) ** 2).sum().sum()
+        / (within(values, np.zeros(len(values))) ** 2).sum().sum()
+    )
 
 
 def removed(adata):
@@ -48,7 +52,10 @@ def tcga_measures(adata, values):
         within(values, subtype),
         {"library size": np.log2(adata.X.sum(1)), "purity": adata.obs["purity"]},
     )
-    found = {name: inside.corrwith(within(q, subtype)[0]).abs().median() for name, q in quantities.items()}
+    found = {
+        name: inside.corrwith(within(q, subtype)[0]).abs().median()
+        for name, q in quantities.items()
+    }
     return found | {"plate": share(inside, adata.obs["plate"]), "subtype": share(values, subtype)}
 
 
@@ -66,7 +73,9 @@ def response_kept(adata):
     """Return the length of each cell type's response to interferon, after over before."""
     keys = [adata.obs["condition"], adata.obs["cell_type"]]
     means = [adata.to_df(layer).groupby(keys, observed=True).mean() for layer in (None, "ruviii")]
-    before, after = (np.linalg.norm(table.loc["stim"] - table.loc["ctrl"], axis=1) for table in means)
+    before, after = (
+        np.linalg.norm(table.loc["stim"] - table.loc["ctrl"], axis=1) for table in means
+    )
     return after / before
 
 
@@ -85,9 +94,22 @@ def anchored_distances(adata):
     others = ~adata.obs["anchor"].to_numpy(bool)
     adata.obs["known"] = adata.obs["batch"].where(~others)
     routes = ({"batch": "batch", "anchors": "anchor"}, {"batch": "known"})
-    sides = [adata.X, *(ruv.get.adjusted(ruv.pp.recipe_single_cell(adata, **route, copy=True)) for route in routes)]
-    pairs = list(combinations([others & (adata.obs["batch"] == level) for level in adata.obs["batch"].unique()], 2))
-    return [np.mean([wasserstein_distance(gene[a], gene[b]) for a, b in pairs for gene in side.T]) for side in sides]
+    sides = [
+        adata.X,
+        *(
+            ruv.get.adjusted(ruv.pp.recipe_single_cell(adata, **route, copy=True))
+            for route in routes
+        ),
+    ]
+    pairs = list(
+        combinations(
+            [others & (adata.obs["batch"] == level) for level in adata.obs["batch"].unique()], 2
+        )
+    )
+    return [
+        np.mean([wasserstein_distance(gene[a], gene[b]) for a, b in pairs for gene in side.T])
+        for side in sides
+    ]
 
 
 def small_study_measures(adata):
@@ -96,43 +118,62 @@ def small_study_measures(adata):
     cpm = np.log2(adata.X / adata.X.sum(1, keepdims=True) * 1e6 + 1)
     cell = adata.obs["batch"].astype(str) + adata.obs["condition"].astype(str)
     spreads = [(within(values, cell) ** 2).sum().sum() for values in (adata.layers["ruviii"], cpm)]
-    return share(within(adata.layers["ruviii"], adata.obs["condition"]), adata.obs["batch"]), spreads[0] / spreads[1]
+    return share(
+        within(adata.layers["ruviii"], adata.obs["condition"]), adata.obs["batch"]
+    ), spreads[0] / spreads[1]
 
 
 def fit_error(adata, **options):
-    return error(ruv.tl.fit(adata, **{"controls": "control", "replicates": "sample"} | options, copy=True))
+    return error(
+        ruv.tl.fit(adata, **{"controls": "control", "replicates": "sample"} | options, copy=True)
+    )
 
 
 def simulations():
     for m, n_controls, size in [(84, 25, 3), (48, 25, 2), (96, 200, 4), (30, 25, 3)]:
         ratios = []
         for k, seed in product(range(2, 9), SEEDS):
-            adata = ruv.datasets.simulate(m, k=k, n_controls=n_controls, n_replicates=size, rng=seed)
+            adata = ruv.datasets.simulate(
+                m, k=k, n_controls=n_controls, n_replicates=size, rng=seed
+            )
             ratios.append(fit_error(adata) / fit_error(adata, k=k))
         close = sum(ratio <= 1.1 for ratio in ratios)
         print(
             f"auto, m={m} in {size}s, {n_controls} controls: {close}/{len(ratios)} within 10%, worst {max(ratios):.2f}"
         )
-    for told in ({"unwanted": "batch", "biology": "group"}, {"biology": "sample"}, {"unwanted": "batch"}):
+    for told in (
+        {"unwanted": "batch", "biology": "group"},
+        {"biology": "sample"},
+        {"unwanted": "batch"},
+    ):
         ratios = []
         for m, biology_sd, seed in product((96, 400), (1, 3), range(5)):
             adata = ruv.datasets.simulate(m, biology_sd=biology_sd, rng=seed)
             ruv.pp.negative_controls(adata, **told)
             ratios.append(fit_error(adata, controls="negative_control") / fit_error(adata))
-        print(f"chosen / true controls, {told}: median {np.median(ratios):.2f}, worst {max(ratios):.2f}")
+        print(
+            f"chosen / true controls, {told}: median {np.median(ratios):.2f}, worst {max(ratios):.2f}"
+        )
 
 
 def downloaded():
     print(
         "lung: k =",
-        ruv.tl.fit(ruv.datasets.lung(), controls="housekeeping", replicates="sample", copy=True).uns["ruviii"]["k"],
+        ruv.tl.fit(
+            ruv.datasets.lung(), controls="housekeeping", replicates="sample", copy=True
+        ).uns["ruviii"]["k"],
     )
     adata = ruv.datasets.crosslab()
     for k in (11, "auto"):
         start = time.perf_counter()
         ruv.pp.ruviii(adata, controls="complete_background", replicates="pair", k=k)
-        seconds, lost = time.perf_counter() - start, np.isnan(adata.layers["ruviii"]).sum() - np.isnan(adata.X).sum()
-        print(f"crosslab, k={adata.uns['ruviii']['k']}: {np.round(standards(adata), 3)}, {lost} lost, {seconds:.2f} s")
+        seconds, lost = (
+            time.perf_counter() - start,
+            np.isnan(adata.layers["ruviii"]).sum() - np.isnan(adata.X).sum(),
+        )
+        print(
+            f"crosslab, k={adata.uns['ruviii']['k']}: {np.round(standards(adata), 3)}, {lost} lost, {seconds:.2f} s"
+        )
 
 
 def from_folder(folder):
@@ -140,26 +181,47 @@ def from_folder(folder):
     for replicates in ("sample", "patient"):
         ruv.pp.ruviii(brain, controls="all", replicates=replicates)
         for name in ("lab", "region"):
-            before, after = (share(values, brain.obs[name]) for values in (brain.X, brain.layers["ruviii"]))
-            print(f"brain by {replicates}, k={brain.uns['ruviii']['k']}: {name} {before:.2%} to {after:.2%}")
+            before, after = (
+                share(values, brain.obs[name]) for values in (brain.X, brain.layers["ruviii"])
+            )
+            print(
+                f"brain by {replicates}, k={brain.uns['ruviii']['k']}: {name} {before:.2%} to {after:.2%}"
+            )
 
     tcga = ad.read_h5ad(folder / "tcga_brca_100.h5ad")
     rows = {("before", 0): tcga_measures(tcga, np.log2(tcga.X + 1))}
     for (name, controls), seed in product({"chosen": None, "all": "all"}.items(), SEEDS):
-        ruv.pp.recipe_bulk(tcga, unwanted="plate", continuous="purity", biology="subtype", controls=controls, rng=seed)
-        rows[name, seed] = tcga_measures(tcga, tcga.layers["ruviii"]) | {"k": tcga.uns["ruviii"]["k"]}
+        ruv.pp.recipe_bulk(
+            tcga,
+            unwanted="plate",
+            continuous="purity",
+            biology="subtype",
+            controls=controls,
+            rng=seed,
+        )
+        rows[name, seed] = tcga_measures(tcga, tcga.layers["ruviii"]) | {
+            "k": tcga.uns["ruviii"]["k"]
+        }
     print(pd.DataFrame(rows).T.groupby(level=0).agg(["first", "min", "max"]).round(3).to_string())
 
     for name in ("embryo_chimera", "glioblastoma_lemur"):
-        print(f"{name}: effect kept {effect_kept(normalised(ad.read_h5ad(folder / f'{name}.h5ad'))):.3f}")
-    print("cytof_cytonorm:", np.round(anchored_distances(ad.read_h5ad(folder / "cytof_cytonorm.h5ad")), 3))
+        print(
+            f"{name}: effect kept {effect_kept(normalised(ad.read_h5ad(folder / f'{name}.h5ad'))):.3f}"
+        )
+    print(
+        "cytof_cytonorm:",
+        np.round(anchored_distances(ad.read_h5ad(folder / "cytof_cytonorm.h5ad")), 3),
+    )
     for name in ("bulk_pasilla", "bulk_zebrafish"):
         print(f"{name}:", np.round(small_study_measures(ad.read_h5ad(folder / f"{name}.h5ad")), 3))
 
     pbmc = normalised(ad.read_h5ad(folder / "pbmc_ifn.h5ad"))
     for labels in (None, "cell_type"):
         options = {"within": "condition", "cell_type": labels, "write_layer": True, "copy": True}
-        kept = [response_kept(ruv.pp.recipe_single_cell(pbmc, "donor", rng=seed, **options)).min() for seed in SEEDS]
+        kept = [
+            response_kept(ruv.pp.recipe_single_cell(pbmc, "donor", rng=seed, **options)).min()
+            for seed in SEEDS
+        ]
         print(f"interferon kept in the worst type, labels={labels}, by seed: {np.round(kept, 2)}")
 
 

@@ -25,7 +25,9 @@ def small_study(n, n_factors, rng, n_genes=1500):
     """Return overdispersed counts of n against n, with hidden factors and no true effect."""
     logs = rng.normal(5, 1.5, n_genes) + rng.normal(0, 0.3, (2 * n, 1))
     logs += rng.normal(size=(2 * n, n_factors)) @ rng.normal(0, 0.3, (n_factors, n_genes))
-    return ad.AnnData(rng.poisson(np.exp(logs) * rng.gamma(25, 1 / 25, logs.shape)), obs={"arm": list("ab") * n})
+    return ad.AnnData(
+        rng.poisson(np.exp(logs) * rng.gamma(25, 1 / 25, logs.shape)), obs={"arm": list("ab") * n}
+    )
 
 
 def discoveries(pvalues):
@@ -37,7 +39,8 @@ def ordinary_t(table, design):
     inverse, freedom = np.linalg.pinv(design, 1e-10), len(design) - np.linalg.matrix_rank(design)
     variance = ((table - design @ (inverse @ table)) ** 2).sum(0) / freedom
     return 2 * stats.t.sf(
-        np.abs(inverse[-1] @ table) / np.sqrt(variance * (inverse[-1] @ inverse[-1]) + 1e-300), freedom
+        np.abs(inverse[-1] @ table) / np.sqrt(variance * (inverse[-1] @ inverse[-1]) + 1e-300),
+        freedom,
     )
 
 
@@ -48,13 +51,21 @@ def tests(adata):
         ruv.tl.fit(adata, controls="all", prps="prps")
     else:
         ruv.tl.fit(adata, controls="all", replicates="specimen")
-    design = pd.get_dummies(adata.obs[["batch", "known", "arm"]], dtype=float).assign(arm=adata.obs["arm"] * 1.0)
+    design = pd.get_dummies(adata.obs[["batch", "known", "arm"]], dtype=float).assign(
+        arm=adata.obs["arm"] * 1.0
+    )
     design = design[[*design.columns.drop("arm"), "arm"]]
-    means = (table.groupby(adata.obs["specimen"]).mean().to_numpy() for table in (adata.to_df(), design))
+    means = (
+        table.groupby(adata.obs["specimen"]).mean().to_numpy() for table in (adata.to_df(), design)
+    )
     return {
-        "adjusted values": ruv.tl.differential(adata, "arm", covariates=known)["pvalue_after"].to_numpy(),
+        "adjusted values": ruv.tl.differential(adata, "arm", covariates=known)[
+            "pvalue_after"
+        ].to_numpy(),
         "batch alone": ordinary_t(*means),
-        "compare": ruv.tl.compare(adata, "arm", sample="specimen", covariates=["batch", *known])["pvalue"].to_numpy(),
+        "compare": ruv.tl.compare(adata, "arm", sample="specimen", covariates=["batch", *known])[
+            "pvalue"
+        ].to_numpy(),
     }
 
 
@@ -62,15 +73,27 @@ def dealt(source, batch, specimen=None, known=None):
     """Deal the specimens of a real study into arms, unevenly over batches, with and without a planted effect."""
     values = np.asarray(source.X, float)[:, :: source.n_vars // 2000 + 1]
     columns = {"batch": source.obs[batch], "known": source.obs[known] if known else "all"}
-    obs = pd.DataFrame(columns | {"specimen": source.obs[specimen] if specimen else source.obs_names}).astype(str)
+    obs = pd.DataFrame(
+        columns | {"specimen": source.obs[specimen] if specimen else source.obs_names}
+    ).astype(str)
     home, n_genes = obs.groupby("specimen")["batch"].first(), values.shape[1]
-    spread = np.sqrt(pd.DataFrame(values, obs.index).groupby([obs["batch"], obs["known"]]).var().mean().to_numpy())
+    spread = np.sqrt(
+        pd.DataFrame(values, obs.index)
+        .groupby([obs["batch"], obs["known"]])
+        .var()
+        .mean()
+        .to_numpy()
+    )
     for seed in range(N_STUDIES):
         rng, batches = np.random.default_rng([7, seed]), obs["batch"].unique()
-        chance = home.map(dict(zip(batches, rng.permutation(np.resize([0.2, 0.8], len(batches))), strict=True)))
+        chance = home.map(
+            dict(zip(batches, rng.permutation(np.resize([0.2, 0.8], len(batches))), strict=True))
+        )
         obs["arm"] = obs["specimen"].map(chance > rng.random(len(home)))
         true = rng.permutation(n_genes) < n_genes // 20
-        effect = np.outer(obs["arm"], true * rng.choice([-7, 7], n_genes) * spread) / np.sqrt(len(home))
+        effect = np.outer(obs["arm"], true * rng.choice([-7, 7], n_genes) * spread) / np.sqrt(
+            len(home)
+        )
         null, planted = (tests(ad.AnnData(x, obs=obs.copy())) for x in (values, values + effect))
         for method, p in null.items():
             found = discoveries(planted[method])
@@ -85,7 +108,9 @@ def real_studies(folder):
         tumours = tumours[tumours.obs["subtype"].notna()][::4].copy()
         tumours.X = np.log2(tumours.X + 1.0)
         studies["lung"] = dealt(ad.read_h5ad(folder / "lung.h5ad"), "cartridge", "sample")
-        studies["brain_500"] = dealt(ad.read_h5ad(folder / "brain_500.h5ad"), "lab", "sample", "region")
+        studies["brain_500"] = dealt(
+            ad.read_h5ad(folder / "brain_500.h5ad"), "lab", "sample", "region"
+        )
         studies["tcga_brca_100"] = dealt(tumours, "year", known="subtype")
     rows = [(name, *row) for name, study in studies.items() for row in study]
     table = pd.DataFrame(rows, columns=["data", "method", "rate", "alarms", "power", "fdp"])
@@ -95,8 +120,13 @@ def real_studies(folder):
 def small_studies():
     for n, n_factors in product((3, 4), (1, 2, 3)):
         studies = (small_study(n, n_factors, np.random.default_rng(seed)) for seed in range(100))
-        tables = (ruv.tl.compare(ruv.pp.recipe_bulk(study, biology="arm", copy=True), "arm") for study in studies)
-        print(f"{n} against {n}, {n_factors} hidden: {np.mean([(t['pvalue'] < 0.05).mean() for t in tables]):.3f}")
+        tables = (
+            ruv.tl.compare(ruv.pp.recipe_bulk(study, biology="arm", copy=True), "arm")
+            for study in studies
+        )
+        print(
+            f"{n} against {n}, {n_factors} hidden: {np.mean([(t['pvalue'] < 0.05).mean() for t in tables]):.3f}"
+        )
 
 
 def donors(folder):
@@ -115,12 +145,22 @@ def donors(folder):
             ruv.pp.prps(study, "donor", biology="cell_type", within="arm", pool=True)
             ruv.tl.fit(study, controls="all", prps="prps", pool=True, k=5)
             tables.append(ruv.tl.compare(study, "arm", sample="donor", groupby="cell_type"))
-        bulk = pd.DataFrame(x[kind]).groupby([cells.obs[name][kind].to_numpy() for name in ("donor", "arm")]).mean()
+        bulk = (
+            pd.DataFrame(x[kind])
+            .groupby([cells.obs[name][kind].to_numpy() for name in ("donor", "arm")])
+            .mean()
+        )
         design = np.column_stack([np.ones(8), bulk.index.get_level_values(1)]).astype(float)
         found = tables[1].query("group == 'CD4 T cells'")["fdr"].to_numpy() < 0.05
         plain = discoveries(ordinary_t(bulk.to_numpy(), design))
-        rows.append([(tables[0]["pvalue"].dropna() < 0.05).mean(), found[true].mean(), plain[true].mean()])
-    print("kang_8donors: rate {:.3f}; power {:.3f}, against {:.3f} for a t test of means".format(*np.mean(rows, 0)))
+        rows.append(
+            [(tables[0]["pvalue"].dropna() < 0.05).mean(), found[true].mean(), plain[true].mean()]
+        )
+    print(
+        "kang_8donors: rate {:.3f}; power {:.3f}, against {:.3f} for a t test of means".format(
+            *np.mean(rows, 0)
+        )
+    )
 
 
 if __name__ == "__main__":

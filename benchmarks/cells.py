@@ -8,7 +8,9 @@ from scipy import sparse
 N_MARKED, N_TYPES = 2000, 12
 
 
-def simulate_cells(n_cells: int, n_batches: int = 8, part: int = 0, n_genes: int = 2000) -> ad.AnnData:
+def simulate_cells(
+    n_cells: int, n_batches: int = 8, part: int = 0, n_genes: int = 2000
+) -> ad.AnnData:
     """Return log-normalised float32 cells, about 13% non-zero. Parts share their types and batches."""
     truth = np.random.default_rng(0)
     base = truth.normal(-2.63, 1.25, n_genes)

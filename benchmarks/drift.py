@@ -26,16 +26,27 @@ def methods(values, obs):
     adata, table = ad.AnnData(values, obs=obs), pd.DataFrame(values)
     yield "unadjusted", values
     yield "centring", (table - table.groupby(obs["batch"].to_numpy()).transform("mean")).to_numpy()
-    yield "pp.ruviii", ruv.pp.ruviii(adata, controls="all", replicates="sample", copy=True).layers["ruviii"]
-    yield "pp.drift", ruv.pp.drift(adata, "order", batch="batch", qc="qc", copy=True).layers["drift"]
+    yield (
+        "pp.ruviii",
+        ruv.pp.ruviii(adata, controls="all", replicates="sample", copy=True).layers["ruviii"],
+    )
+    yield (
+        "pp.drift",
+        ruv.pp.drift(adata, "order", batch="batch", qc="qc", copy=True).layers["drift"],
+    )
     ruv.pp.recipe_mass_spec(adata, "batch", order="order", replicates="sample", qc="qc", log=False)
     yield "recipe", adata.layers["ruviii"]
 
 
 def judged(source):
     obs, rng = source.obs, np.random.default_rng(1)
-    values, real = np.asarray(source.X, float)[:, np.isfinite(source.X).mean(0) >= 0.5], ~obs["qc"].to_numpy()
-    repeated = obs[real].groupby("sample", observed=True)["batch"].nunique().loc[lambda n: n > 1].index
+    values, real = (
+        np.asarray(source.X, float)[:, np.isfinite(source.X).mean(0) >= 0.5],
+        ~obs["qc"].to_numpy(),
+    )
+    repeated = (
+        obs[real].groupby("sample", observed=True)["batch"].nunique().loc[lambda n: n > 1].index
+    )
     for half in (0, 1):
         hidden = obs["sample"].isin(repeated[half::2]).to_numpy()
         blind = obs.assign(sample=np.where(hidden, obs.index + " alone", obs["sample"].astype(str)))
@@ -43,8 +54,12 @@ def judged(source):
         effect = (rng.random(values.shape[1]) < 0.1) * 0.5 * np.nanstd(values, 0)
         both = methods(values, blind), methods(values + np.outer(treated, effect), blind)
         for (name, plain), (_, planted) in zip(*both, strict=True):
-            ratios = typical_gap(plain[hidden], obs["sample"][hidden]) / typical_gap(plain[real], obs["batch"][real])
-            left = np.nanmean((planted - plain)[treated], 0) - np.nanmean((planted - plain)[real & ~treated], 0)
+            ratios = typical_gap(plain[hidden], obs["sample"][hidden]) / typical_gap(
+                plain[real], obs["batch"][real]
+            )
+            left = np.nanmean((planted - plain)[treated], 0) - np.nanmean(
+                (planted - plain)[real & ~treated], 0
+            )
             yield name, ratios.median(), np.nansum(left * effect) / (effect @ effect)
 
 

@@ -29,13 +29,17 @@ def score(embedding, types, batches, scored=None):
     source, neighbour = kneighbors_graph(embedding, N_NEIGHBOURS).nonzero()
     for name in ("type", "batch"):
         labels = cells[name].to_numpy()
-        cells[f"own_{name}"] = np.bincount(source, labels[source] == labels[neighbour]) / N_NEIGHBOURS
+        cells[f"own_{name}"] = (
+            np.bincount(source, labels[source] == labels[neighbour]) / N_NEIGHBOURS
+        )
     cells["kin"] = cells.groupby("type")["type"].transform("size")
     cells["elsewhere"] = cells["kin"] - cells.groupby(["type", "batch"])["type"].transform("size")
     cells = cells if scored is None else cells[scored]
     purity = cells[cells["kin"] >= LEAST_CELLS].groupby("type")["own_type"].mean().mean()
     shared = cells[cells["elsewhere"] > 0]
-    return purity, min(1, (1 - shared["own_batch"]).sum() / (shared["elsewhere"] / (shared["kin"] - 1)).sum())
+    return purity, min(
+        1, (1 - shared["own_batch"]).sum() / (shared["elsewhere"] / (shared["kin"] - 1)).sum()
+    )
 
 
 def normalised(adata):
@@ -73,7 +77,9 @@ def plain_pcs(cells):
 def harmony(cells):
     import harmonypy
 
-    corrected = np.asarray(harmonypy.run_harmony(plain_pcs(cells), cells.obs, "batch", verbose=False).Z_corr)
+    corrected = np.asarray(
+        harmonypy.run_harmony(plain_pcs(cells), cells.obs, "batch", verbose=False).Z_corr
+    )
     return corrected if len(corrected) == cells.n_obs else corrected.T
 
 
@@ -84,20 +90,30 @@ def ours(cells, seed=0):
 
 
 def shared_neighbours(first, second):
-    return kneighbors_graph(first, N_NEIGHBOURS).multiply(kneighbors_graph(second, N_NEIGHBOURS)).sum() / N_NEIGHBOURS
+    return (
+        kneighbors_graph(first, N_NEIGHBOURS).multiply(kneighbors_graph(second, N_NEIGHBOURS)).sum()
+        / N_NEIGHBOURS
+    )
 
 
 def integration(adata, seeds):
     for task in ("no labels", "unshared", "half labels"):
         cells = task_data(adata, task)
-        batches = [rows for rows in cells.obs.groupby("batch", observed=True).indices.values() if len(rows) >= 50]
+        batches = [
+            rows
+            for rows in cells.obs.groupby("batch", observed=True).indices.values()
+            if len(rows) >= 50
+        ]
         own = [plain_pcs(cells[rows]) for rows in batches]
         labels = cells.obs["cell_type"], cells.obs["batch"], cells.obs["given"].isna().to_numpy()
         for method, seed, pcs in [
             ("Harmony", 0, harmony(cells)),
             *(("ruviii", i, ours(cells, i)) for i in range(seeds)),
         ]:
-            kept = sum(shared_neighbours(pcs[rows], alone) for rows, alone in zip(batches, own, strict=True))
+            kept = sum(
+                shared_neighbours(pcs[rows], alone)
+                for rows, alone in zip(batches, own, strict=True)
+            )
             yield task, method, seed, *score(pcs, *labels), kept / sum(map(len, batches))
 
 
@@ -105,7 +121,10 @@ def nothing_to_remove(adata):
     """Return the share of neighbours that stay, where one batch is dealt at random into three."""
     cells = task_data(adata[adata.obs["batch"] == adata.obs["batch"].mode()[0]], "no labels")
     cells.obs["batch"] = pd.Categorical(np.random.default_rng(0).choice(list("abc"), cells.n_obs))
-    return [shared_neighbours(method(cells), plain_pcs(cells)) / cells.n_obs for method in (harmony, ours)]
+    return [
+        shared_neighbours(method(cells), plain_pcs(cells)) / cells.n_obs
+        for method in (harmony, ours)
+    ]
 
 
 def mapping(adata):
@@ -117,27 +136,41 @@ def mapping(adata):
         mapped[~new] = ours(reference)
         mapped[new] = ruv.pp.apply(adata[new], reference, copy=True).obsm["X_pca_ruviii"][:, :N_PCS]
         for pcs in (together, mapped):
-            right = KNeighborsClassifier(N_NEIGHBOURS).fit(pcs[~new], types[~new]).score(pcs[new], types[new])
+            right = (
+                KNeighborsClassifier(N_NEIGHBOURS)
+                .fit(pcs[~new], types[~new])
+                .score(pcs[new], types[new])
+            )
             rows.append((score(pcs, types, new, new)[1], right))
     return np.mean(rows[::2], 0), np.mean(rows[1::2], 0)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--seeds", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ruv.RuvWarning)
-    studies = {path.stem: ad.read_h5ad(path) for path in arguments.files} or {"mixology": ruv.datasets.mixology()}
+    studies = {path.stem: ad.read_h5ad(path) for path in arguments.files} or {
+        "mixology": ruv.datasets.mixology()
+    }
     rows, measures = [], ["purity", "mixing", "kept"]
     for name, adata in studies.items():
         adata = normalised(adata)
         rows += [(name, *row) for row in integration(adata, arguments.seeds)]
-        print(f"{name}, Harmony then ruviii. Unchanged:", np.round(nothing_to_remove(adata), 3), flush=True)
+        print(
+            f"{name}, Harmony then ruviii. Unchanged:",
+            np.round(nothing_to_remove(adata), 3),
+            flush=True,
+        )
         if adata.obs["batch"].nunique() > 4:
             print("  Mapped, mixing and labels:", *np.round(mapping(adata), 3))
     table = pd.DataFrame(rows, columns=["data", "task", "method", "seed", *measures])
-    first = table[table["seed"] == 0].pivot(index=["task", "data"], columns="method", values=measures)
+    first = table[table["seed"] == 0].pivot(
+        index=["task", "data"], columns="method", values=measures
+    )
     print(first.round(3).to_string(), first.groupby("task").mean().round(3).to_string(), sep="\n\n")
     gains = table[table["method"] == "ruviii"].set_index(["task", "data", "seed"])[measures]
     gains = gains.sub(first.xs("Harmony", axis=1, level="method")).groupby(["task", "seed"])

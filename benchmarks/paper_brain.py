@@ -44,8 +44,14 @@ def analyse(adata, k, folder):
             (key, "after", ruv.get.adjusted(adata, key=key)),
         ):
             centred = pd.DataFrame(values - values.mean(0), adata.obs_names)
-            means = {c: centred.groupby(adata.obs[c], observed=True).transform("mean") for c in ("lab", "region")}
-            summary[name] = {f"variance: {c}": (v**2).sum().sum() / (centred**2).sum().sum() for c, v in means.items()}
+            means = {
+                c: centred.groupby(adata.obs[c], observed=True).transform("mean")
+                for c in ("lab", "region")
+            }
+            summary[name] = {
+                f"variance: {c}": (v**2).sum().sum() / (centred**2).sum().sum()
+                for c, v in means.items()
+            }
             if has_xy:
                 top = tests[f"pvalue_{when}"].to_numpy().argsort()[:50]
                 summary[name]["X and Y genes in the top 50"] = adata.var["xy"].iloc[top].sum()
@@ -60,11 +66,17 @@ def analyse(adata, k, folder):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--k", default="10", help="a number, auto, max or k_hat")
     parser.add_argument("--file", type=Path)
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results" / "brain")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     brain = ad.read_h5ad(arguments.file) if arguments.file else ruv.datasets.brain()
-    print(analyse(brain, int(arguments.k) if arguments.k.isdigit() else arguments.k, arguments.out).round(4))
+    print(
+        analyse(
+            brain, int(arguments.k) if arguments.k.isdigit() else arguments.k, arguments.out
+        ).round(4)
+    )

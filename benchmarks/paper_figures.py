@@ -24,20 +24,35 @@ def draw(results, path, fixed, across, down=None, lines=None):
     down, lines = (given or (across[0], [None]) for given in (down, lines))
     shape = len(down[1]), len(across[1])
     size = (0.8 + 3.1 * shape[1], 0.4 + 2.9 * shape[0])
-    figure, axes = plt.subplots(*shape, figsize=size, sharey=True, squeeze=False, layout="constrained")
+    figure, axes = plt.subplots(
+        *shape, figsize=size, sharey=True, squeeze=False, layout="constrained"
+    )
     for (row, column), ax in np.ndenumerate(axes):
-        panel = {key: value for key, value in [(down[0], down[1][row])] if value} | {across[0]: across[1][column]}
+        panel = {key: value for key, value in [(down[0], down[1][row])] if value} | {
+            across[0]: across[1][column]
+        }
         for value, (colour, marker) in zip(lines[1], STYLES, strict=False):
             setting = fixed | panel | ({lines[0]: value} if value else {})
             runs = results[(results[list(setting)] == pd.Series(setting)).all(axis=1)]
             means, (gradient, error) = runs.groupby("m")["q"].mean(), slope(runs)
             x, y = np.log2(means.index), np.log2(means.to_numpy())
             name = WORDS[lines[0]].format(value) if value else "slope"
-            ax.plot(x, y, marker, color=colour, fillstyle="none", label=f"{name}: {gradient:.3f} ± {error:.3f}")
+            ax.plot(
+                x,
+                y,
+                marker,
+                color=colour,
+                fillstyle="none",
+                label=f"{name}: {gradient:.3f} ± {error:.3f}",
+            )
             ax.plot(x, y[-1] + gradient * (x - x[-1]), ":", color=colour, linewidth=1)
-        ax.set_title(", ".join(WORDS[key].format(value) for key, value in panel.items()), fontsize="medium")
+        ax.set_title(
+            ", ".join(WORDS[key].format(value) for key, value in panel.items()), fontsize="medium"
+        )
         ax.set(xlabel="log₂ m", ylabel="log₂ q" if column == 0 else None)
-        ax.legend(fontsize="small", frameon=False, loc="lower left" if gradient < 0 else "lower right")
+        ax.legend(
+            fontsize="small", frameon=False, loc="lower left" if gradient < 0 else "lower right"
+        )
     figure.savefig(path, dpi=90)
     plt.close(figure)
 
@@ -55,7 +70,14 @@ def draw_all(results, folder):
     draw(results, folder / "figure_S1.png", plenty, ("rule", ["1", "2"]), down=both)
     draw(results, folder / "figure_S5.png", plenty | {"structure": "prps"}, ("rule", ["3"]))
     chosen = ("rule", ["auto", "k_hat", "max"])
-    draw(results, folder / "figure_rules.png", {"distribution": "normal"}, ("controls", SCALINGS), both, chosen)
+    draw(
+        results,
+        folder / "figure_rules.png",
+        {"distribution": "normal"},
+        ("controls", SCALINGS),
+        both,
+        chosen,
+    )
 
     def summary(runs):
         last = runs[runs["m"] == runs["m"].max()]

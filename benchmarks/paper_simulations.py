@@ -76,7 +76,10 @@ def replicate_errors(y, truth, sets, controls):
 def drift_error(y, w, alpha, controls, rng):
     """Return q for PRPS: subtypes of four assays that drift, with a pseudo-sample from each half."""
     m = len(y)
-    drift = np.repeat(rng.random((m // 4, TRUE_K)), 4, axis=0) * np.tile(np.linspace(-1, 1, 4), m // 4)[:, None]
+    drift = (
+        np.repeat(rng.random((m // 4, TRUE_K)), 4, axis=0)
+        * np.tile(np.linspace(-1, 1, 4), m // 4)[:, None]
+    )
     adata = ad.AnnData(y + drift @ alpha)
     adata.obs["subtype"], adata.obs["half"] = np.arange(m) // 4, np.arange(m) % 4 // 2
     ruv.pp.prps(adata, "half", biology="subtype", min_size=2)
@@ -86,20 +89,32 @@ def drift_error(y, w, alpha, controls, rng):
 
 def one_data_set(m, distribution, number):
     rng = np.random.default_rng([m, DISTRIBUTIONS.index(distribution), number])
-    data = ruv.datasets.simulate(m, m * m, k=TRUE_K, biology_sd=0, batch_sd=0, distribution=distribution, rng=rng)
+    data = ruv.datasets.simulate(
+        m, m * m, k=TRUE_K, biology_sd=0, batch_sd=0, distribution=distribution, rng=rng
+    )
     data.X -= data.var["mu"].to_numpy()
     w, counts = data.obsm["W"], control_counts(m)
     y, alpha, tiers = compress(data.X, data.varm["alpha"].T, counts.values())
     structures = {"samples": np.arange(m) // 4, "replicates": np.arange(m) % 4}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ruv.RuvWarning)  # few controls are the point of some settings
+        warnings.simplefilter(
+            "ignore", ruv.RuvWarning
+        )  # few controls are the point of some settings
         rows = [
             (structure, scaling, *result)
             for (structure, sets), (scaling, count) in product(structures.items(), counts.items())
             for result in replicate_errors(y, w @ alpha, sets, tiers <= count)
         ]
         if distribution == "normal":
-            rows.append(("prps", "m²/8", "3", TRUE_K, drift_error(y, w, alpha, tiers <= counts["m²/8"], rng)))
+            rows.append(
+                (
+                    "prps",
+                    "m²/8",
+                    "3",
+                    TRUE_K,
+                    drift_error(y, w, alpha, tiers <= counts["m²/8"], rng),
+                )
+            )
     table = pd.DataFrame(rows, columns=["structure", "controls", "rule", "k", "q"])
     return table.assign(m=m, distribution=distribution, number=number)
 
@@ -107,7 +122,9 @@ def one_data_set(m, distribution, number):
 def run(folder, counts):
     """Run whatever is not yet saved, and return all the results. `counts` maps m to its data sets."""
     (folder / "runs").mkdir(parents=True, exist_ok=True)
-    jobs = [(m, kind, i) for m, count in counts.items() for i in range(count) for kind in DISTRIBUTIONS]
+    jobs = [
+        (m, kind, i) for m, count in counts.items() for i in range(count) for kind in DISTRIBUTIONS
+    ]
     paths = {job: folder / "runs" / "{}_{}_{}.csv".format(*job) for job in jobs}
     for job in tqdm([job for job in jobs if not paths[job].exists()], disable=None):
         unfinished = paths[job].with_suffix(".part")
@@ -117,7 +134,9 @@ def run(folder, counts):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--datasets", type=int, default=100, help="data sets for each setting")
     parser.add_argument("--large", type=int, help="data sets where m is above 128, if fewer")
     parser.add_argument("--max-m", type=int, default=512)

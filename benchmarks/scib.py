@@ -27,7 +27,10 @@ def combat(cells):
 
 
 def stitched(cells):
-    rows, values = list(cells.obs.groupby("batch", observed=True).indices.values()), cells.to_df().to_numpy()
+    rows, values = (
+        list(cells.obs.groupby("batch", observed=True).indices.values()),
+        cells.to_df().to_numpy(),
+    )
     parts = scanorama.integrate(
         [values[own] for own in rows], [list(cells.var_names)] * len(rows), dimred=N_PCS, verbose=0
     )[0]
@@ -36,7 +39,13 @@ def stitched(cells):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    methods = {"Unadjusted": plain_pcs, "ComBat": combat, "Scanorama": stitched, "Harmony": harmony, "ruviii": ours}
+    methods = {
+        "Unadjusted": plain_pcs,
+        "ComBat": combat,
+        "Scanorama": stitched,
+        "Harmony": harmony,
+        "ruviii": ours,
+    }
     tables = {}
     for path in map(Path, sys.argv[1:]):
         cells = task_data(normalised(ad.read_h5ad(path)), "no labels")
@@ -56,4 +65,6 @@ if __name__ == "__main__":
         table = judge.get_results(min_max_scale=False).loc[list(methods)]
         tables[path.stem] = table[["Batch correction", "Bio conservation", "Total"]].astype(float)
         print(path.stem, tables[path.stem].round(3).to_string(), sep="\n", flush=True)
-    print("Mean", pd.concat(tables).groupby(level=1, sort=False).mean().round(3).to_string(), sep="\n")
+    print(
+        "Mean", pd.concat(tables).groupby(level=1, sort=False).mean().round(3).to_string(), sep="\n"
+    )

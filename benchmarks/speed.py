@@ -58,10 +58,20 @@ def bulk(_):
         lambda: fours.X @ fours.X.T, fours.X.copy, adjust(fours, 10), adjust(fours, "auto")
     )
     detail = f"{fixed:.2f} s; product {product:.2f} s, copy {copy:.3f} s"
-    report("1,000 × 20,000 in fours: time / (product + copy)", fixed / (product + copy), 2, detail=detail)
+    report(
+        "1,000 × 20,000 in fours: time / (product + copy)",
+        fixed / (product + copy),
+        2,
+        detail=detail,
+    )
     report('  k="auto" / fixed k', auto / fixed, 3, detail=f"{auto:.2f} s")
     copy, fixed, auto = best_times(pairs.X.copy, adjust(pairs, 10), adjust(pairs, "auto"))
-    report("2,000 × 20,000, 100 pairs: time / copy", fixed / copy, 4, detail=f"{fixed:.2f} s; copy {copy:.3f} s")
+    report(
+        "2,000 × 20,000, 100 pairs: time / copy",
+        fixed / copy,
+        4,
+        detail=f"{fixed:.2f} s; copy {copy:.3f} s",
+    )
     report('  k="auto" / fixed k', auto / fixed, 3, detail=f"{auto:.2f} s")
 
 
@@ -105,7 +115,9 @@ def _measure(work, path, source):
     warnings.simplefilter("ignore")
     ruv.settings.progress = False
     work(simulate_cells(2000))  # imports and compilation are not the work
-    adata = ad.experimental.read_lazy(path) if source == "dask" else ad.read_h5ad(path, backed=source)
+    adata = (
+        ad.experimental.read_lazy(path) if source == "dask" else ad.read_h5ad(path, backed=source)
+    )
     start = time.perf_counter()
     work(adata)
     seconds, unit = time.perf_counter() - start, 1 if sys.platform == "darwin" else 1024
@@ -135,24 +147,48 @@ def cells_file(folder, parts=1, n_batches=8, n_cells=N_CELLS, n_genes=2000):
 
 def cells(folder):
     wide, narrow = cells_file(folder, n_cells=50_000, n_genes=20_000), cells_file(folder)
-    for name, path, target in (("50,000 × 20,000, 2,000 marked", wide, 2.5), ("100,000 × 2,000", narrow, 4)):
+    for name, path, target in (
+        ("50,000 × 20,000, 2,000 marked", wide, 2.5),
+        ("100,000 × 2,000", narrow, 4),
+    ):
         runs = [[measure(work, path) for work in (pca_then_harmony, no_labels)] for _ in range(3)]
         (peer, _), (ours, peak) = np.median(runs, axis=0)
-        report(f"{name}: (PCA + Harmony) / ours", peer / ours, target, False, f"{ours:.1f} s against {peer:.1f} s")
+        report(
+            f"{name}: (PCA + Harmony) / ours",
+            peer / ours,
+            target,
+            False,
+            f"{ours:.1f} s against {peer:.1f} s",
+        )
         report("  peak memory, GB", peak, round(1.5 * path.stat().st_size / 1e9 + 0.5, 2))
     ours = measure(labelled, narrow)[0]
     report("  with labels", peer / ours, detail=f"{ours:.1f} s")
 
 
 def layer(folder):
-    (peer, theirs), (ours, peak) = (measure(work, cells_file(folder)) for work in (combat, to_layer))
-    report("100,000 cells to a layer: ComBat / ours", peer / ours, 15, False, f"{ours:.1f} s against {peer:.1f} s")
-    report("  peak memory: ours / ComBat", peak / theirs, 0.25, detail=f"{peak:.1f} GB against {theirs:.1f} GB")
+    (peer, theirs), (ours, peak) = (
+        measure(work, cells_file(folder)) for work in (combat, to_layer)
+    )
+    report(
+        "100,000 cells to a layer: ComBat / ours",
+        peer / ours,
+        15,
+        False,
+        f"{ours:.1f} s against {peer:.1f} s",
+    )
+    report(
+        "  peak memory: ours / ComBat",
+        peak / theirs,
+        0.25,
+        detail=f"{peak:.1f} GB against {theirs:.1f} GB",
+    )
 
 
 def million(folder):
     small = measure(no_labels, cells_file(folder))[0]
-    (backed, peak), (lazy, lazy_peak) = (measure(no_labels, cells_file(folder, 10), how) for how in ("r", "dask"))
+    (backed, peak), (lazy, lazy_peak) = (
+        measure(no_labels, cells_file(folder, 10), how) for how in ("r", "dask")
+    )
     report(
         "1,000,000 × 2,000, backed: time / 100,000 in memory",
         backed / small,
@@ -166,7 +202,12 @@ def million(folder):
 def batches(folder):
     times = [measure(no_labels, cells_file(folder, n_batches=n))[0] for n in (8, 80, 800)]
     for name, fewer, more in zip(("80 / 8", "800 / 80"), times, times[1:], strict=False):
-        report(f"100,000 cells, batches {name}", more / fewer, 10, detail=f"{more:.1f} s against {fewer:.1f} s")
+        report(
+            f"100,000 cells, batches {name}",
+            more / fewer,
+            10,
+            detail=f"{more:.1f} s against {fewer:.1f} s",
+        )
 
 
 def drift(_):
@@ -178,17 +219,25 @@ def drift(_):
         values[rng.random(values.shape) < 0.2] = np.nan
         runs = np.arange(n_runs)
         adata = ad.AnnData(values, obs={"order": runs, "batch": runs // 100, "qc": runs % 10 == 0})
-        (times[adata.shape],) = best_times(partial(ruv.pp.drift, adata, "order", batch="batch", qc="qc"), repeats=1)
+        (times[adata.shape],) = best_times(
+            partial(ruv.pp.drift, adata, "order", batch="batch", qc="qc"), repeats=1
+        )
     whole = times.pop((2000, 10_000))
     for name, half in zip(("features", "batches"), times.values(), strict=True):
-        report(f"Drift of 2,000 × 10,000: time / half the {name}", whole / half, detail=f"{whole:.1f} s")
+        report(
+            f"Drift of 2,000 × 10,000: time / half the {name}",
+            whole / half,
+            detail=f"{whole:.1f} s",
+        )
 
 
 def table(folder):
     rng, path = np.random.default_rng(0), folder / "counts.csv"
     counts = rng.poisson(np.exp(rng.normal(3, 2, (60_000, 1))), (60_000, 1000))
     pd.DataFrame(counts).add_prefix("sample_").add_prefix("gene_", axis=0).to_csv(path)
-    peer, ours = best_times(lambda: pd.read_csv(path, index_col=0), lambda: ruv.read_table(path), repeats=2)
+    peer, ours = best_times(
+        lambda: pd.read_csv(path, index_col=0), lambda: ruv.read_table(path), repeats=2
+    )
     report("Reading 60,000 × 1,000: ours / pandas.read_csv", ours / peer, 2, detail=f"{ours:.1f} s")
 
 
@@ -202,8 +251,12 @@ def large(folder):
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (cells, million, batches, layer, bulk, drift, table, large)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    cases = {
+        case.__name__: case for case in (cells, million, batches, layer, bulk, drift, table, large)
+    }
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("cases", nargs="*", default=list(cases))
     parser.add_argument("--data", type=Path)
     arguments = parser.parse_args()

@@ -20,7 +20,9 @@ rows = {
     "batch, among cancers": (adata[adata.obs["status"] == "Cancer"], "batch"),
     "biology (status)": (adata, "status"),
 }
-print(f"{adata.n_obs} bladder arrays × {adata.n_vars:,} probes, adjusted with k={adata.uns['ruviii']['k']}\n")
+print(
+    f"{adata.n_obs} bladder arrays × {adata.n_vars:,} probes, adjusted with k={adata.uns['ruviii']['k']}\n"
+)
 print(f"{'Variance explained by':24}{'before':>8}{'after':>8}")
 for label, (part, column) in rows.items():
     shares = []
@@ -29,7 +31,9 @@ for label, (part, column) in rows.items():
         means = values.groupby(part.obs[column], observed=True).transform("mean")
         shares.append(means.var().sum() / values.var().sum())
     print(f"{label:24}{shares[0]:8.1%}{shares[1]:8.1%}")
-print("\nThe batches hold different kinds of tissue, so part of the first row is biology, and should stay.")
+print(
+    "\nThe batches hold different kinds of tissue, so part of the first row is biology, and should stay."
+)
 
 ruv.pl.pca(adata, color="batch", shape="status", show=False)
 plt.savefig(folder / "pca.png", dpi=100)

@@ -29,7 +29,16 @@ with tempfile.TemporaryDirectory() as folder:
     study = ruv.datasets.simulate(24, 100)
     study.to_df().T.to_csv(f"{folder}/logs.csv")
     study.obs.to_csv(f"{folder}/sheet.csv")
-    arguments = ["adjust", "logs.csv", "--samples", "sheet.csv", "--replicates", "sample", "--controls", "all"]
+    arguments = [
+        "adjust",
+        "logs.csv",
+        "--samples",
+        "sheet.csv",
+        "--replicates",
+        "sample",
+        "--controls",
+        "all",
+    ]
     for name, command in {
         "a": [Path(sys.executable).with_name("ruviii")],
         "b": [sys.executable, "-m", "ruviii"],

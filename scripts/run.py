@@ -37,7 +37,16 @@ def environment(folder, *requirements):
     if not (python.exists() and stamp.exists() and stamp.read_text("utf-8") == wanted):
         print(f"Setting up {folder} ...", flush=True)
         venv.create(folder, clear=True, with_pip=True, symlinks=os.name != "nt")
-        call(python, "-m", "pip", "install", "--quiet", "--quiet", "--disable-pip-version-check", *requirements)
+        call(
+            python,
+            "-m",
+            "pip",
+            "install",
+            "--quiet",
+            "--quiet",
+            "--disable-pip-version-check",
+            *requirements,
+        )
         stamp.write_text(wanted, "utf-8")
     return python
 
@@ -45,7 +54,9 @@ def environment(folder, *requirements):
 def checkout(name, extras="", *more):
     """Return a Python with this checkout installed. RUVIII_PINS adds requirements."""
     folder = ROOT / ".venv" / "{}-{}.{}".format(name, *sys.version_info)
-    return environment(folder, "--editable", f".{extras}", *more, *os.environ.get("RUVIII_PINS", "").split())
+    return environment(
+        folder, "--editable", f".{extras}", *more, *os.environ.get("RUVIII_PINS", "").split()
+    )
 
 
 def demo(*arguments):
@@ -67,7 +78,17 @@ def lint():
 
 
 def docs():
-    call(checkout("dev", "[dev]"), "-m", "sphinx", "-W", "--keep-going", "-q", "-E", "docs", "docs/_build/html")
+    call(
+        checkout("dev", "[dev]"),
+        "-m",
+        "sphinx",
+        "-W",
+        "--keep-going",
+        "-q",
+        "-E",
+        "docs",
+        "docs/_build/html",
+    )
 
 
 def tutorials(*arguments):
@@ -89,7 +110,10 @@ def package():
     with tempfile.TemporaryDirectory() as temporary:
         outside = Path(temporary)
         call(checkout("dev", "[dev]"), "-m", "build", "--outdir", outside)
-        for name, source in {"wheel": next(outside.glob("*.whl")), "git": f"git+{ROOT.as_uri()}"}.items():
+        for name, source in {
+            "wheel": next(outside.glob("*.whl")),
+            "git": f"git+{ROOT.as_uri()}",
+        }.items():
             python = environment(outside / name, source)
             call(python, ROOT / "examples/bladder.py", outside / f"{name}-demo", cwd=outside)
             call(python, ROOT / "scripts/check_install.py", cwd=outside)
@@ -98,11 +122,18 @@ def package():
 def bench(name="speed", *arguments):
     # harmonypy is under the GPL, so it is no extra of the package.
     peers = ["scib-metrics", "scanorama"] if name == "scib" else []
-    call(checkout("scib" if peers else "bench", "[test]", "harmonypy", *peers), f"benchmarks/{name}.py", *arguments)
+    call(
+        checkout("scib" if peers else "bench", "[test]", "harmonypy", *peers),
+        f"benchmarks/{name}.py",
+        *arguments,
+    )
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (demo, test, slow, lint, docs, tutorials, lowest, package, bench)}
+    jobs = {
+        job.__name__: job
+        for job in (demo, test, slow, lint, docs, tutorials, lowest, package, bench)
+    }
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("ruviii needs Python 3.11 or later.")
     if len(sys.argv) < 2 or sys.argv[1] not in jobs:

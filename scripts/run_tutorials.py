@@ -21,7 +21,9 @@ filled = any(Path(os.environ["RUVIII_DATA"]).glob("*"))
 os.environ["RUVIII_PROGRESS"] = "0"
 
 for path in sorted((ROOT / "tutorials").glob("*.ipynb")):
-    if (numbers := [word for word in sys.argv if word.isdigit()]) and path.name.partition("_")[0] not in numbers:
+    if (numbers := [word for word in sys.argv if word.isdigit()]) and path.name.partition("_")[
+        0
+    ] not in numbers:
         continue
     notebook = nbformat.read(path, as_version=4)
     if notebook.metadata.get("downloads") and not filled:
@@ -31,6 +33,10 @@ for path in sorted((ROOT / "tutorials").glob("*.ipynb")):
     print(f"{path.name}: ran", flush=True)
     if "--save" in sys.argv:
         for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
-            if output.get("name") == "stderr":  # a warning starts with a local path, and ends with its line
-                output["text"] = re.sub(r"^\S+:\d+: (.*\n)(  .*\n)?", r"\1", output["text"], flags=re.MULTILINE)
+            if (
+                output.get("name") == "stderr"
+            ):  # a warning starts with a local path, and ends with its line
+                output["text"] = re.sub(
+                    r"^\S+:\d+: (.*\n)(  .*\n)?", r"\1", output["text"], flags=re.MULTILINE
+                )
         nbformat.write(notebook, path)

@@ -32,7 +32,9 @@ def literal_with_prps(adata, k, replicates=None, variables=("prps_batch",)):
     y, obs = np.asarray(adata.X), adata.obs
     rows, sets = list(y), [f"real {s}" for s in (obs[replicates] if replicates else range(len(y)))]
     for name in variables:
-        for (_, label), places in obs.groupby([f"{name}_sample", f"{name}_set"], observed=True).indices.items():
+        for (_, label), places in obs.groupby(
+            [f"{name}_sample", f"{name}_set"], observed=True
+        ).indices.items():
             rows.append(y[places].mean(0))
             sets.append(f"{name} {label}")
     w, alpha, _ = literal(np.array(rows), sets, adata.var["control"].to_numpy(), k, len(y))
@@ -64,7 +66,9 @@ def cells(n_cells=900, n_batches=3, n_types=4, n_genes=300, rng=0):
     control = np.arange(n_genes) < n_genes // 5
     logs = rng.normal(0, 1, n_genes) + (rng.normal(0, 0.7, (n_types, n_genes)) * ~control)[kind]
     counts = rng.poisson(np.exp(logs + rng.normal(0, 0.4, (n_batches, n_genes))[batch]))
-    adata = ad.AnnData(sparse.csr_matrix(np.log1p(counts / counts.sum(1, keepdims=True) * 500).astype(np.float32)))
+    adata = ad.AnnData(
+        sparse.csr_matrix(np.log1p(counts / counts.sum(1, keepdims=True) * 500).astype(np.float32))
+    )
     adata.obs["batch"], adata.obs["type"] = (
         pd.Categorical(batch.astype(str)),
         pd.Categorical(kind.astype(str)),
@@ -86,7 +90,9 @@ def contents(item):
         slots = ("X", "obs", "var", "obsm", "varm", "layers", "uns")
         return {slot: contents(getattr(item, slot)) for slot in slots}
     if isinstance(item, pd.DataFrame):
-        columns = {name: [None if pd.isna(v) else v for v in column] for name, column in item.items()}
+        columns = {
+            name: [None if pd.isna(v) else v for v in column] for name, column in item.items()
+        }
         return {"index": list(item.index), "order": list(item.columns), "columns": columns}
     if hasattr(item, "keys") and not sparse.issparse(item):
         return {key: contents(item[key]) for key in item if key is not None}
@@ -125,4 +131,8 @@ def shifted(n_cells=900, n_genes=200, n_batches=3, effect=0.6, rng=0):
     batch, kind = rng.integers(n_batches, size=n_cells), rng.integers(3, size=n_cells)
     truth = known.normal(size=(3, n_genes))[kind] + rng.normal(size=(n_cells, n_genes))
     obs = {"batch": pd.Categorical(batch.astype(str)), "type": pd.Categorical(kind.astype(str))}
-    return ad.AnnData(truth + effect * known.normal(size=(n_batches, n_genes))[batch], obs=obs, layers={"truth": truth})
+    return ad.AnnData(
+        truth + effect * known.normal(size=(n_batches, n_genes))[batch],
+        obs=obs,
+        layers={"truth": truth},
+    )

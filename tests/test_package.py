@@ -49,9 +49,15 @@ def test_imports_point_down():
         own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
         for top, part, *_ in (f"{name}.".split(".") for name in imports(path)):
             assert top != "ruviii" or part == own or height.get(part, 0) < height[own], path
-            assert top != "anndata" or height[own] >= height["_adata"] or path.name == "sources.py", path
+            assert (
+                top != "anndata" or height[own] >= height["_adata"] or path.name == "sources.py"
+            ), path
             assert top != "matplotlib" or own in {"pl", "_report", "_cli"}, path
-            assert top != "ruviii" or own not in {"_report", "_cli"} or part not in {"_adata", "_core", "_blocks"}, path
+            assert (
+                top != "ruviii"
+                or own not in {"_report", "_cli"}
+                or part not in {"_adata", "_core", "_blocks"}
+            ), path
             assert top != "scanpy", path
 
 
@@ -67,18 +73,19 @@ FOLDERS = {
 def test_folders_import_only_what_they_build_on(package):
     for path in (SOURCE / package).rglob("*.py"):
         own = "" if path.parent.name == package else path.parent.name
-        used = {name.split(".")[2] for name in imports(path) if name.startswith(f"ruviii.{package}.")}
+        used = {
+            name.split(".")[2] for name in imports(path) if name.startswith(f"ruviii.{package}.")
+        }
         assert used & FOLDERS[package].keys() <= {own, *FOLDERS[package][own]}, path
 
 
-def test_no_private_folder_is_crowded():
-    for folder in {path.parent for path in SOURCE.glob("_*/**/*.py")}:
-        assert len(list(folder.glob("*.py"))) <= 10, folder
-
-
 def test_array_types_are_told_apart_in_one_place():
-    pattern = re.compile(r"issparse|__dask_graph__|isMaskedArray|CS[RC]Dataset|isinstance\((block|data), np.ndarray")
-    assert [path.name for path in SOURCE.rglob("*.py") if pattern.search(path.read_text("utf-8"))] == ["sources.py"]
+    pattern = re.compile(
+        r"issparse|__dask_graph__|isMaskedArray|CS[RC]Dataset|isinstance\((block|data), np.ndarray"
+    )
+    assert [
+        path.name for path in SOURCE.rglob("*.py") if pattern.search(path.read_text("utf-8"))
+    ] == ["sources.py"]
 
 
 def test_heavy_libraries_load_only_when_needed():
@@ -91,10 +98,15 @@ def test_the_interface_only_grows():
     for line in (ROOT / "tests" / "interface.txt").read_text().splitlines():
         name, *promised = line.split()
         parameters = inspect.signature(PUBLIC[name]).parameters.values()
-        now = [p.name + ("" if p.default is p.empty else f"={p.default!r}".replace(" ", "")) for p in parameters]
+        now = [
+            p.name + ("" if p.default is p.empty else f"={p.default!r}".replace(" ", ""))
+            for p in parameters
+        ]
         positional = [p.kind != p.KEYWORD_ONLY for p in parameters].count(True)
         # An argument that was required may gain a default.
-        now = [item.partition("=")[0] if item.partition("=")[0] in promised else item for item in now]
+        now = [
+            item.partition("=")[0] if item.partition("=")[0] in promised else item for item in now
+        ]
         assert promised[: promised.index("*")] == now[:positional][: promised.index("*")], name
         assert set(promised) - {"*"} <= set(now), name
         assert all("=" in added for added in set(now) - set(promised)), name

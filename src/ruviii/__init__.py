@@ -11,7 +11,18 @@ if _TYPE_CHECKING:
     from ._tables import read_table
 
 __version__ = "0.2.0"
-__all__ = ["InputError", "RuvWarning", "datasets", "get", "pl", "pp", "read_table", "report", "settings", "tl"]
+__all__ = [
+    "InputError",
+    "RuvWarning",
+    "datasets",
+    "get",
+    "pl",
+    "pp",
+    "read_table",
+    "report",
+    "settings",
+    "tl",
+]
 _FUNCTIONS = {"read_table": "_tables", "report": "_report"}
 
 

@@ -1,5 +1,5 @@
 """``python -m ruviii``."""
 
-from ._cli import main
+from ._cli import command
 
-raise SystemExit(main())
+raise SystemExit(command())

@@ -36,7 +36,10 @@ def test_the_span_check_equals_its_definition():
     w = pd.DataFrame(adata.obsm["ruviii_W"])
     inside = (w - w.groupby(np.arange(48) // 4).transform("mean")).to_numpy()
     stretch = linalg.eigvalsh(np.cov(w.T), inside.T @ inside / 36)[-1]
-    assert f"up to {stretch:.1f} times" in ruv.tl.assess(adata).set_index("measure").loc["λ_M/λ_m", "note"]
+    assert (
+        f"up to {stretch:.1f} times"
+        in ruv.tl.assess(adata).set_index("measure").loc["λ_M/λ_m", "note"]
+    )
 
 
 def test_freedom_never_exceeds_that_of_all_genes():
@@ -68,7 +71,9 @@ def test_a_row_gets_one_factor_for_two_controls():
 def test_controls_missing_where_w_is_low_do_not_shift_the_means():
     adata = study(200, 200, k=1, noise_sd=0.1)
     full, low = fitted(adata, k=1).layers["ruviii"], adata.obsm["W"][:, 0] < -0.5
-    adata.X[np.ix_(low & (np.arange(200) % 4 > 0), np.flatnonzero(adata.varm["alpha"][:66, 0] > 0))] = np.nan
+    adata.X[
+        np.ix_(low & (np.arange(200) % 4 > 0), np.flatnonzero(adata.varm["alpha"][:66, 0] > 0))
+    ] = np.nan
     with quiet():
         gappy = fitted(adata, k=1).layers["ruviii"]
     assert abs(gappy - full)[:, 66:].mean() < 0.03
@@ -108,4 +113,9 @@ def test_levels_that_nothing_links_are_all_counted():
     adata = fitted()
     adata.obs["site"] = np.arange(48) // 16
     with quiet():
-        assert ruv.tl.assess(adata, unwanted="site").set_index("measure").loc["unlinked levels", "after"] == 3
+        assert (
+            ruv.tl.assess(adata, unwanted="site")
+            .set_index("measure")
+            .loc["unlinked levels", "after"]
+            == 3
+        )

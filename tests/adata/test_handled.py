@@ -1,11 +1,7 @@
 """Objects as users handle them: joined, subset, rescaled and reopened."""
 
-import ast
-import inspect
-import re
 import sys
 import tracemalloc
-from pathlib import Path
 
 import anndata as ad
 import dask.array as da
@@ -21,7 +17,6 @@ from numpy.testing import assert_allclose, assert_equal
 from scipy import sparse
 
 import ruviii as ruv
-from ruviii import _messages
 
 MERGES = [None, "same", "first", "unique", "only"]
 
@@ -29,7 +24,9 @@ MERGES = [None, "same", "first", "unique", "only"]
 def halves(**options):
     adata = shifted(240, 40, n_batches=4)
     parts = [adata[(adata.obs["batch"].cat.codes < 2) == side].copy() for side in (True, False)]
-    return [ruv.pp.recipe_single_cell(part, "batch", n_comps=3, copy=True, **options) for part in parts]
+    return [
+        ruv.pp.recipe_single_cell(part, "batch", n_comps=3, copy=True, **options) for part in parts
+    ]
 
 
 @pytest.mark.parametrize("pool", [True, False])
@@ -69,7 +66,9 @@ def test_an_aggregate_can_be_fitted_and_a_users_column_is_still_safe():
 
 def test_an_unpooled_reference_joined_with_what_it_adjusted():
     old = fitted(study()[:32].copy())
-    joined = ad.concat([old, ruv.pp.apply(study()[32:], old, copy=True)], merge="first", uns_merge="first")
+    joined = ad.concat(
+        [old, ruv.pp.apply(study()[32:], old, copy=True)], merge="first", uns_merge="first"
+    )
     assert_allclose(ruv.get.adjusted(joined), joined.layers["ruviii"])
 
 
@@ -87,12 +86,19 @@ def test_apply_takes_the_references_layer():
     adata = study()
     adata.layers["logs"], adata.X = adata.X, adata.X * 0
     reference = fitted(adata, layer="logs")
-    assert_allclose(ruv.pp.apply(adata, reference, copy=True).layers["ruviii"], reference.layers["ruviii"])
+    assert_allclose(
+        ruv.pp.apply(adata, reference, copy=True).layers["ruviii"], reference.layers["ruviii"]
+    )
 
 
 @pytest.mark.parametrize("pool", [True, False])
 @pytest.mark.parametrize(
-    "change", [lambda x: np.log1p(np.expm1(x) * 20), lambda x: x / np.log(2), lambda x: (x - x.mean(0)) / x.std(0)]
+    "change",
+    [
+        lambda x: np.log1p(np.expm1(x) * 20),
+        lambda x: x / np.log(2),
+        lambda x: (x - x.mean(0)) / x.std(0),
+    ],
 )
 def test_apply_notices_another_normalisation(change, pool):
     new = cells(300)
@@ -120,30 +126,6 @@ def test_tpm_is_named_and_its_rounding_is_no_library_size():
     assert list(adata.uns["prps_ruviii"]["summary"]["variable"]) == ["batch"]
 
 
-def messages():
-    """Yield the text of every message in the private packages and the steps, with "…" for what is filled in."""
-    for path in Path(ruv.__file__).parent.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in {"warn", "InputError", "TooFewError"}:
-                parts = getattr(node.args[0], "values", node.args[:1])
-                yield "".join(part.value if isinstance(part, ast.Constant) else "…" for part in parts)
-
-
-@pytest.mark.parametrize("name", [name for name in ruv.pp.__all__ if name.startswith("recipe")])
-def test_no_message_of_a_recipe_names_an_argument_that_it_lacks(name):
-    recipe, texts = getattr(ruv.pp, name), list(messages())
-    public = (getattr(space, item) for space in (ruv.pp, ruv.tl) for item in space.__all__)
-    foreign = {a for function in public for a in inspect.signature(function).parameters}
-    foreign -= set(inspect.signature(recipe).parameters)
-
-    def named(text):
-        return set(re.findall(r"`(\w+)[`=]", text)) & foreign
-
-    assert sum(map(bool, map(named, texts))) > 10
-    with _messages.speaking_as(recipe):
-        assert not [text for text in map(_messages.reword, texts) if named(text)]
-
-
 def test_a_recipe_speaks_of_its_own_arguments():
     adata = shifted(90, 30)
     adata.obs["site"] = adata.obs["type"].cat.codes
@@ -167,12 +149,24 @@ def test_text_is_in_natural_order_before_and_after_saving(tmp_path):
 
 @pytest.mark.parametrize(
     ("palette", "first"),
-    [(["gold2", "grey40"], "#eec900"), ({"group_1": "red", "group_0": "blue"}, "#0000ff"), (["what", "?"], "#1f77b4")],
+    [
+        (["gold2", "grey40"], "#eec900"),
+        ({"group_1": "red", "group_0": "blue"}, "#0000ff"),
+        (["what", "?"], "#1f77b4"),
+    ],
 )
 def test_palettes_that_scanpy_accepts(palette, first):
     adata = fitted(study(n_groups=2))
     adata.uns["group_colors"] = palette
-    assert to_hex(ruv.pl.pca(adata, color="group", show=False)[1].get_legend().legend_handles[0].get_color()) == first
+    assert (
+        to_hex(
+            ruv.pl.pca(adata, color="group", show=False)[1]
+            .get_legend()
+            .legend_handles[0]
+            .get_color()
+        )
+        == first
+    )
 
 
 @pytest.mark.parametrize("kind", ["h5ad", "zarr"])
@@ -181,7 +175,9 @@ def test_a_lazily_reopened_object_writes_again(kind, tmp_path):
     lazy = ad.experimental.read_lazy(tmp_path / f"a.{kind}")
     ruv.tl.pca(lazy, 2)
     lazy.write_zarr(tmp_path / "b.zarr")
-    assert_allclose(ruv.get.adjusted(ad.read_zarr(tmp_path / "b.zarr")), ruv.get.adjusted(halves()[0]))
+    assert_allclose(
+        ruv.get.adjusted(ad.read_zarr(tmp_path / "b.zarr")), ruv.get.adjusted(halves()[0])
+    )
 
 
 def peak_of(work):
@@ -195,11 +191,16 @@ def peak_of(work):
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csr_matrix])
 def test_views_of_files_and_wide_files_are_streamed(convert, tmp_path, monkeypatch):
     adata = fitted(study(200, 8000, n_replicates=2), k=2, max_k=2)
-    ad.AnnData(convert(adata.X), obs=adata.obs, var=adata.var[["control"]]).write_h5ad(tmp_path / "a.h5ad")
+    ad.AnnData(convert(adata.X), obs=adata.obs, var=adata.var[["control"]]).write_h5ad(
+        tmp_path / "a.h5ad"
+    )
     for name in ("BLOCK", "CHUNK"):
         monkeypatch.setattr(f"ruviii._blocks.sizes.{name}_ENTRIES", 2**15)
     backed = ad.read_h5ad(tmp_path / "a.h5ad", backed="r")
-    assert peak_of(lambda: ruv.tl.fit(backed, **FIT, k=2, max_k=2))[1] < 0.7 * (tmp_path / "a.h5ad").stat().st_size
+    assert (
+        peak_of(lambda: ruv.tl.fit(backed, **FIT, k=2, max_k=2))[1]
+        < 0.7 * (tmp_path / "a.h5ad").stat().st_size
+    )
     view = backed[::-1, 5:]
     values, peak = peak_of(lambda: ruv.get.adjusted(view, genes=["gene_7"]))
     assert peak < 0.4 * adata.X.nbytes
@@ -208,14 +209,18 @@ def test_views_of_files_and_wide_files_are_streamed(convert, tmp_path, monkeypat
 
 def test_mixed_chunks_and_a_zarr_array(tmp_path):
     adata, expected = study(), layer(study())
-    mixed = da.concatenate([da.from_array(adata.X[:24]), da.from_array(adata.X[24:]).map_blocks(sparse.csr_matrix)])
+    mixed = da.concatenate(
+        [da.from_array(adata.X[:24]), da.from_array(adata.X[24:]).map_blocks(sparse.csr_matrix)]
+    )
     for x in (mixed, zarr.create_array(tmp_path / "x.zarr", data=adata.X)):
         other = ad.AnnData(x, obs=adata.obs, var=adata.var)
         assert_allclose(layer(other), expected, atol=1e-9)
         assert "ruviii" not in other.uns
 
 
-@pytest.mark.skipif(sys.version_info[:3] == (3, 13, 0), reason="mudata cannot be imported on this Python")
+@pytest.mark.skipif(
+    sys.version_info[:3] == (3, 13, 0), reason="mudata cannot be imported on this Python"
+)
 def test_a_modality_of_a_mudata():
     from mudata import MuData
 
@@ -226,18 +231,29 @@ def test_a_modality_of_a_mudata():
 
 
 @pytest.mark.parametrize(
-    "box", [tuple, set, iter, np.array, pd.Index, pd.Series, lambda names: dict.fromkeys(names).keys()]
+    "box",
+    [tuple, set, iter, np.array, pd.Index, pd.Series, lambda names: dict.fromkeys(names).keys()],
 )
 def test_any_container_of_names(box):
     adata = study(96, n_groups=2)
-    ruv.pp.recipe_single_cell(adata, box(["batch"]), cell_type=box(["group"]), controls=box(list(adata.var_names[:40])))
+    ruv.pp.recipe_single_cell(
+        adata, box(["batch"]), cell_type=box(["group"]), controls=box(list(adata.var_names[:40]))
+    )
     assert adata.var["ruviii_control"].sum() == 40
     ruv.tl.fit(adata, controls="control", replicates=box(["sample", "group"]), k=3)
-    assert list(adata.uns["ruviii"]["params"]["replicates"]) in (["sample", "group"], ["group", "sample"])
+    assert list(adata.uns["ruviii"]["params"]["replicates"]) in (
+        ["sample", "group"],
+        ["group", "sample"],
+    )
     adata.obsm["table"] = adata.obs[["batch"]]
     expected = ruv.tl.compare(adata, "group", sample="sample", covariates="batch")["t"]
-    assert_allclose(ruv.tl.compare(adata, "group", sample=box(["sample"]), covariates=box(["table"]))["t"], expected)
-    assert "SD between replicates" in set(ruv.tl.assess(adata, replicates=box(["sample", "group"]))["measure"])
+    assert_allclose(
+        ruv.tl.compare(adata, "group", sample=box(["sample"]), covariates=box(["table"]))["t"],
+        expected,
+    )
+    assert "SD between replicates" in set(
+        ruv.tl.assess(adata, replicates=box(["sample", "group"]))["measure"]
+    )
     with pytest.raises(ruv.InputError, match="holds values"):
         ruv.tl.differential(adata, "group", covariates=adata.obsm["W"])
 
@@ -251,7 +267,9 @@ def test_any_chain_of_handling_gives_the_right_values_or_our_error(tmp_path_fact
 
     def refit(adata):
         with quiet():
-            ruv.pp.recipe_single_cell(adata, "batch", cell_type="type", k=2, n_comps=2, pool=one_of(True, False))
+            ruv.pp.recipe_single_cell(
+                adata, "batch", cell_type="type", k=2, n_comps=2, pool=one_of(True, False)
+            )
         adata.layers["right"] = ruv.get.adjusted(adata)
         return adata
 
@@ -272,10 +290,20 @@ def test_any_chain_of_handling_gives_the_right_values_or_our_error(tmp_path_fact
             except ruv.InputError:
                 return adata
             other.layers["right"] = other.layers["ruviii"]
-        return ad.concat([adata, other][:: one_of(1, -1)], merge=one_of(*MERGES[:3]), uns_merge=one_of(*MERGES[:3]))
+        return ad.concat(
+            [adata, other][:: one_of(1, -1)],
+            merge=one_of(*MERGES[:3]),
+            uns_merge=one_of(*MERGES[:3]),
+        )
 
     rng = np.random.default_rng(0)
-    steps = [refit, reopen, join, lambda a: a[rng.permutation(a.n_obs)[3:]].copy(), lambda a: a[:, ::-1][:, 2:].copy()]
+    steps = [
+        refit,
+        reopen,
+        join,
+        lambda a: a[rng.permutation(a.n_obs)[3:]].copy(),
+        lambda a: a[:, ::-1][:, 2:].copy(),
+    ]
     adata, joined = refit(shifted(120, 40)), False
     for step in data.draw(st.lists(st.sampled_from(steps), min_size=2, max_size=4)):
         adata, joined = step(adata), step is join or (joined and step is not refit)

@@ -3,7 +3,17 @@
 import anndata as ad
 import numpy as np
 import pytest
-from helpers import DATA, FIT, contents, fitted, layer, literal_with_prps, quiet, sparse_study, study
+from helpers import (
+    DATA,
+    FIT,
+    contents,
+    fitted,
+    layer,
+    literal_with_prps,
+    quiet,
+    sparse_study,
+    study,
+)
 from numpy.testing import assert_allclose, assert_equal
 from scipy import sparse
 
@@ -31,7 +41,9 @@ def analysed():
 def numbers(result):
     """Return what a reader gave, or what it drew."""
     if isinstance(result, list):
-        return [[np.asarray(c.get_offsets()) for c in ax.collections] + [ax.get_ylim()] for ax in result]
+        return [
+            [np.asarray(c.get_offsets()) for c in ax.collections] + [ax.get_ylim()] for ax in result
+        ]
     return contents(result)
 
 
@@ -92,7 +104,11 @@ def test_a_newer_format_is_refused():
 def test_a_changed_matrix_is_noticed_even_in_a_subset(reader, change):
     adata = analysed()[::3, ::2].copy()
     x = adata.X
-    adata.X = {"scale": x - x.mean(0), "normalise": x / x.sum(1)[:, None], "layer": adata.layers["ruviii"]}[change]
+    adata.X = {
+        "scale": x - x.mean(0),
+        "normalise": x / x.sum(1)[:, None],
+        "layer": adata.layers["ruviii"],
+    }[change]
     with pytest.raises(ruv.InputError, match="no longer belongs to `X`"):
         READERS[reader](adata)
 
@@ -181,7 +197,9 @@ def test_a_file_of_format_2_opens_whole():
     assert adata.uns["ruviii"]["format_version"] == 2
     assert_allclose(ruv.get.adjusted(adata), adata.layers["ruviii"])
     mapped = ruv.pp.apply(adata, adata, batch="batch", copy=True)
-    assert np.std(mapped.layers["ruviii"] - adata.layers["ruviii"]) < 0.3 * np.std(adata.X - adata.layers["ruviii"])
+    assert np.std(mapped.layers["ruviii"] - adata.layers["ruviii"]) < 0.3 * np.std(
+        adata.X - adata.layers["ruviii"]
+    )
     adata.X = adata.X * 2
     with pytest.raises(ruv.InputError, match="no longer belongs"):
         ruv.get.adjusted(adata)

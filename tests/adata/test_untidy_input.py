@@ -50,7 +50,9 @@ def scrambled(x):
     """Return a CSR matrix with each entry split in two, and its indices in falling order."""
     m, n = x.shape
     halves = np.tile(x[:, ::-1] / 2, 2).ravel()
-    return sparse.csr_matrix((halves, np.tile(np.arange(n)[::-1], 2 * m), np.arange(m + 1) * 2 * n), shape=x.shape)
+    return sparse.csr_matrix(
+        (halves, np.tile(np.arange(n)[::-1], 2 * m), np.arange(m + 1) * 2 * n), shape=x.shape
+    )
 
 
 def read_only(x):
@@ -67,7 +69,9 @@ def relabel(convert):
 
 
 def reflag(convert):
-    return lambda adata: setattr(adata, "var", adata.var.assign(control=convert(adata.var["control"])))
+    return lambda adata: setattr(
+        adata, "var", adata.var.assign(control=convert(adata.var["control"]))
+    )
 
 
 def rematrix(convert):
@@ -149,7 +153,9 @@ def test_every_way_to_name_controls():
         set(names),
         [*names, names[0]],
     ):
-        assert_equal(fitted(adata, controls=controls).var["ruviii_control"].to_numpy(), flags.to_numpy())
+        assert_equal(
+            fitted(adata, controls=controls).var["ruviii_control"].to_numpy(), flags.to_numpy()
+        )
 
 
 @pytest.mark.parametrize("design", [{}, {"replicates": None, "prps": "prps"}])
@@ -158,7 +164,9 @@ def test_constant_genes_pass_through_and_change_nothing(design, shape):
     adata = study(*shape)
     with quiet():
         ruv.pp.prps(adata, "batch", biology="group")
-    wider = ad.AnnData(np.hstack([np.tile([0, 0.1, 7.7], (shape[0], 1)), adata.X]), obs=adata.obs, uns=adata.uns)
+    wider = ad.AnnData(
+        np.hstack([np.tile([0, 0.1, 7.7], (shape[0], 1)), adata.X]), obs=adata.obs, uns=adata.uns
+    )
     options = {"controls": "all", "k": "auto", **design}
     assert_equal(layer(wider, **options)[:, :3], wider.X[:, :3])
     assert_allclose(layer(wider, **options)[:, 3:], layer(adata, **options), atol=1e-8)
@@ -180,7 +188,11 @@ def test_a_batch_of_one_and_exact_duplicates():
 
 @pytest.mark.parametrize(
     "convert",
-    [lambda x: np.round(2**x), lambda x: 2.0**x, lambda x: sparse.csr_matrix((x - 7).clip(0).round())],
+    [
+        lambda x: np.round(2**x),
+        lambda x: 2.0**x,
+        lambda x: sparse.csr_matrix((x - 7).clip(0).round()),
+    ],
 )
 def test_counts_warn(convert):
     adata = study()
@@ -201,7 +213,9 @@ def test_duplicate_names_bring_no_further_warning():
 
 
 def test_a_partial_match_warns():
-    with pytest.warns(ruv.RuvWarning, match="20 of 22 names match a gene, and 2 do not: 'ACTB', 'B2M'"):
+    with pytest.warns(
+        ruv.RuvWarning, match="20 of 22 names match a gene, and 2 do not: 'ACTB', 'B2M'"
+    ):
         fitted(controls=[*(f"gene_{j}" for j in range(20)), "ACTB", "B2M"])
 
 
@@ -244,7 +258,10 @@ ERRORS = {
     "mask of length 2, but there are 120": fit(controls=[True, False]),
     "`controls` selects no gene": fit(controls=np.zeros(120, bool)),
     "`controls` column 'mu' holds": fit(controls="mu"),
-    **{f"`k` is {k!r}. Give a whole number": fit(k=k) for k in (0, -1, 2.5, True, "3", None, np.nan)},
+    **{
+        f"`k` is {k!r}. Give a whole number": fit(k=k)
+        for k in (0, -1, 2.5, True, "3", None, np.nan)
+    },
     "`max_k` is 0": fit(max_k=0),
     "`rng` is -1": fit(rng=-1),
     "without slashes": fit(key_added="a/b"),
@@ -261,10 +278,16 @@ ERRORS = {
     "`continuous` column 'batch' holds text": prps(continuous="batch"),
     "`min_size=30`": prps("batch", min_size=30),
     "Name the unwanted variation": prps(),
-    "wholly confounded": lambda adata: ruv.pp.negative_controls(adata, unwanted="site", biology="group"),
+    "wholly confounded": lambda adata: ruv.pp.negative_controls(
+        adata, unwanted="site", biology="group"
+    ),
     "To choose controls from the data": ruv.pp.negative_controls,
-    "`cell_type`: there is no column": lambda adata: ruv.pp.recipe_single_cell(adata, "batch", cell_type="x"),
-    "k=30 is above the limit": lambda adata: ruv.pp.recipe_single_cell(adata, "batch", cell_type="group", k=30),
+    "`cell_type`: there is no column": lambda adata: ruv.pp.recipe_single_cell(
+        adata, "batch", cell_type="x"
+    ),
+    "k=30 is above the limit": lambda adata: ruv.pp.recipe_single_cell(
+        adata, "batch", cell_type="group", k=30
+    ),
     "Run `ruv.pp.ruviii` or `ruv.tl.fit`": ruv.tl.pca,
 }
 
@@ -292,23 +315,32 @@ def test_any_input_gives_finite_values_or_our_error(data):
         one_of(20, 60, 4, 2, 1),
         np.random.default_rng(data.draw(st.integers(0, 999))),
     )
-    x = np.abs(rng.normal(4, one_of(2, 2, 2, 0), (m, n))) * (rng.random((m, n)) < one_of(1, 0.5, 0.05))
+    x = np.abs(rng.normal(4, one_of(2, 2, 2, 0), (m, n))) * (
+        rng.random((m, n)) < one_of(1, 0.5, 0.05)
+    )
     x = x[rng.integers(m, size=m) if one_of(False, False, True) else slice(None)]
     x = x.astype(one_of(np.float64, np.float32, np.float16, np.uint8))
     if x.dtype.kind == "f":
         x[rng.random((m, n)) < one_of(0, 0.1, 0.7)] = np.nan
     adata = ad.AnnData(sparse.csc_matrix(x) if x.dtype != np.float16 and one_of(True, False) else x)
     for name, levels in {"sample": one_of(3, 10, 1), "batch": one_of(2, 4), "group": 2}.items():
-        adata.obs[name] = pd.Series(rng.integers(levels, size=m), adata.obs_names).mask(rng.random(m) < one_of(0, 0.3))
+        adata.obs[name] = pd.Series(rng.integers(levels, size=m), adata.obs_names).mask(
+            rng.random(m) < one_of(0, 0.3)
+        )
     adata.obs["depth"] = rng.normal(size=m)
-    fit = {"controls": one_of("all", rng.random(n) < 0.5), "k": one_of("auto", "max", "k_hat", 1, 3)}
+    fit = {
+        "controls": one_of("all", rng.random(n) < 0.5),
+        "k": one_of("auto", "max", "k_hat", 1, 3),
+    }
     told = {
         "unwanted": one_of("batch", None),
         "continuous": one_of(None, "depth"),
         "biology": one_of("group", None),
     }
     steps = [
-        lambda: ruv.pp.prps(adata, **told, min_size=one_of(1, 3), match_unlabelled=one_of(False, True)),
+        lambda: ruv.pp.prps(
+            adata, **told, min_size=one_of(1, 3), match_unlabelled=one_of(False, True)
+        ),
         lambda: ruv.pp.negative_controls(adata, **told),
         one_of(
             lambda: ruv.pp.ruviii(adata, replicates="sample", **fit),
@@ -319,7 +351,9 @@ def test_any_input_gives_finite_values_or_our_error(data):
         lambda: ruv.tl.pca(adata),
         lambda: ruv.tl.assess(adata, biology="group", unwanted="batch", continuous="depth"),
         lambda: ruv.tl.differential(adata, "group"),
-        lambda: ruv.tl.compare(adata, "group", sample=one_of(None, "sample"), groupby=one_of(None, "batch")),
+        lambda: ruv.tl.compare(
+            adata, "group", sample=one_of(None, "sample"), groupby=one_of(None, "batch")
+        ),
         lambda: ruv.pp.apply(adata, adata.copy()),
     ]
     for step in steps:

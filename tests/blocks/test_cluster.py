@@ -17,7 +17,10 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -32,7 +35,9 @@ def test_a_worker_killed_during_the_fit_changes_nothing(client, tmp_path, shape)
             os._exit(1)
         return block
 
-    adata.X = da.from_array(adata.X, (shape[0] // 8, -1)).map_blocks(die_once, meta=np.empty((0, 0)))
+    adata.X = da.from_array(adata.X, (shape[0] // 8, -1)).map_blocks(
+        die_once, meta=np.empty((0, 0))
+    )
     client.wait_for_workers(2)
     workers = client.run(os.getpid).values()
     ruv.pp.ruviii(adata, **FIT)
@@ -44,7 +49,9 @@ def test_the_matrix_is_not_sent_to_the_client(client, monkeypatch):
     adata, received, gather = study(240, 20_000), [], client.gather
 
     def size(item):
-        return sum(map(size, item)) if isinstance(item, list | tuple) else getattr(item, "nbytes", 0)
+        return (
+            sum(map(size, item)) if isinstance(item, list | tuple) else getattr(item, "nbytes", 0)
+        )
 
     def counting(*args, **kwargs):
         result = gather(*args, **kwargs)

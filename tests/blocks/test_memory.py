@@ -22,7 +22,9 @@ from ruviii._blocks import lazy, memory
         ("4:memory:/job/step", "memory", "memory.limit_in_bytes", "total_rss"),
     ],
 )
-def test_available_memory_is_the_least_of_the_limits(line, root, limit, field, tmp_path, monkeypatch):
+def test_available_memory_is_the_least_of_the_limits(
+    line, root, limit, field, tmp_path, monkeypatch
+):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=5000))
     monkeypatch.setattr(memory, "CGROUPS", tmp_path)
     monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "membership")
@@ -38,7 +40,9 @@ def test_available_memory_is_the_least_of_the_limits(line, root, limit, field, t
 @pytest.mark.skipif(not hasattr(psutil.Process, "rlimit"), reason="needs Linux")
 def test_a_ulimit_counts(monkeypatch):
     limits = {psutil.RLIMIT_AS: psutil.Process().memory_info().vms + 10**8}
-    monkeypatch.setattr(psutil.Process, "rlimit", lambda _, which: (limits.get(which, psutil.RLIM_INFINITY), -1))
+    monkeypatch.setattr(
+        psutil.Process, "rlimit", lambda _, which: (limits.get(which, psutil.RLIM_INFINITY), -1)
+    )
     assert 5e7 < memory.available_bytes() < 1.5e8
 
 

@@ -6,7 +6,18 @@ import anndata as ad
 import dask.array as da
 import numpy as np
 import pytest
-from helpers import FIT, FORMS, IN_MEMORY, fitted, in_form, layer, literal, quiet, sparse_study, study
+from helpers import (
+    FIT,
+    FORMS,
+    IN_MEMORY,
+    fitted,
+    in_form,
+    layer,
+    literal,
+    quiet,
+    sparse_study,
+    study,
+)
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -21,15 +32,26 @@ def workflow(adata):
     with quiet():
         table = ruv.tl.assess(adata)
     genes = ruv.get.adjusted(adata, genes=["gene_8", "gene_1"])
-    adata.obs["arm"] = np.where(np.arange(adata.n_obs) % 7 == 3, None, np.where(np.arange(adata.n_obs) % 3, "a", "b"))
+    adata.obs["arm"] = np.where(
+        np.arange(adata.n_obs) % 7 == 3, None, np.where(np.arange(adata.n_obs) % 3, "a", "b")
+    )
     test, scores = ruv.tl.differential(adata, "arm"), adata.var["negative_control_score"]
     fewer = ruv.get.adjusted(adata, k=1)
-    return [adata.layers["ruviii"], genes, fewer, adata.obsm["X_pca_ruviii"], table["after"], test, scores]
+    return [
+        adata.layers["ruviii"],
+        genes,
+        fewer,
+        adata.obsm["X_pca_ruviii"],
+        table["after"],
+        test,
+        scores,
+    ]
 
 
 @pytest.mark.parametrize("case", ["tall", "wide", "gaps"])
 @pytest.mark.parametrize(
-    "form", [pytest.param(f, marks=[pytest.mark.slow] * ("lazy" in f or "dask" in f)) for f in FORMS]
+    "form",
+    [pytest.param(f, marks=[pytest.mark.slow] * ("lazy" in f or "dask" in f)) for f in FORMS],
 )
 def test_all_forms_agree_in_small_blocks(form, case, tmp_path, shrink_blocks):
     adata = sparse_study(60, 200) if case == "wide" else sparse_study()
@@ -51,7 +73,9 @@ def test_matching_agrees_across_forms(form, tmp_path):
     other = in_form(adata, form, tmp_path)
     for each in (adata, other):
         ruv.pp.prps(each, "batch")
-    assert list(other.obs["prps_batch_set"].cat.codes) == list(adata.obs["prps_batch_set"].cat.codes)
+    assert list(other.obs["prps_batch_set"].cat.codes) == list(
+        adata.obs["prps_batch_set"].cat.codes
+    )
 
 
 @pytest.mark.parametrize("form", ["fortran", "csr_matrix", "dask"])
@@ -77,12 +101,15 @@ def test_a_lazy_layer_streams_to_zarr_and_reopens_lazily(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("shape", "design", "most"), [((400, 50), "prps", 2), ((400, 50), "real", 6), ((80, 300), "real", 5)]
+    ("shape", "design", "most"),
+    [((400, 50), "prps", 2), ((400, 50), "real", 6), ((80, 300), "real", 5)],
 )
 def test_passes_are_few(shape, design, most):
     adata, reads = study(*shape), []
     ruv.pp.prps(adata, "batch", biology="group", size=5)
-    adata.X = da.from_array(adata.X, (40, -1)).map_blocks(lambda x: reads.append(1) or x, meta=np.empty((0, 0)))
+    adata.X = da.from_array(adata.X, (40, -1)).map_blocks(
+        lambda x: reads.append(1) or x, meta=np.empty((0, 0))
+    )
     ruv.tl.fit(adata, **({"controls": "control", "prps": "prps"} if design == "prps" else FIT))
     assert len(reads) <= most * adata.X.numblocks[0]
 
@@ -90,7 +117,9 @@ def test_passes_are_few(shape, design, most):
 @pytest.mark.parametrize("shape", [(12_000, 1000), (400, 60_000)])
 def test_sparse_input_is_never_dense_as_a_whole(shape, monkeypatch):
     monkeypatch.setattr("ruviii._blocks.sizes.CHUNK_ENTRIES", 2**19)
-    adata = ad.AnnData(sparse.random(*shape, 0.01, format="csr", random_state=np.random.default_rng(0)))
+    adata = ad.AnnData(
+        sparse.random(*shape, 0.01, format="csr", random_state=np.random.default_rng(0))
+    )
     adata.obs["sample"] = np.arange(shape[0]) // 2 % 200
     adata.obs["sample"] = adata.obs["sample"].where(np.arange(shape[0]) < 400)
     tracemalloc.start()
@@ -121,7 +150,9 @@ def test_truncated_solver_equals_the_equations(form):
 def test_truncated_solver_on_pseudo_samples_and_at_low_rank():
     adata = study(900, 400, noise_sd=0)
     ruv.pp.prps(adata, "batch", biology="group", size=2, min_size=2)
-    assert_allclose(layer(adata, replicates=None, prps="prps", max_k=6), layer(adata, max_k=6), atol=1e-7)
+    assert_allclose(
+        layer(adata, replicates=None, prps="prps", max_k=6), layer(adata, max_k=6), atol=1e-7
+    )
 
 
 @pytest.mark.usefixtures("truncated")
@@ -146,8 +177,12 @@ def test_pca_equals_that_of_the_layer(solver, form, request):
         u, s, vt = np.linalg.svd(values - values.mean(0), full_matrices=False)
         signs = np.sign((vt[:6].T * adata.varm["PCs_ruviii"][genes]).sum(0))
         exact = slice(2 if solver == "truncated" else 6)  # the others are noise
-        assert_allclose((adata.obsm["X_pca_ruviii"] * signs)[:, exact], (u * s)[:, exact], atol=1e-7)
-        assert_allclose(adata.uns["ruviii"]["pca"]["variance_ratio"], s[:6] ** 2 / (s**2).sum(), rtol=1e-4)
+        assert_allclose(
+            (adata.obsm["X_pca_ruviii"] * signs)[:, exact], (u * s)[:, exact], atol=1e-7
+        )
+        assert_allclose(
+            adata.uns["ruviii"]["pca"]["variance_ratio"], s[:6] ** 2 / (s**2).sum(), rtol=1e-4
+        )
         assert not adata.varm["PCs_ruviii"][~genes].any()
 
 
@@ -156,7 +191,9 @@ def test_a_layer_too_large_is_refused_before_any_work(monkeypatch):
     monkeypatch.setattr("ruviii._blocks.memory.available_bytes", lambda: 10**6)
     assert ruv.get.adjusted(adata, genes=["gene_0"]).shape == (4000, 1)
     monkeypatch.setattr("ruviii._core.fit.estimator.fit", None)
-    with pytest.raises(ruv.InputError, match=r"4,000 × 100, needs 3.2 MB.*tl\.fit.*tl\.pca.*get\.adjusted.*dask"):
+    with pytest.raises(
+        ruv.InputError, match=r"4,000 × 100, needs 3.2 MB.*tl\.fit.*tl\.pca.*get\.adjusted.*dask"
+    ):
         ruv.pp.ruviii(adata, **FIT)
 
 
@@ -165,10 +202,15 @@ def test_progress_shows_only_for_long_work_and_can_be_turned_off(form, monkeypat
     adata = study()
     adata.X = IN_MEMORY[form](adata.X)
     monkeypatch.setattr(ruv.settings, "progress", True)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     monkeypatch.setattr("ruviii._messages.QUIET_SECONDS", 1000)
     fitted(adata)
     assert capsys.readouterr().err == ""
     monkeypatch.setattr("ruviii._messages.QUIET_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: False)  # a log or a pipe
+    fitted(adata)
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     fitted(adata)
     assert "Averaging" in capsys.readouterr().err
     ruv.settings.progress = False

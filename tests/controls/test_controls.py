@@ -12,7 +12,8 @@ import ruviii as ruv
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    "told", [{"unwanted": "batch", "biology": "group"}, {"biology": "sample"}, {"unwanted": "batch"}]
+    "told",
+    [{"unwanted": "batch", "biology": "group"}, {"biology": "sample"}, {"unwanted": "batch"}],
 )
 def test_chosen_controls_are_nearly_as_good_as_true_ones(told, seed):
     adata = ruv.datasets.simulate(300, 500, n_groups=6, biology_sd=3, rng=seed)
@@ -32,15 +33,21 @@ def test_shares_equal_a_two_way_analysis_of_variance():
         return ((adata.X - x @ np.linalg.lstsq(x, adata.X, rcond=None)[0]) ** 2).sum(0)
 
     noise = rss("batch", "group") / (60 - 6)
-    assert_allclose(adata.var["negative_control_biological"], (rss("batch") - 56 * noise) / rss(), atol=1e-10)
-    assert_allclose(adata.var["negative_control_unwanted"], (rss("group") - 57 * noise) / rss(), atol=1e-10)
+    assert_allclose(
+        adata.var["negative_control_biological"], (rss("batch") - 56 * noise) / rss(), atol=1e-10
+    )
+    assert_allclose(
+        adata.var["negative_control_unwanted"], (rss("group") - 57 * noise) / rss(), atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("biology", ["type", None])
 def test_controls_in_umi_data_are_expressed_and_stable(biology):
     adata = cells()
     silent = np.arange(300) >= 200
-    adata.X = adata.X.multiply(~silent | (np.random.default_rng(0).random(adata.shape) < 0.005)).tocsr()
+    adata.X = adata.X.multiply(
+        ~silent | (np.random.default_rng(0).random(adata.shape) < 0.005)
+    ).tocsr()
     ruv.pp.negative_controls(adata, unwanted="batch", biology=biology, n_genes=30)
     chosen = adata.var["negative_control"]
     assert not chosen[silent].any()

@@ -34,7 +34,9 @@ def cohort(drift=1.0, factors=0.0, n_features=60):
 
 
 def levelled(adata, **options):
-    return ruv.pp.drift(adata, **{"order": "order", "batch": "batch", "qc": "qc"} | options, copy=True).layers["drift"]
+    return ruv.pp.drift(
+        adata, **{"order": "order", "batch": "batch", "qc": "qc"} | options, copy=True
+    ).layers["drift"]
 
 
 def error(values, adata):
@@ -100,7 +102,10 @@ def test_biology_is_kept_and_its_confounding_is_named():
     response = np.outer(arm & ~adata.obs["qc"], np.ones(60))
     plain, adata.X = levelled(adata, biology="arm"), adata.X + 2 * response
     assert_allclose(levelled(adata, biology="arm") - plain, 2 * response, atol=0.06)
-    for other, labels in {"the batch": adata.obs["batch"] == 0, "the run order": adata.obs["order"] % 80 < 40}.items():
+    for other, labels in {
+        "the batch": adata.obs["batch"] == 0,
+        "the run order": adata.obs["order"] % 80 < 40,
+    }.items():
         adata.obs["arm"] = labels
         with pytest.warns(ruv.RuvWarning, match=f"'arm' is confounded with {other}"):
             levelled(adata, biology="arm")
@@ -122,7 +127,11 @@ def test_the_recipe_works_with_less(without):
     adata = cohort()
     adata = adata[~adata.obs["qc"]].copy() if "qc" in without else adata
     ruv.pp.recipe_mass_spec(
-        adata, "batch", **{k: v for k, v in TOLD.items() if k not in without}, biology="arm", log=False
+        adata,
+        "batch",
+        **{k: v for k, v in TOLD.items() if k not in without},
+        biology="arm",
+        log=False,
     )
     assert error(adata.layers["ruviii"], adata) < (0.5 if "order" in without else 0.15)
 
@@ -149,7 +158,9 @@ def test_the_evidence_starts_from_the_logs_and_the_recipe_can_be_rerun(tmp_path)
     qc = adata.obs["qc"].to_numpy()
     for when, values in {"before": 2**adata.X, "after": 2 ** adata.layers["ruviii"]}.items():
         spread = values[qc].std(0, ddof=1)
-        expected = np.median([spread / values[qc].mean(0), spread / values[~qc].std(0, ddof=1)], axis=1)
+        expected = np.median(
+            [spread / values[qc].mean(0), spread / values[~qc].std(0, ddof=1)], axis=1
+        )
         assert_allclose(table.loc[["RSD of QCs", "D-ratio"], when], expected)
     assert table.loc["RSD of QCs", "fitted"]
     assert "on 140 specimens" in ruv.tl.compare(adata, "arm").attrs["model"]

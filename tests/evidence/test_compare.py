@@ -24,11 +24,15 @@ def test_equals_limma_trend(name, formula):
     adata = ad.AnnData(pd.read_csv(DATA / f"limma_{name}.csv").to_numpy(float)[:, :78], obs=obs)
     # With one control, Ŵ is that gene, which R can be given too.
     with quiet():
-        table = ruv.tl.compare(fitted(adata, controls=np.arange(78) == 0, k=1), **CASES[formula], sample="row")
+        table = ruv.tl.compare(
+            fitted(adata, controls=np.arange(78) == 0, k=1), **CASES[formula], sample="row"
+        )
     limma = pd.read_csv(DATA / "limma_trend.csv").query("data == @name and formula == @formula")
     assert list(table) == ["gene", "contrast", *STATISTICS]
     for statistic in STATISTICS[:-1]:
-        exact = table["gene"].isin(["0", "59"]).to_numpy()  # they are fitted exactly, so their t is rounding
+        exact = (
+            table["gene"].isin(["0", "59"]).to_numpy()
+        )  # they are fitted exactly, so their t is rounding
         assert_allclose(table[statistic][~exact], limma[statistic][~exact], rtol=1e-6, atol=1e-9)
 
 
@@ -96,7 +100,10 @@ def test_a_specimen_with_one_cell_barely_counts_and_a_lone_group_is_named():
     assert 0 < np.std(with_one - without) < 0.05  # counted fully, it would be 0.25
     with pytest.warns(ruv.RuvWarning, match="groups '2' are left out"):
         ruv.tl.compare(
-            adata[(adata.obs["type"] != "2") | (adata.obs["arm"] == "a")], "arm", sample="batch", groupby="type"
+            adata[(adata.obs["type"] != "2") | (adata.obs["arm"] == "a")],
+            "arm",
+            sample="batch",
+            groupby="type",
         )
 
 
@@ -116,7 +123,10 @@ def test_the_volcano_names_the_top_genes():
     ax = ruv.pl.volcano(table, n_labels=4, show=False)
     ax.figure.canvas.draw()
     assert {text.get_text() for text in ax.texts} == set(table.nsmallest(4, "pvalue")["gene"])
-    assert_allclose(ax.collections[0].get_offsets(), np.column_stack([table["effect"], -np.log10(table["pvalue"])]))
+    assert_allclose(
+        ax.collections[0].get_offsets(),
+        np.column_stack([table["effect"], -np.log10(table["pvalue"])]),
+    )
 
 
 @pytest.mark.parametrize("n", [3, 4])
@@ -137,7 +147,8 @@ def test_two_against_two_loses_its_library_size_and_keeps_its_replicates_apart(u
     rng = np.random.default_rng(0)
     means = np.exp(rng.normal(5, 1, 600) + rng.normal(0, 0.2, (4, 600)))
     adata = ad.AnnData(
-        rng.poisson(means * np.array([[1], [3], [2], [8]])), obs={"arm": list("aabb"), "batch": list("xyxy")}
+        rng.poisson(means * np.array([[1], [3], [2], [8]])),
+        obs={"arm": list("aabb"), "batch": list("xyxy")},
     )
     with pytest.warns(ruv.RuvWarning, match="falls back on k=1"):
         ruv.pp.recipe_bulk(adata, biology="arm", unwanted=unwanted)

@@ -25,14 +25,20 @@ def test_equals_limma(name, covariates):
     adata = fitted(adata, controls=np.arange(80) < 40, k=2)
     table = ruv.tl.differential(adata, "group", covariates=covariates)
     limma = pd.read_csv(DATA / "limma_results.csv")
-    limma = limma[(limma["data"] == name) & (limma["formula"] == " + ".join(["group", *(covariates or [])]))]
-    assert list(table) == [f"{statistic}_{when}" for when in ("before", "after") for statistic in STATISTICS]
+    limma = limma[
+        (limma["data"] == name) & (limma["formula"] == " + ".join(["group", *(covariates or [])]))
+    ]
+    assert list(table) == [
+        f"{statistic}_{when}" for when in ("before", "after") for statistic in STATISTICS
+    ]
     assert table.index.equals(adata.var_names)
     for statistic in STATISTICS:
         assert_allclose(table[f"{statistic}_before"], limma[statistic], rtol=1e-6, atol=1e-9)
 
     adata.X = adata.layers["ruviii"]
-    again = ruv.tl.differential(fitted(adata, controls=np.arange(80) < 40, k=2), "group", covariates=covariates)
+    again = ruv.tl.differential(
+        fitted(adata, controls=np.arange(80) < 40, k=2), "group", covariates=covariates
+    )
     assert_allclose(table.iloc[:, 4:], again.iloc[:, :4], rtol=1e-6, atol=1e-9)
 
 
@@ -41,7 +47,9 @@ def test_direction_missing_labels_and_w_as_covariates():
     table = ruv.tl.differential(adata, "group")
     means = adata.to_df().groupby(adata.obs["group"], observed=True).mean()
     assert_allclose(table["effect_before"], means.loc["group_1"] - means.loc["group_0"])
-    assert_allclose(ruv.tl.differential(adata, "group", baseline="group_1")["t_after"], -table["t_after"])
+    assert_allclose(
+        ruv.tl.differential(adata, "group", baseline="group_1")["t_after"], -table["t_after"]
+    )
     with_w = ruv.tl.differential(adata, "group", covariates="ruviii_W")
     assert_allclose(with_w["t_before"], with_w["t_after"], atol=1e-8)
     expected = ruv.tl.differential(adata[10:], "group")
@@ -76,7 +84,9 @@ def test_measures_equal_their_definitions():
             ("silhouette", "group"): silhouette_score(pcs, adata.obs["group"]),
             ("SD of RLE medians", ""): np.median(rle, 1).std(),
             ("SD of RLE ranges", ""): np.diff(np.quantile(rle, [0.25, 0.75], axis=1), axis=0).std(),
-            ("SD between replicates", "sample"): np.sqrt((within(values, adata.obs["sample"]) ** 2).sum().mean() / 72),
+            ("SD between replicates", "sample"): np.sqrt(
+                (within(values, adata.obs["sample"]) ** 2).sum().mean() / 72
+            ),
         }
         assert_allclose(table.loc[list(expected), when], list(expected.values()), rtol=1e-7)
     assert list(table.index[table["fitted"]]) == [("SD between replicates", "sample")]
@@ -87,7 +97,9 @@ def test_roles_come_from_the_fit_and_samples_are_seeded():
     adata = study(600)
     ruv.pp.prps(adata, "batch", biology="group")
     adata = fitted(adata, replicates=None, prps="prps")
-    first, again, other = (ruv.tl.assess(adata, replicates="sample", max_obs=100, rng=seed) for seed in (0, 0, 1))
+    first, again, other = (
+        ruv.tl.assess(adata, replicates="sample", max_obs=100, rng=seed) for seed in (0, 0, 1)
+    )
     assert first.equals(again)
     assert not first.equals(other)
     assert set(first.loc[first["fitted"], "variable"]) == {"batch", "group"}
@@ -113,7 +125,9 @@ def test_each_condition_is_noticed_when_it_fails():
     assert concerns(fitted(adata), unwanted="site") == {"λ_M/λ_m", "unlinked levels"}
 
     adata = study(96, 300)
-    assert concerns(fitted(adata, controls=~adata.var["control"]), biology="group") == {"biology in controls"}
+    assert concerns(fitted(adata, controls=~adata.var["control"]), biology="group") == {
+        "biology in controls"
+    }
     adata.X += np.outer(2.5 * adata.obs["group"].cat.codes, adata.varm["alpha"][:, 0])
     assert concerns(fitted(adata), biology="group") == {"biology in Ŵ"}
 
@@ -136,8 +150,14 @@ def test_the_error_decays_as_the_paper_finds(tmp_path, monkeypatch):
     plenty = slopes.xs("m²/8", level="controls").drop("prps", level="structure")
     assert plenty[["3", "10", "max", "auto", "k_hat"]].stack().between(-0.85, -0.35).all()
     assert (plenty[["1", "2"]] > -0.15).all(axis=None)
-    last = results.query("m == 128 and structure == 'samples'").groupby(["controls", "rule"])["q"].mean()
-    assert last["2m", "max"] / last["2m", "3"] > 1.3  # too large a k costs only where controls are few
+    last = (
+        results.query("m == 128 and structure == 'samples'")
+        .groupby(["controls", "rule"])["q"]
+        .mean()
+    )
+    assert (
+        last["2m", "max"] / last["2m", "3"] > 1.3
+    )  # too large a k costs only where controls are few
     assert last["m²/8", "max"] / last["m²/8", "3"] < 1.1
     assert slopes.loc[("normal", "prps", "m²/8"), "3"] < -0.35
     assert len(list(tmp_path.glob("figure_*.png"))) == 9

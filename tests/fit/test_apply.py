@@ -18,7 +18,9 @@ def test_one_observation_gets_what_it_gets_among_all(reference):
     genes = np.random.default_rng(0).permutation(120)
     alone = ruv.pp.apply(study()[[7]][:, genes], reference, copy=True)
     assert_allclose(alone.layers["ruviii"], reference.layers["ruviii"][[7]][:, genes], atol=1e-10)
-    assert_allclose(ruv.get.adjusted(alone, k=2), ruv.get.adjusted(reference, k=2)[[7]][:, genes], atol=1e-10)
+    assert_allclose(
+        ruv.get.adjusted(alone, k=2), ruv.get.adjusted(reference, k=2)[[7]][:, genes], atol=1e-10
+    )
 
 
 def test_new_observations_lose_their_unwanted_variation():
@@ -33,10 +35,17 @@ def test_absent_controls_are_counted_and_the_rest_are_used(reference):
     new = study()[:, 10:].copy()
     with pytest.warns(ruv.RuvWarning, match="10 of the fit's 40 controls are absent"):
         ruv.pp.apply(new, reference)
-    alpha, centred = reference.varm["ruviii_alpha"][10:40], (reference.X - reference.X.mean(0))[:, 10:40]
-    assert_allclose(new.obsm["ruviii_W"], np.linalg.lstsq(alpha, centred.T, rcond=None)[0].T, atol=1e-10)
+    alpha, centred = (
+        reference.varm["ruviii_alpha"][10:40],
+        (reference.X - reference.X.mean(0))[:, 10:40],
+    )
+    assert_allclose(
+        new.obsm["ruviii_W"], np.linalg.lstsq(alpha, centred.T, rcond=None)[0].T, atol=1e-10
+    )
     for adata, source in [(study()[:, 35:], reference), (study(), reference[:, 35:])]:
-        with pytest.raises(ruv.InputError, match=r"35 of the fit's 40 controls are absent.*too few"):
+        with pytest.raises(
+            ruv.InputError, match=r"35 of the fit's 40 controls are absent.*too few"
+        ):
             ruv.pp.apply(adata, source)
 
 

@@ -30,7 +30,9 @@ def test_equals_r(name):
 
 
 @pytest.mark.parametrize("offset", [0, 1e5])
-@pytest.mark.parametrize("shape", [(24, 300), (300, 45), (700, 750)], ids=["wide", "tall", "square"])
+@pytest.mark.parametrize(
+    "shape", [(24, 300), (300, 45), (700, 750)], ids=["wide", "tall", "square"]
+)
 @pytest.mark.parametrize("ragged", [False, True])
 def test_equals_the_equations(shape, ragged, offset):
     adata = study(*shape)
@@ -75,7 +77,9 @@ def test_gene_means_are_kept(seed, k):
 def test_biology_leaves_the_estimate_unchanged(seed, size):
     adata = study(rng=seed)
     expected = removed(fitted(adata))
-    biology = np.random.default_rng(seed).normal(0, size, (12, 120)) * ~adata.var["control"].to_numpy()
+    biology = (
+        np.random.default_rng(seed).normal(0, size, (12, 120)) * ~adata.var["control"].to_numpy()
+    )
     adata.X = adata.X + biology[adata.obs["sample"].cat.codes]
     assert_allclose(removed(fitted(adata)), expected, atol=1e-8)
 
@@ -125,7 +129,9 @@ def test_heldout_error_equals_explicit_prediction(monkeypatch):
             deviation = y[i] - y[train & (sets == sets[i])].mean(0)
             w = np.linalg.lstsq(alpha[:, controls].T, deviation[controls], rcond=None)[0]
             expected[k] += ((deviation - w @ alpha)[~controls] ** 2).sum() / (30 * 40)
-    assert_allclose(fitted(adata, k="auto", max_k=6).uns["ruviii"]["k_profile"]["heldout_error"], expected)
+    assert_allclose(
+        fitted(adata, k="auto", max_k=6).uns["ruviii"]["k_profile"]["heldout_error"], expected
+    )
 
 
 @pytest.mark.parametrize(("m", "n", "k"), [(6, 300, 1), (8, 300, 2), (8, 45, 1)])

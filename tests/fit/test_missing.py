@@ -10,7 +10,11 @@ import ruviii as ruv
 
 
 def rms_error(adata):
-    return np.sqrt(np.nanmean((adata.X - adata.layers["ruviii"] - adata.obsm["W"] @ adata.varm["alpha"].T) ** 2))
+    return np.sqrt(
+        np.nanmean(
+            (adata.X - adata.layers["ruviii"] - adata.obsm["W"] @ adata.varm["alpha"].T) ** 2
+        )
+    )
 
 
 @pytest.mark.parametrize("k", [4, "auto"])
@@ -18,7 +22,11 @@ def rms_error(adata):
 def test_gaps_in_every_control_cost_little(pattern, k):
     adata, rng = study(96, 400, k=4, noise_sd=0.3), np.random.default_rng(0)
     complete = rms_error(fitted(adata, k=4))
-    gaps = rng.random(adata.shape) < 0.2 if pattern == "at random" else adata.X + rng.normal(size=adata.shape) < 6
+    gaps = (
+        rng.random(adata.shape) < 0.2
+        if pattern == "at random"
+        else adata.X + rng.normal(size=adata.shape) < 6
+    )
     gaps[np.arange(400) % 96, np.arange(400)] = True
     adata.X[gaps] = np.nan
     result = fitted(adata, k=k)
@@ -35,7 +43,9 @@ def test_a_gappy_feature_is_a_regression_on_w_and_leaves_the_others_alone():
     result = fitted(adata)
     assert_allclose(result.layers["ruviii"][:, :-1], expected, atol=1e-9)
     sets = adata.obs["sample"][seen]
-    slopes = np.linalg.lstsq(within(result.obsm["ruviii_W"][seen], sets), within(adata.X[seen, -1], sets), rcond=None)
+    slopes = np.linalg.lstsq(
+        within(result.obsm["ruviii_W"][seen], sets), within(adata.X[seen, -1], sets), rcond=None
+    )
     assert_allclose(result.varm["ruviii_alpha"][-1], slopes[0].ravel(), atol=1e-8)
 
 
@@ -77,7 +87,9 @@ def test_pca_counts_a_gap_as_the_genes_mean():
     adata.X[np.random.default_rng(0).random(adata.shape) < 0.1] = np.nan
     for part in (fitted(adata), fitted(adata)[:, 20:60].copy()):
         ruv.tl.pca(part, 3)
-        u, s, _ = np.linalg.svd(np.nan_to_num(part.layers["ruviii"] - np.nanmean(part.layers["ruviii"], 0)))
+        u, s, _ = np.linalg.svd(
+            np.nan_to_num(part.layers["ruviii"] - np.nanmean(part.layers["ruviii"], 0))
+        )
         assert_allclose(np.abs(part.obsm["X_pca_ruviii"]), np.abs(u[:, :3] * s[:3]), atol=1e-8)
 
 

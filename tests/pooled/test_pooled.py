@@ -42,12 +42,16 @@ def test_it_equals_the_equations_where_types_lie_far_apart():
     expected = table - overall - (d - overall) * 40 / (40 + 5)
     assert_allclose(integrated(adata, cell_type="type", k="max"), expected, atol=1e-5)
     top = np.linalg.svd(d)[2][:2]
-    assert_allclose(ruv.get.adjusted(adata, k=2), table - (table - expected).to_numpy() @ top.T @ top, atol=1e-5)
+    assert_allclose(
+        ruv.get.adjusted(adata, k=2), table - (table - expected).to_numpy() @ top.T @ top, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("kind", ["h5ad", "zarr"])
 @pytest.mark.parametrize("labels", [None, "type"])
-def test_with_nothing_to_remove_nothing_changes_and_every_reader_copes(labels, kind, caplog, tmp_path):
+def test_with_nothing_to_remove_nothing_changes_and_every_reader_copes(
+    labels, kind, caplog, tmp_path
+):
     adata = shifted(400, 100, effect=0)
     assert_equal(integrated(adata, cell_type=labels, write_layer=True), adata.X)
     assert "batches don't differ" in caplog.text
@@ -56,7 +60,14 @@ def test_with_nothing_to_remove_nothing_changes_and_every_reader_copes(labels, k
     assert adata.uns["ruviii"]["k"] == 0
     table = ruv.tl.assess(adata).query("kind != 'check'")
     assert_allclose(table["before"], table["after"])
-    for plot in (ruv.pl.pca, ruv.pl.rle, ruv.pl.k_profile, ruv.pl.factors, ruv.pl.design, ruv.pl.assess):
+    for plot in (
+        ruv.pl.pca,
+        ruv.pl.rle,
+        ruv.pl.k_profile,
+        ruv.pl.factors,
+        ruv.pl.design,
+        ruv.pl.assess,
+    ):
         assert plot(adata, show=False) is not None
     new = ruv.pp.apply(shifted(400, 100), adata, batch="batch", copy=True)
     assert share(new.layers["ruviii"], new.obs["batch"]) < 0.01
@@ -64,12 +75,16 @@ def test_with_nothing_to_remove_nothing_changes_and_every_reader_copes(labels, k
 
 def test_unequal_composition_is_no_batch_effect():
     adata = shifted(1500, effect=0)
-    adata = adata[(adata.obs["batch"].cat.codes != adata.obs["type"].cat.codes) | (np.arange(1500) % 5 == 0)].copy()
+    adata = adata[
+        (adata.obs["batch"].cat.codes != adata.obs["type"].cat.codes) | (np.arange(1500) % 5 == 0)
+    ].copy()
     assert_equal(integrated(adata), adata.X)
 
 
 def test_an_unpooled_fit_says_when_doing_nothing_is_better():
-    adata = ad.AnnData(np.random.default_rng(0).normal(size=(60, 200)), obs={"sample": np.arange(60) // 3})
+    adata = ad.AnnData(
+        np.random.default_rng(0).normal(size=(60, 200)), obs={"sample": np.arange(60) // 3}
+    )
     with pytest.warns(ruv.RuvWarning, match="better than doing nothing"):
         ruv.tl.fit(adata, controls="all", replicates="sample")
     assert adata.uns["ruviii"]["k"] == 1
@@ -85,7 +100,9 @@ def case_control():
 
 @pytest.mark.parametrize("pool", [True, False])
 def test_a_condition_that_groups_the_batches_is_named_once(pool):
-    with pytest.warns(ruv.RuvWarning, match="^'arm' is constant within each batch.*`within`") as caught:
+    with pytest.warns(
+        ruv.RuvWarning, match="^'arm' is constant within each batch.*`within`"
+    ) as caught:
         integrated(case_control(), pool=pool)
     assert len(caught) == 1
 
@@ -100,7 +117,9 @@ def test_batches_nested_in_a_condition_keep_it_and_bring_no_warning():
 
 def test_a_condition_spread_unevenly_over_batches_is_freed_of_them():
     adata = shifted(1200, n_batches=2)
-    adata.obs["arm"] = treated = np.random.default_rng(5).random(1200) < np.where(adata.obs["batch"] == "0", 0.8, 0.2)
+    adata.obs["arm"] = treated = np.random.default_rng(5).random(1200) < np.where(
+        adata.obs["batch"] == "0", 0.8, 0.2
+    )
     truth = adata.layers["truth"]
     error = integrated(adata, within="arm", cell_type="type") - truth
     assert np.std(error[treated].mean(0) - error[~treated].mean(0)) < 0.1
@@ -109,19 +128,28 @@ def test_a_condition_spread_unevenly_over_batches_is_freed_of_them():
 def test_two_batch_columns_one_with_gaps_and_a_quantity():
     adata, rng = shifted(1500, n_batches=4), np.random.default_rng(3)
     day = np.where(adata.obs["batch"].cat.codes < 2, rng.integers(2, size=1500), -1)
-    adata.obs["day"], adata.obs["depth"] = pd.Categorical.from_codes(day, ["mon", "tue"]), rng.normal(size=1500)
+    adata.obs["day"], adata.obs["depth"] = (
+        pd.Categorical.from_codes(day, ["mon", "tue"]),
+        rng.normal(size=1500),
+    )
     adata.X += np.outer(np.where(day < 0, 0, day - 0.5), rng.normal(0, 1, 200))
     adata.X += np.outer(adata.obs["depth"], rng.normal(0, 0.5, 200))
     for labels in (None, "type"):
         after = integrated(adata, ["batch", "day"], continuous="depth", cell_type=labels)
-        assert distance(after, adata.layers["truth"]) < 0.3 * distance(adata.X, adata.layers["truth"])
+        assert distance(after, adata.layers["truth"]) < 0.3 * distance(
+            adata.X, adata.layers["truth"]
+        )
 
 
 def test_thirty_cells_beside_three_thousand():
     adata = shifted(6000, n_batches=2)
-    adata = adata[(adata.obs["batch"] == "0") | (adata.obs.groupby("batch", observed=True).cumcount() < 30)].copy()
+    adata = adata[
+        (adata.obs["batch"] == "0") | (adata.obs.groupby("batch", observed=True).cumcount() < 30)
+    ].copy()
     error, small = integrated(adata) - adata.layers["truth"], (adata.obs["batch"] == "1").to_numpy()
-    assert np.std(error[small].mean(0) - error[~small].mean(0)) < 0.3  # it was 0.85, and chance leaves 0.18
+    assert (
+        np.std(error[small].mean(0) - error[~small].mean(0)) < 0.3
+    )  # it was 0.85, and chance leaves 0.18
 
 
 def test_an_effect_peculiar_to_one_type_is_removed():
@@ -129,7 +157,9 @@ def test_an_effect_peculiar_to_one_type_is_removed():
     moved = ((adata.obs["batch"] == "1") & (adata.obs["type"] == "0")).to_numpy()
     adata.X[moved] += np.random.default_rng(9).normal(0, 0.3, 200)
     integrated(adata)
-    purity, mixing = score(adata.obsm["X_pca_ruviii"][:, :20], adata.obs["type"], adata.obs["batch"])
+    purity, mixing = score(
+        adata.obsm["X_pca_ruviii"][:, :20], adata.obs["type"], adata.obs["batch"]
+    )
     assert purity > 0.99
     assert mixing > 0.85
 
@@ -138,7 +168,9 @@ def test_an_effect_of_too_high_a_rank_is_named_with_its_cure():
     adata = shifted(3000, 200, n_batches=150)
     with pytest.warns(ruv.RuvWarning, match=r"k=50 leaves \d+% .*`k=1\d\d`"):
         integrated(adata, cell_type="type")
-    assert share(integrated(adata, cell_type="type", k=149), adata.obs["batch"]) < 149 / 3000  # chance
+    assert (
+        share(integrated(adata, cell_type="type", k=149), adata.obs["batch"]) < 149 / 3000
+    )  # chance
 
 
 def test_anchors_define_the_correction_of_every_sample():
@@ -151,7 +183,11 @@ def test_anchors_define_the_correction_of_every_sample():
     after = integrated(adata, anchors="anchor") - response
     assert distance(after, adata.layers["truth"]) < 0.3 * distance(adata.X, adata.layers["truth"])
     assert (
-        abs((after - adata.layers["truth"])[response > 0].mean() - (after - adata.layers["truth"])[:, :10].mean()) < 0.1
+        abs(
+            (after - adata.layers["truth"])[response > 0].mean()
+            - (after - adata.layers["truth"])[:, :10].mean()
+        )
+        < 0.1
     )
 
 
@@ -199,11 +235,18 @@ def test_assess_sees_both_too_little_and_too_much():
 
     def measures(**options):
         with quiet():
-            table = ruv.tl.assess(ruv.pp.recipe_single_cell(adata, "batch", cell_type="type", copy=True, **options))
+            table = ruv.tl.assess(
+                ruv.pp.recipe_single_cell(adata, "batch", cell_type="type", copy=True, **options)
+            )
         return table.query("kind == 'integration'").set_index("measure")
 
     right, little, much = measures(), measures(k=1), measures(k=40, pool=False)
-    assert right.loc["mixing", "before"] < little.loc["mixing", "after"] < 0.7 < right.loc["mixing", "after"]
+    assert (
+        right.loc["mixing", "before"]
+        < little.loc["mixing", "after"]
+        < 0.7
+        < right.loc["mixing", "after"]
+    )
     assert much.loc["neighbours kept", "after"] < right.loc["neighbours kept", "after"]
 
 
@@ -224,7 +267,9 @@ def test_new_batches_land_on_the_reference_and_its_axes(atlas):
     truth = np.vstack([old.layers["truth"], new.layers["truth"]])
     assert distance(np.vstack([reference, new.layers["ruviii"]]), truth) < 0.25
     assert_allclose(
-        new.obsm["X_pca_ruviii"], (new.layers["ruviii"] - reference.mean(0)) @ old.varm["PCs_ruviii"], atol=1e-8
+        new.obsm["X_pca_ruviii"],
+        (new.layers["ruviii"] - reference.mean(0)) @ old.varm["PCs_ruviii"],
+        atol=1e-8,
     )
 
 
@@ -267,7 +312,10 @@ def test_the_quick_solver_holds_the_exact_variance(convert, monkeypatch):
     adata.X = convert(adata.X.toarray())
     values = integrated(adata, cell_type="type", n_comps=12)
     values -= values.mean(0)
-    squares, pca = np.linalg.svd(values.astype(float), compute_uv=False) ** 2, adata.uns["ruviii"]["pca"]
+    squares, pca = (
+        np.linalg.svd(values.astype(float), compute_uv=False) ** 2,
+        adata.uns["ruviii"]["pca"],
+    )
     assert 0.999 < pca["variance"].sum() * 2499 / squares[:12].sum() < 1 - 1e-7
     assert_allclose(pca["variance_ratio"][:3], squares[:3] / squares.sum(), rtol=1e-3)
     for kept in (2**27, 0):

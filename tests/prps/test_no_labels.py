@@ -23,7 +23,9 @@ def set_purity(adata, column="prps_batch_set"):
 @pytest.mark.parametrize("labelled", ["none", "half", "one batch", "all"])
 def test_recipe_mixes_batches_and_keeps_types(labelled):
     adata = cells()
-    known = {"half": np.arange(900) % 2 == 0, "one batch": adata.obs["batch"] == "0"}.get(labelled, np.ones(900, bool))
+    known = {"half": np.arange(900) % 2 == 0, "one batch": adata.obs["batch"] == "0"}.get(
+        labelled, np.ones(900, bool)
+    )
     adata.obs["label"] = adata.obs["type"].where(known)
     ruv.pp.recipe_single_cell(adata, "batch", cell_type=None if labelled == "none" else "label")
     purity, mixing = scores(adata)
@@ -54,7 +56,9 @@ def test_many_batches_and_a_sample(monkeypatch):
 
 
 def test_matching_is_seeded():
-    first, again, other = (ruv.pp.prps(cells(400), "batch", rng=seed, copy=True).obs for seed in (1, 1, 2))
+    first, again, other = (
+        ruv.pp.prps(cells(400), "batch", rng=seed, copy=True).obs for seed in (1, 1, 2)
+    )
     assert first.equals(again)
     assert not first.equals(other)
 
@@ -64,10 +68,14 @@ def test_a_treatment_survives_within():
     adata.obs["treated"] = treated = np.arange(1200) % 2 == 0
     adata.X = adata.X.toarray() + np.outer(treated, np.arange(300) >= 270).astype(np.float32)
     ruv.pp.recipe_single_cell(adata, "batch", within="treated", write_layer=True)
-    assert (adata.obs.groupby("prps_ruviii_batch_set", observed=True)["treated"].nunique() == 1).all()
+    assert (
+        adata.obs.groupby("prps_ruviii_batch_set", observed=True)["treated"].nunique() == 1
+    ).all()
     after = adata.layers["ruviii"][:, 270:]
     assert_allclose(after[treated].mean() - after[~treated].mean(), 1, atol=0.05)
-    assert share(adata.layers["ruviii"], adata.obs["batch"]) < 0.1 * share(adata.X, adata.obs["batch"])
+    assert share(adata.layers["ruviii"], adata.obs["batch"]) < 0.1 * share(
+        adata.X, adata.obs["batch"]
+    )
 
 
 def test_a_quantity_with_no_labels_and_no_batches():

@@ -37,7 +37,10 @@ def test_sizes_and_the_log(adata, caplog):
     assert (samples[["batch", "group", "prps_batch_set"]].nunique() == 1).all(axis=None)
     assert f"{samples.ngroups} pseudo-samples in 3 sets cover 400 of 400" in caplog.text
 
-    for options, least, most in [({"size": None}, 12, 12), ({"size": 3, "max_samples": 40}, 29, 40)]:
+    for options, least, most in [
+        ({"size": None}, 12, 12),
+        ({"size": 3, "max_samples": 40}, 29, 40),
+    ]:
         ruv.pp.prps(adata, "batch", biology="group", **options)
         assert least <= adata.obs["prps_batch_sample"].nunique() <= most
         assert adata.obs["prps_batch_sample"].notna().all()
@@ -52,7 +55,10 @@ def test_unlinked_levels_are_named(adata):
 
 
 def test_sets_never_cross_within_and_skip_missing_labels(adata):
-    adata.obs["arm"], adata.obs["group"] = np.arange(400) % 2, adata.obs["group"].mask(np.arange(400) < 30)
+    adata.obs["arm"], adata.obs["group"] = (
+        np.arange(400) % 2,
+        adata.obs["group"].mask(np.arange(400) < 30),
+    )
     ruv.pp.prps(adata, "batch", biology="group", within="arm")
     assert list(adata.obs.groupby("prps_batch_set", observed=True)["arm"].nunique()) == [1] * 6
     assert adata.obs["prps_batch_set"].isna().sum() == 30
@@ -64,7 +70,10 @@ def test_continuous_sets_are_the_ends_of_a_stratum(adata):
     assert adata.obs["prps_depth_set"][:5].isna().all()
     assert adata.obs["prps_depth_set"].nunique() == 12
     for _, stratum in adata.obs.dropna(subset="depth").groupby(["group", "batch"], observed=True):
-        ends, third = stratum.sort_values("depth")["prps_depth_sample"].astype(object), len(stratum) // 3
+        ends, third = (
+            stratum.sort_values("depth")["prps_depth_sample"].astype(object),
+            len(stratum) // 3,
+        )
         assert ends[:third].str.contains("| low", regex=False).all()
         assert ends[-third:].str.contains("| high", regex=False).all()
         assert ends[third:-third].isna().all()
@@ -98,7 +107,10 @@ def test_the_same_key_replaces_and_others_stay(adata):
 @pytest.mark.parametrize("seed", [0, 2, 4])
 def test_observations_shared_between_variables_do_not_inflate_k(seed):
     adata = ruv.datasets.simulate(300, 400, k=3, n_replicates=1, n_batches=12, rng=seed)
-    adata.obs[["depth", "purity"]], adata.obs["day"] = adata.obsm["W"][:, :2], adata.obs["batch"].cat.codes // 2
+    adata.obs[["depth", "purity"]], adata.obs["day"] = (
+        adata.obsm["W"][:, :2],
+        adata.obs["batch"].cat.codes // 2,
+    )
     ruv.pp.prps(adata, ["batch", "day"], continuous=["depth", "purity"], biology="group")
     ruv.tl.fit(adata, controls="all", prps="prps")
     assert adata.uns["ruviii"]["k"] == 3

@@ -24,7 +24,10 @@ def counts(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ruv.settings, "progress", True)
     adata = study(96, 60, n_groups=2, n_replicates=1)
-    adata.X, adata.var_names = np.round(2 ** (adata.X / 2 + 2)), ["=1+1", "@x", *adata.var_names[2:]]
+    adata.X, adata.var_names = (
+        np.round(2 ** (adata.X / 2 + 2)),
+        ["=1+1", "@x", *adata.var_names[2:]],
+    )
     adata.to_df().T.to_csv("counts.tsv", sep="\t")
     adata.obs.assign(order=range(96))[::-1].to_csv("sheet.csv")
     return adata
@@ -49,7 +52,9 @@ def test_bulk_gives_what_the_functions_give(counts, tmp_path, capsys):
     assert list(back.var_names) == list(counts.var_names)
     assert_allclose(back.X, counts.layers["ruviii"])
     assert_allclose(ruv.get.adjusted(ad.read_h5ad("result/adjusted.h5ad")), back.X)
-    assert_allclose(pd.read_csv("result/factors.tsv", sep="\t", index_col=0), counts.obsm["ruviii_W"], atol=1e-9)
+    assert_allclose(
+        pd.read_csv("result/factors.tsv", sep="\t", index_col=0), counts.obsm["ruviii_W"], atol=1e-9
+    )
     table = pd.read_csv("result/compare.tsv", sep="\t")
     assert list(table["gene"][:2]) == ["'=1+1", "'@x"]
     assert_allclose(table["t"], ruv.tl.compare(counts, "group")["t"])
@@ -95,7 +100,18 @@ def test_mass_spec_keeps_samples_in_rows(counts, tmp_path):
     counts.to_df().to_csv("peaks.csv")
     assert (
         main(
-            ["mass-spec", "peaks.csv", "--samples", "sheet.csv", "--batch", "batch", "--order", "order", "-o", "result"]
+            [
+                "mass-spec",
+                "peaks.csv",
+                "--samples",
+                "sheet.csv",
+                "--batch",
+                "batch",
+                "--order",
+                "order",
+                "-o",
+                "result",
+            ]
         )
         == 0
     )
@@ -109,14 +125,30 @@ def test_cells_are_streamed_and_all_of_the_input_is_kept(counts, kind):
     adata = cells(300, n_genes=100)
     adata.layers["other"], adata.raw = adata.X * 2, adata
     getattr(adata, f"write_{kind}")(f"cells.{kind}")
-    assert main(["cells", f"cells.{kind}", "--batch", "batch", "--cell-type", "type", "-o", "result"]) == 0
+    assert (
+        main(["cells", f"cells.{kind}", "--batch", "batch", "--cell-type", "type", "-o", "result"])
+        == 0
+    )
     result = ad.read_h5ad("result/adjusted.h5ad")
     ruv.pp.recipe_single_cell(adata, "batch", cell_type="type")
     assert_allclose(ruv.get.adjusted(result), ruv.get.adjusted(adata), atol=1e-5)
     assert_equal(result.layers["other"].toarray(), 2 * result.raw.X.toarray())
     assert not os.path.exists("result/adjusted.tsv")
     assert (
-        main(["adjust", "result/adjusted.h5ad", "--prps", "prps_ruviii", "--controls", "all", "--k", "2", "-o", "b"])
+        main(
+            [
+                "adjust",
+                "result/adjusted.h5ad",
+                "--prps",
+                "prps_ruviii",
+                "--controls",
+                "all",
+                "--k",
+                "2",
+                "-o",
+                "b",
+            ]
+        )
         == 0
     )
     assert_allclose(
@@ -128,7 +160,9 @@ def test_cells_are_streamed_and_all_of_the_input_is_kept(counts, kind):
 
 def test_help_has_an_example_and_loads_no_library():
     result = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "ruviii", "bulk", "--help"], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", "-m", "ruviii", "bulk", "--help"],
+        capture_output=True,
+        text=True,
     )
     assert "ruviii bulk counts.tsv" in result.stdout
     assert "numpy" not in result.stderr
@@ -153,7 +187,9 @@ def test_the_verdict_follows_the_evidence_and_labels_stay_text(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not (shutil.which("chromium") and shutil.which("chromedriver")), reason="needs Chromium")
+@pytest.mark.skipif(
+    not (shutil.which("chromium") and shutil.which("chromedriver")), reason="needs Chromium"
+)
 def test_the_page_in_a_browser(tmp_path):
     from selenium import webdriver
 
@@ -168,14 +204,22 @@ def test_the_page_in_a_browser(tmp_path):
         *["no-sandbox"] * (os.geteuid() == 0),
     ]:
         options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
+    with webdriver.Chrome(
+        options, webdriver.ChromeService(shutil.which("chromedriver"))
+    ) as browser:
         for width in (1280, 375):
             metrics = {"width": width, "height": 700, "deviceScaleFactor": 1, "mobile": False}
             browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
             browser.get((tmp_path / "a.html").as_uri())
             assert browser.execute_script("return document.documentElement.scrollWidth") <= width
-            assert browser.execute_script("return [...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
-            assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
+            assert (
+                browser.execute_script("return [...document.images].map(i => i.naturalWidth > 0)")
+                == [True] * 4
+            )
+            assert (
+                browser.execute_script("return performance.getEntriesByType('resource').length")
+                == 0
+            )
             verdict = browser.find_element("id", "verdict")
             assert LABEL in verdict.text
             assert verdict.location["y"] < 300

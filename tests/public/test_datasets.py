@@ -34,10 +34,14 @@ def test_bladder():
     assert adata.obs["status"].value_counts().to_dict() == {"Cancer": 40, "Biopsy": 9, "Normal": 8}
     assert list(adata.obs["batch"].value_counts().sort_index()) == [11, 18, 4, 5, 19]
     assert adata.var["affx"].sum() == 68
-    assert_allclose([adata.X.min(), adata.X.max()], [2.769673, 14.026953], atol=1e-6)  # as R prints them
+    assert_allclose(
+        [adata.X.min(), adata.X.max()], [2.769673, 14.026953], atol=1e-6
+    )  # as R prints them
 
 
-@pytest.mark.parametrize(("name", "file"), [("lung", "lung"), ("mixology", "mixology_cells"), ("crosslab", "crosslab")])
+@pytest.mark.parametrize(
+    ("name", "file"), [("lung", "lung"), ("mixology", "mixology_cells"), ("crosslab", "crosslab")]
+)
 def test_loaders_equal_independent_conversions(name, file, real_data, tmp_path):
     ours, theirs = getattr(ruv.datasets, name)(), ad.read_h5ad(real_data / f"{file}.h5ad")
     assert ours.shape == theirs.shape
@@ -105,7 +109,9 @@ def test_a_bad_or_failed_download_says_what_to_put_where(served_brain):
     published, cached = served_brain
     for damage in (lambda: published.write_bytes(b"other"), published.unlink):
         damage()
-        with pytest.raises(OSError, match=r"Get http://127.0.0.1.*brain.rda by other means") as caught:
+        with pytest.raises(
+            OSError, match=r"Get http://127.0.0.1.*brain.rda by other means"
+        ) as caught:
             ruv.datasets.brain()
         assert str(cached) in str(caught.value)
         assert not cached.exists()
@@ -115,7 +121,9 @@ def test_the_brain_analysis_draws_its_figures(served_brain, tmp_path):
     import paper_brain
 
     counts = paper_brain.analyse(ruv.datasets.brain(), 2, tmp_path)
-    assert {path.name for path in tmp_path.glob("*.png")} == {f"brain_figure_{n}.png" for n in (4, 5, 6)}
+    assert {path.name for path in tmp_path.glob("*.png")} == {
+        f"brain_figure_{n}.png" for n in (4, 5, 6)
+    }
     assert np.isfinite(counts.to_numpy()).all()
 
 

@@ -16,11 +16,15 @@ import ruviii as ruv
 
 ODD = "_a $\\oops{$"
 PLOTS = {
-    "pca": lambda adata, column, **options: ruv.pl.pca(adata, color=column, shape=column, **options),
+    "pca": lambda adata, column, **options: ruv.pl.pca(
+        adata, color=column, shape=column, **options
+    ),
     "rle": lambda adata, column, **options: ruv.pl.rle(adata, color=column, **options),
     "k_profile": lambda adata, _, **options: ruv.pl.k_profile(adata, **options),
     "factors": ruv.pl.factors,
-    "design": lambda adata, column, **options: ruv.pl.design(adata, "batch", biology=column, **options),
+    "design": lambda adata, column, **options: ruv.pl.design(
+        adata, "batch", biology=column, **options
+    ),
     "assess": lambda adata, column, **options: ruv.pl.assess(adata, biology=column, **options),
     "pvalues": ruv.pl.pvalues,
     "ranks": lambda adata, column, **options: ruv.pl.ranks(adata, column, "control", **options),
@@ -40,7 +44,9 @@ def texts():
 def test_gaps_and_odd_labels_are_drawn_as_typed(name):
     adata = study(n_groups=2)
     adata.X[np.random.default_rng(0).random(adata.shape) < 0.1], adata.X[:, -1] = np.nan, np.nan
-    adata.obs[ODD] = adata.obs["group"].cat.rename_categories(["_b", "$c^$"]).mask(np.arange(48) < 2)
+    adata.obs[ODD] = (
+        adata.obs["group"].cat.rename_categories(["_b", "$c^$"]).mask(np.arange(48) < 2)
+    )
     ruv.tl.fit(adata, **FIT)
     before = contents(adata)
     with quiet():
@@ -72,7 +78,9 @@ def test_pca_shows_the_pcs_of_the_chosen_genes_in_stored_colours(adata):
         pca, (points,) = PCA(2, svd_solver="full"), ax.collections
         expected = np.abs(pca.fit_transform(values[:, genes])[adata.obs["group"] == "group_0"])
         red = (points.get_facecolors() == to_rgba("red")).all(1)
-        assert_allclose(np.sort(np.abs(points.get_offsets()[red]), 0), np.sort(expected, 0), atol=1e-8)
+        assert_allclose(
+            np.sort(np.abs(points.get_offsets()[red]), 0), np.sort(expected, 0), atol=1e-8
+        )
         assert ax.get_xlabel() == f"PC1 ({pca.explained_variance_ratio_[0]:.1%})"
 
 
@@ -86,7 +94,9 @@ def test_rle_is_ordered_and_on_one_scale(adata):
     axes = ruv.pl.rle(adata, color="batch", show=False)
     assert axes[0].get_ylim() == axes[1].get_ylim()
     for ax, values in zip(axes, (adata.X, ruv.get.adjusted(adata)), strict=True):
-        rle = (values - np.median(values, 0))[np.argsort(adata.obs["batch"].to_numpy(), kind="stable")]
+        rle = (values - np.median(values, 0))[
+            np.argsort(adata.obs["batch"].to_numpy(), kind="stable")
+        ]
         assert_allclose([bar.get_y() for bar in ax.patches], np.quantile(rle, 0.25, axis=1))
 
 
@@ -98,7 +108,9 @@ def test_large_data_is_sampled_and_says_so():
 
 def test_k_profile_marks_k(adata):
     profile = adata.uns["ruviii"]["k_profile"]
-    for ax, column in zip(ruv.pl.k_profile(adata, show=False), ("norm", "heldout_error"), strict=True):
+    for ax, column in zip(
+        ruv.pl.k_profile(adata, show=False), ("norm", "heldout_error"), strict=True
+    ):
         assert_equal(np.asarray(ax.lines[0].get_ydata()), profile[column].to_numpy())
         assert ax.lines[1].get_xdata()[0] == 3
 
@@ -106,7 +118,9 @@ def test_k_profile_marks_k(adata):
 def test_factors_shows_adjusted_r_squared(adata):
     adata.obs["w"] = adata.obsm["ruviii_W"][:, 1]
     shown = ruv.pl.factors(adata, ["batch", "w"], show=False).images[0].get_array()
-    assert shown[0, 0] == pytest.approx(1 - (1 - share(adata.obsm["ruviii_W"][:, :1], adata.obs["batch"])) * 47 / 44)
+    assert shown[0, 0] == pytest.approx(
+        1 - (1 - share(adata.obsm["ruviii_W"][:, :1], adata.obs["batch"])) * 47 / 44
+    )
     assert shown[1, 1] == pytest.approx(1)
 
 
@@ -117,7 +131,9 @@ def test_design_shows_links_and_gaps_before_a_fit():
         ruv.pp.prps(adata, "batch", biology="group")
     ax = ruv.pl.design(adata, show=False)
     assert ax.images[0].get_array().tolist() == [[2, 2, 0], [0, 1, 0], [0, 0, 1]]
-    assert [text.get_text() for text in ax.get_xticklabels() if text.get_fontweight() == "bold"] == ["c"]
+    assert [
+        text.get_text() for text in ax.get_xticklabels() if text.get_fontweight() == "bold"
+    ] == ["c"]
 
 
 def test_pvalues_and_ranks_follow_the_test(adata):

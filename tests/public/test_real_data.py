@@ -50,7 +50,9 @@ def test_lung(read):
 def test_tcga(read, seed):
     adata = read("tcga_brca_100")
     with pytest.warns(ruv.RuvWarning, match="'A19E', 'A466'"):
-        ruv.pp.recipe_bulk(adata, unwanted="plate", continuous="purity", biology="subtype", rng=seed)
+        ruv.pp.recipe_bulk(
+            adata, unwanted="plate", continuous="purity", biology="subtype", rng=seed
+        )
     found = tcga_measures(adata, adata.layers["ruviii"])
     assert max(found["library size"], found["purity"]) < 0.05
     assert found["plate"] < 0.065
@@ -70,7 +72,9 @@ def test_crosslab(read, k, most):
 @pytest.mark.parametrize("labels", [None, "cell_type"])
 def test_the_interferon_response_is_kept(read, labels):
     adata = normalised(read("pbmc_ifn"))
-    ruv.pp.recipe_single_cell(adata, "donor", within="condition", cell_type=labels, write_layer=True)
+    ruv.pp.recipe_single_cell(
+        adata, "donor", within="condition", cell_type=labels, write_layer=True
+    )
     assert response_kept(adata).min() >= 0.9
 
 
@@ -116,10 +120,16 @@ def test_no_real_study_raises_a_false_alarm_about_its_scale(real_data):
             adata.X = np.log2(adata.X + 1.0)
         elif adata.X.max() > 50:
             adata = normalised(adata)
-        batch = next(adata.obs[name] for name in ("batch", "lab", "site", "cartridge", "year") if name in adata.obs)
+        batch = next(
+            adata.obs[name]
+            for name in ("batch", "lab", "site", "cartridge", "year")
+            if name in adata.obs
+        )
         for level in batch.unique()[:5] if batch.nunique() > 1 else []:
             reference = adata[batch != level].copy()
-            reference.obs["pair"] = np.where(np.arange(reference.n_obs) < 40, np.arange(reference.n_obs) // 2, None)
+            reference.obs["pair"] = np.where(
+                np.arange(reference.n_obs) < 40, np.arange(reference.n_obs) // 2, None
+            )
             ruv.tl.fit(reference, controls="all", replicates="pair", k=1, max_k=1)
             assert ruv.pp.apply(adata[batch == level], reference, copy=True).uns["ruviii"]["k"] == 1
 

@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose, assert_equal
 import ruviii as ruv
 
 
-@pytest.mark.parametrize("told", [{"unwanted": "batch", "biology": "group"}, {"replicates": "sample"}])
+@pytest.mark.parametrize(
+    "told", [{"unwanted": "batch", "biology": "group"}, {"replicates": "sample"}]
+)
 def test_bulk_recipe_removes_library_size_and_can_be_rerun(told):
     adata, rng = study(120, 300, noise_sd=0.5), np.random.default_rng(0)
     depth = rng.normal(0, 1.5, 120)
@@ -18,7 +20,9 @@ def test_bulk_recipe_removes_library_size_and_can_be_rerun(told):
     assert_equal(adata.X, counts)
     assert_allclose(adata.layers["ruviii_log2"], np.log2(counts + 1))
     group = adata.obs["group"]
-    assert within(adata.layers["ruviii"], group).corrwith(within(depth, group)[0]).abs().median() < 0.1
+    assert (
+        within(adata.layers["ruviii"], group).corrwith(within(depth, group)[0]).abs().median() < 0.1
+    )
     assert share(adata.layers["ruviii"], group) > 0.5
     first = contents(adata)
     ruv.pp.recipe_bulk(adata, **told)

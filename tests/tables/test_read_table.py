@@ -64,7 +64,9 @@ def test_any_dialect_reads_back(tmp_path_factory, data):
     )
     genes, m = data.draw(st.lists(labels, min_size=2, max_size=6, unique=True)), one_of(2, 3, 5)
     numbers = st.one_of(st.integers(0, 10**7), st.floats(-1e9, 1e9), st.just(np.nan))
-    values = np.array([[0.5] * m] + [[data.draw(numbers) for _ in range(m)] for _ in genes[1:]], float)
+    values = np.array(
+        [[0.5] * m] + [[data.draw(numbers) for _ in range(m)] for _ in genes[1:]], float
+    )
     separator, gap, text = one_of(",", "\t", ";"), one_of("", "NA", "NaN", "n/a"), io.StringIO()
     decimal = one_of(".", ",") if separator != "," else "."
     rows = [
@@ -117,8 +119,13 @@ def test_damaged_bytes_give_a_table_or_our_error(tmp_path_factory, data):
     ]
     content = data.draw(st.sampled_from([*whole, WORKBOOK]))
     for _ in range(data.draw(st.integers(1, 3))):
-        start, cut = data.draw(st.integers(0, len(content))), data.draw(st.sampled_from([0, 1, 5, 10**6]))
-        extra = data.draw(st.one_of(st.binary(max_size=3), st.sampled_from([b'"', b"\n", b",", b"\t"])))
+        start, cut = (
+            data.draw(st.integers(0, len(content))),
+            data.draw(st.sampled_from([0, 1, 5, 10**6])),
+        )
+        extra = data.draw(
+            st.one_of(st.binary(max_size=3), st.sampled_from([b'"', b"\n", b",", b"\t"]))
+        )
         content = content[:start] + extra + content[start + cut :]
     path = tmp_path_factory.getbasetemp() / "damaged.txt"
     path.write_bytes(content)
@@ -130,7 +137,9 @@ def test_damaged_bytes_give_a_table_or_our_error(tmp_path_factory, data):
 
 
 @pytest.mark.parametrize(
-    "text", [GCT, GEO, MAXQUANT, workbook([["notes"]], BOOK)], ids=["gct", "geo", "maxquant", "xlsx"]
+    "text",
+    [GCT, GEO, MAXQUANT, workbook([["notes"]], BOOK)],
+    ids=["gct", "geo", "maxquant", "xlsx"],
 )
 def test_formats(read, text):
     adata = read(text)
@@ -139,18 +148,28 @@ def test_formats(read, text):
     if text in (GCT, GEO):
         assert list(adata.obs["dose"]) == [1, 2]
     if text == MAXQUANT:
-        assert adata.var.to_dict("list") == {"reverse": [False, True, False], "contaminant": [True, False, False]}
+        assert adata.var.to_dict("list") == {
+            "reverse": [False, True, False],
+            "contaminant": [True, False, False],
+        }
 
 
 def test_files_of_one_sample(read):
     counts = read("A\t1\nB\t2\n__no_feature\t7\n", name="liver.tsv")
-    assert (counts.to_df().to_dict("index"), counts.obs["no_feature"].item()) == ({"liver": {"A": 1, "B": 2}}, 7)
-    salmon = read("Name\tLength\tEffectiveLength\tTPM\tNumReads\nA\t9\t8\t0.5\t3\nB\t9\t8\t0.1\t4\n", name="liver.sf")
+    assert (counts.to_df().to_dict("index"), counts.obs["no_feature"].item()) == (
+        {"liver": {"A": 1, "B": 2}},
+        7,
+    )
+    salmon = read(
+        "Name\tLength\tEffectiveLength\tTPM\tNumReads\nA\t9\t8\t0.5\t3\nB\t9\t8\t0.1\t4\n",
+        name="liver.sf",
+    )
     assert salmon.to_df().to_dict("index") == {"liver": {"A": 3, "B": 4}}
 
 
 @pytest.mark.parametrize(
-    "table", ["gene,/runs/A.bam, b \nx,1,2\ny,3,4\nz,5,6\n", "sample,x,y,z\n/runs/A.bam,1,3,5\n b ,2,4,6\n"]
+    "table",
+    ["gene,/runs/A.bam, b \nx,1,2\ny,3,4\nz,5,6\n", "sample,x,y,z\n/runs/A.bam,1,3,5\n b ,2,4,6\n"],
 )
 def test_the_sheet_is_matched_by_name_and_shows_the_way_round(read, table):
     adata = read(table, "plate;name;dose;qc\n007;B;1.200;TRUE\n1E5;a;1,5;FALSE\n")
@@ -168,7 +187,9 @@ def test_a_column_that_is_no_sample_is_named(read):
         assert list(read("gene,odd,a\nx,1,2\ny,3,4\n", "name\na\n").var["odd"]) == [1, 3]
     rng = np.random.default_rng(0)
     table = (
-        pd.DataFrame(rng.poisson(np.exp(rng.normal(4, 2, (200, 1))), (200, 4))).add_prefix("s").add_prefix("g", axis=0)
+        pd.DataFrame(rng.poisson(np.exp(rng.normal(4, 2, (200, 1))), (200, 4)))
+        .add_prefix("s")
+        .add_prefix("g", axis=0)
     )
     with pytest.warns(ruv.RuvWarning, match="'odd' is unlike the other columns"):
         read(table.assign(odd=rng.integers(999, size=200)).to_csv())
@@ -197,7 +218,10 @@ ERRORS = {
     r"t\.csv, line 2: it promises 3 rows": (GCT.rsplit("1E5")[0],),
     r"t\.csv: the gzip file is cut short": (gzip.compress(CLEAN.encode(), mtime=0)[:-9],),
     "several samples are named 'a'": ("gene,a,a\nx,1,2\n",),
-    r"'wt1fb' \(nearest: 'wt1'\).*Unmatched in the table: 'wt1'": ("gene,wt1,b\nx,1,2\n", "name\nwt1fb\nb\n"),
+    r"'wt1fb' \(nearest: 'wt1'\).*Unmatched in the table: 'wt1'": (
+        "gene,wt1,b\nx,1,2\n",
+        "name\nwt1fb\nb\n",
+    ),
 }
 
 
@@ -215,5 +239,7 @@ def test_the_limit_on_size(read, pack, monkeypatch):
 
 
 def test_a_title_above_two_columns_and_samples_with_plain_names(read):
-    assert read("Counts of my study\ngene,A\nx,1\ny,2\n").to_df().to_dict("index") == {"A": {"x": 1, "y": 2}}
+    assert read("Counts of my study\ngene,A\nx,1\ny,2\n").to_df().to_dict("index") == {
+        "A": {"x": 1, "y": 2}
+    }
     assert list(read("gene,sample,S\nx,1,2\ny,3,4\n").obs_names) == ["sample", "S"]

@@ -33,7 +33,11 @@ def fit_and_store(
 ) -> None:
     matrix = read_matrix(adata, layer)
     key = fits.check_fit_key(adata, key_added, layer)
-    rule, max_k, generator = read_k(k, least=0 if pool else 1), whole_number(max_k, "max_k"), read_rng(rng)
+    rule, max_k, generator = (
+        read_k(k, least=0 if pool else 1),
+        whole_number(max_k, "max_k"),
+        read_rng(rng),
+    )
     mask = read_mask(adata, controls, "controls")
     if write_layer:
         require_room(matrix, adata.n_vars)
@@ -46,12 +50,23 @@ def fit_and_store(
             told.conditions,
         )
         if len(fit.alpha):
-            warn_of_conditions(adata, told.params["unwanted"], told.params["within"] + told.params["biology"])
+            warn_of_conditions(
+                adata, told.params["unwanted"], told.params["within"] + told.params["biology"]
+            )
         roles = {"pool": 1, **told.params}
     else:
         design = read_design(adata, replicates, prps)
-        named = (name for made in as_list(prps) for name in prps_params(adata, made).get("unwanted", []))
-        batch = next((Labels.of(read_column(adata, name)).codes for name in named if name in adata.obs.columns), None)
+        named = (
+            name for made in as_list(prps) for name in prps_params(adata, made).get("unwanted", [])
+        )
+        batch = next(
+            (
+                Labels.of(read_column(adata, name)).codes
+                for name in named
+                if name in adata.obs.columns
+            ),
+            None,
+        )
         fit = estimator.fit(matrix, design, mask, rule, max_k, generator, batch)
     params = storable(
         controls=controls if isinstance(controls, str) else None,
@@ -73,5 +88,9 @@ def store_no_factors(adata: AnnData, key: str, layer: str, replicates: str) -> N
     matrix = read_matrix(adata, layer)
     fit = estimator.no_factors(matrix)
     fits.write_fit(
-        adata, key, fit, storable(layer=layer, replicates=[replicates], k=0, max_k=0), adata.layers[layer].copy()
+        adata,
+        key,
+        fit,
+        storable(layer=layer, replicates=[replicates], k=0, max_k=0),
+        adata.layers[layer].copy(),
     )

@@ -30,7 +30,9 @@ class Roles:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.unwanted, *self.continuous, *self.biology, *self.replicates]))
+        return list(
+            dict.fromkeys([*self.unwanted, *self.continuous, *self.biology, *self.replicates])
+        )
 
 
 def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
@@ -44,14 +46,24 @@ def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
     ]
 
     def named(*arguments: str) -> list[str]:
-        names = (name for step in steps for argument in arguments for name in step.get(argument, []))
+        names = (
+            name for step in steps for argument in arguments for name in step.get(argument, [])
+        )
         return [name for name in dict.fromkeys(names) if name in adata.obs.columns]
 
     qc = params.get("qc") if params.get("qc") in adata.obs.columns else None
     # Some of several columns would name other sets than the fit had.
-    replicates = named("replicates") if len(named("replicates")) == len(params.get("replicates", [])) else []
+    replicates = (
+        named("replicates") if len(named("replicates")) == len(params.get("replicates", [])) else []
+    )
     return Roles(
-        replicates, keys, named("biology", "within"), named("unwanted"), named("continuous"), named("within"), qc
+        replicates,
+        keys,
+        named("biology", "within"),
+        named("unwanted"),
+        named("continuous"),
+        named("within"),
+        qc,
     )
 
 
@@ -66,4 +78,6 @@ def surviving_design(adata: AnnData, replicates: Columns, prps: Columns) -> Desi
 
 def read_condition(adata: AnnData, roles: Roles) -> np.ndarray:
     """Return the groups that no set was allowed to cross."""
-    return crossed({name: Labels.of(read_column(adata, name)) for name in roles.within}, adata.n_obs).codes
+    return crossed(
+        {name: Labels.of(read_column(adata, name)) for name in roles.within}, adata.n_obs
+    ).codes

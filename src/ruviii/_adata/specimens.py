@@ -9,10 +9,10 @@ from anndata import AnnData
 from .._blocks import Matrix, dense
 from .._core import groups
 from .._core.labels import Labels, crossed
-from .._messages import InputError, examples
+from .._messages import Argument, Cure, Fact, InputError, examples
 from .arguments.labels import read_each, read_numbers
 from .arguments.plain import Columns, as_list
-from .arguments.terms import in_order
+from .arguments.terms import read_ordered_levels
 from .arguments.values import read_column
 from .roles import Roles
 from .stored.pseudo_samples import prps_params
@@ -37,7 +37,9 @@ class Factor:
             )
         codes, names = self.levels.codes[rows], self.levels.names
         present = np.unique(codes)[1:] if (codes == 0).any() else codes[:0]
-        return (codes[:, None] == present) * 1.0, [f"{names[code]} - {names[0]}" for code in present]
+        return (codes[:, None] == present) * 1.0, [
+            f"{names[code]} - {names[0]}" for code in present
+        ]
 
 
 def read_factor(adata: AnnData, name: str, baseline: object) -> Factor:
@@ -45,22 +47,29 @@ def read_factor(adata: AnnData, name: str, baseline: object) -> Factor:
     if baseline is None and column.dtype.kind in "fiumM":
         numbers = read_numbers(adata, name, "factor")[name]
         return Factor(name, Labels.of(pd.Series(numbers)), numbers)
-    levels = in_order(adata, name, "factor", baseline)
+    levels = read_ordered_levels(adata, name, "factor", baseline)
     if len(levels.names) < 2:
         raise InputError(
-            f"`factor` column {name!r} has the single level {levels.names[0]!r}, so there is nothing to compare."
+            Fact(
+                Argument("factor"),
+                f" column {name!r} has the single level {levels.names[0]!r}, so there is "
+                "nothing to compare.",
+            )
         )
     return Factor(name, levels, None)
 
 
 def are_cells(adata: AnnData, fit: StoredFit, roles: Roles, matrix: Matrix) -> bool:
     if fit.pooled or (
-        f"prps_{fit.key}" in roles.prps and prps_params(adata, f"prps_{fit.key}").get("match_unlabelled")
+        f"prps_{fit.key}" in roles.prps
+        and prps_params(adata, f"prps_{fit.key}").get("match_unlabelled")
     ):
         return True
     if adata.n_obs < FEWEST_CELLS or fit.params.get("layer") == f"{fit.key}_log2":
         return False
-    return bool((dense(matrix.rows(np.linspace(0, adata.n_obs - 1, 16).astype(int))) == 0).mean() > 0.5)
+    return bool(
+        (dense(matrix.rows(np.linspace(0, adata.n_obs - 1, 16).astype(int))) == 0).mean() > 0.5
+    )
 
 
 def _can_be_specimens(codes: np.ndarray, factor: Factor) -> bool:
@@ -79,13 +88,25 @@ def read_specimens(
     names = as_list(sample)
     if not names and cells:
         raise InputError(
-            "The rows look like cells, which are not independent, and testing them gives false discoveries. Give "
-            "`sample`, the `obs` column of the donors or specimens. If each row is one, give a column of their names."
+            "The rows look like cells, which are not independent, and testing them gives "
+            "false discoveries.",
+            Cure("Give ", Argument("sample"), ", the `obs` column of the donors or specimens."),
+            Cure("If each row is one, give a column of their names."),
         )
-    if not names and (lost := [name for name in fit.params.get("replicates", []) if name not in adata.obs.columns]):
-        raise InputError(f"The fit's replicates, {examples(lost)}, are gone from `obs`. Give `sample`.")
-    stand_ins = set(roles.replicates) <= {*fit.params.get("biology", []), *fit.params.get("within", [])}
-    each = read_each(adata, names or ([] if stand_ins else roles.replicates), "sample", small_groups=True)
+    if not names and (
+        lost := [name for name in fit.params.get("replicates", []) if name not in adata.obs.columns]
+    ):
+        raise InputError(
+            f"The fit's replicates, {examples(lost)}, are gone from `obs`.",
+            Cure("Give ", Argument("sample"), "."),
+        )
+    stand_ins = set(roles.replicates) <= {
+        *fit.params.get("biology", []),
+        *fit.params.get("within", []),
+    }
+    each = read_each(
+        adata, names or ([] if stand_ins else roles.replicates), "sample", small_groups=True
+    )
     codes = crossed(each, adata.n_obs).codes if each else np.full(adata.n_obs, -1)
     # Among cells, one without a label belongs to some specimen. Any other row without one is its own.
     alone = np.arange(adata.n_obs) + groups.count(codes)

@@ -11,11 +11,11 @@ from scipy.sparse.csgraph import connected_components
 from .._core import groups
 from .._core.labels import Labels, crossed
 from .._core.pooled.units import Study
-from .._messages import InputError, examples, muted, warn
+from .._messages import Argument, Cure, Fact, InputError, examples, muted, warn
 from .arguments.labels import read_each, read_numbers
 from .arguments.plain import Columns, as_list
 from .arguments.values import read_column
-from .stored.pseudo_samples import prps_params, read_prps, read_states
+from .stored.pseudo_samples import prps_params, read_prps, read_state_labels
 
 FIRST_LOOK = 2000
 
@@ -31,21 +31,43 @@ def read_study(adata: AnnData, replicates: Columns, prps: Columns) -> Described:
     keys = list(dict.fromkeys(as_list(prps)))
     if as_list(replicates) or len(keys) != 1:
         raise InputError(
-            "`pool=True` takes one key in `prps`, and no `replicates`. Name every unwanted variable in one call "
-            "of `ruv.pp.prps`, with a sample that was run in every batch as its `anchors` or `biology`."
+            Fact(
+                Argument("pool", True),
+                " takes one key in ",
+                Argument("prps"),
+                ", and no ",
+                Argument("replicates"),
+                ".",
+            ),
+            Cure(
+                "Name every unwanted variable in one call of `ruv.pp.prps`, with a sample "
+                "that was run in every batch as its ",
+                Argument("anchors"),
+                " or ",
+                Argument("biology"),
+                ".",
+            ),
         )
     made, given = read_prps(adata, keys[0]), prps_params(adata, keys[0])
     params = {role: given.get(role, []) for role in ("unwanted", "continuous", "within", "biology")}
     if lost := [
-        name for role in ("unwanted", "continuous", "within") for name in params[role] if name not in adata.obs.columns
+        name
+        for role in ("unwanted", "continuous", "within")
+        for name in params[role]
+        if name not in adata.obs.columns
     ]:
-        raise InputError(f"`prps={keys[0]!r}` was made from {examples(lost)}, which `obs` has lost. Restore that.")
+        raise InputError(
+            Fact(
+                Argument("prps", keys[0]), f" was made from {examples(lost)}, which `obs` has lost."
+            ),
+            Cure("Restore that."),
+        )
     with muted():  # `pp.prps` has warned
         factors = {name: Labels.of(read_column(adata, name)) for name in params["unwanted"]}
         quantities = read_numbers(adata, params["continuous"], "continuous")
         condition = crossed(read_each(adata, params["within"], "within"), adata.n_obs)
     sets = [made[name].sets.codes for name in factors or list(quantities)[:1]]
-    states = read_states(adata, keys[0])
+    states = read_state_labels(adata, keys[0])
     study = Study.of(
         _states(sets) if states is None else states,
         [one.codes for one in factors.values()],
@@ -78,14 +100,19 @@ def _groups_batches(column: pd.Series, batch: np.ndarray, kept: np.ndarray) -> b
         if not groups.is_function_of(codes, batch[rows]):
             return False
     n_levels, n_batches = (
-        groups.count(groups.combine(a, np.minimum(b, 0))) for a, b in ((codes, batch), (batch, codes))
+        groups.count(groups.combine(a, np.minimum(b, 0)))
+        for a, b in ((codes, batch), (batch, codes))
     )
     return 1 < n_levels < n_batches and not groups.is_function_of(codes, kept)
 
 
 def warn_of_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> None:
     """Name the columns that are constant within each batch and group several, since they go with the batches."""
-    each = {name: Labels.of(read_column(adata, name)) for name in [*batches, *kept] if name in adata.obs.columns}
+    each = {
+        name: Labels.of(read_column(adata, name))
+        for name in [*batches, *kept]
+        if name in adata.obs.columns
+    }
     # A gap is a level here, or labels in a single batch would seem to protect every condition.
     protected = groups.combine(
         np.zeros(adata.n_obs, np.int64), *(each[name].codes + 1 for name in kept if name in each)
@@ -96,14 +123,26 @@ def warn_of_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> N
         if name in each or names.count(name) > 1 or _is_ours(str(name), batches):
             continue
         column = read_column(adata, name)
-        renames = any(_renames(column, each[batch].codes) for batch in batches) if len(batches) > 1 else False
-        if any(_groups_batches(column, each[batch].codes, protected) for batch in batches) and not renames:
+        renames = (
+            any(_renames(column, each[batch].codes) for batch in batches)
+            if len(batches) > 1
+            else False
+        )
+        if (
+            any(_groups_batches(column, each[batch].codes, protected) for batch in batches)
+            and not renames
+        ):
             found.append(name)
     if found:
         warn(
-            f"{examples(found, 10)} is constant within each batch and groups several batches, so its effect is removed "
-            "with them. If it is a condition to keep, such as a treatment or a genotype, give it in `within`. "
-            "If it is technical, name it with the batch columns."
+            f"{examples(found, 10)} is constant within each batch and groups several "
+            "batches, so its effect is removed with them.",
+            Cure(
+                "If it is a condition to keep, such as a treatment or a genotype, give it in ",
+                Argument("within"),
+                ".",
+            ),
+            Cure("If it is technical, name it with the batch columns."),
         )
 
 

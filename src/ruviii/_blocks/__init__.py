@@ -6,4 +6,14 @@ from .memory import require_memory, require_room
 from .row_sums import RowSums
 from .sources import Block, dense, dense_chunks
 
-__all__ = ["Block", "Job", "Matrix", "RowSums", "as_matrix", "dense", "dense_chunks", "require_memory", "require_room"]
+__all__ = [
+    "Block",
+    "Job",
+    "Matrix",
+    "RowSums",
+    "as_matrix",
+    "dense",
+    "dense_chunks",
+    "require_memory",
+    "require_room",
+]

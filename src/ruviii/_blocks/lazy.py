@@ -9,7 +9,7 @@ from uuid import uuid4
 import dask.array as da
 import numpy as np
 from dask import delayed
-from dask.callbacks import Callback
+from dask.callbacks import Callback, normalize_callback
 
 from .._messages import progress_bar
 from . import sizes
@@ -42,7 +42,9 @@ def _join_all(parts: Sequence[Any]) -> Any:
     return reduce(join, parts[1:], deepcopy(parts[0]))
 
 
-def _fill(strip: Block, part: slice, kernel: Any, rows: tuple[Any, ...], n_columns: int) -> np.ndarray:
+def _fill(
+    strip: Block, part: slice, kernel: Any, rows: tuple[Any, ...], n_columns: int
+) -> np.ndarray:
     block = row_range(strip, part)
     out = np.empty((block.shape[0], n_columns), block.dtype)
     kernel(block, out, *rows)
@@ -61,7 +63,9 @@ def _in_larger_reads(array: da.Array) -> da.Array:
     """Have `read_lazy` read more rows at once. It opens the file for every thousand, which takes most of a pass."""
     layers = list(array.dask.layers.values())
     given = (item[0] for item in getattr(layers[0], "indices", ()))
-    readers = [f for f in given if isinstance(f, partial) and f.func.__module__.startswith("anndata.")]
+    readers = [
+        f for f in given if isinstance(f, partial) and f.func.__module__.startswith("anndata.")
+    ]
     height = sizes.TASK_ENTRIES // array.shape[1] // 2
     by_rows = len(layers) == array.numblocks[1] == 1 and array.chunksize[0] < height
     if not (by_rows and readers and readers[0].func.__name__ == "make_dask_chunk"):
@@ -75,7 +79,9 @@ class DaskMatrix(Matrix):
 
     lazy = True
 
-    def __init__(self, strips: list[Any], heights: Sequence[int], n_columns: int, dtype: np.dtype) -> None:
+    def __init__(
+        self, strips: list[Any], heights: Sequence[int], n_columns: int, dtype: np.dtype
+    ) -> None:
         self._strips, self._edges = strips, np.cumsum([0, *heights]).tolist()
         self.shape, self.dtype, self.in_memory = (self._edges[-1], n_columns), dtype, False
 
@@ -93,18 +99,25 @@ class DaskMatrix(Matrix):
         # Small chunks share a task, because each task returns sums of a fixed and large size.
         size = self.shape[0] * self.shape[1]
         parts = []
-        for span in spans(len(self._strips), size / len(self._strips), min(sizes.TASK_ENTRIES, size // MIN_TASKS + 1)):
+        for span in spans(
+            len(self._strips),
+            size / len(self._strips),
+            min(sizes.TASK_ENTRIES, size // MIN_TASKS + 1),
+        ):
             rows = [job.cut(slice(self._edges[span.start], self._edges[span.stop])) for job in jobs]
             parts.append(delayed(_run)(self._strips[span], kernels, _opaque(rows)))
         while len(parts) > 1:
-            parts = [delayed(_join_all)(parts[i : i + FAN_IN]) for i in range(0, len(parts), FAN_IN)]
+            parts = [
+                delayed(_join_all)(parts[i : i + FAN_IN]) for i in range(0, len(parts), FAN_IN)
+            ]
         with progress_bar(label, len(parts[0].dask), "tasks") as bar:
 
             def start(_graph: object, state: dict[str, Any]) -> None:
                 bar.total = len(state["ready"]) + len(state["waiting"])
 
-            with Callback(start_state=start, posttask=lambda *_: bar.update()):
-                return tuple(parts[0].compute())
+            # Callbacks go with the call. Dask's `with Callback()` would reach every thread's work.
+            on_each_task = Callback(start_state=start, posttask=lambda *_: bar.update())
+            return tuple(parts[0].compute(callbacks=[normalize_callback(on_each_task)]))
 
     def fill(self, job: Job, n_columns: int, label: str) -> da.Array:
         kernel, pieces = _opaque(job.kernel), []
@@ -124,18 +137,22 @@ class DaskMatrix(Matrix):
         return strips, [len(groups[i]) for i in used]
 
     def rows(self, rows: np.ndarray) -> Block:
-        return delayed(stack)(self._picked(rows)[0]).compute()
+        return delayed(stack)(self._picked(rows)[0]).compute(callbacks=[])
 
     def subset(self, rows: np.ndarray) -> "DaskMatrix":
         strips, heights = self._picked(rows)
         dtype = np.dtype(np.float64)
-        return DaskMatrix([delayed(as_block)(strip, dtype) for strip in strips], heights, self.shape[1], dtype)
+        return DaskMatrix(
+            [delayed(as_block)(strip, dtype) for strip in strips], heights, self.shape[1], dtype
+        )
 
     def transposed(self, rows: np.ndarray) -> "DaskMatrix":
         strips, _ = self._picked(rows)
         parts = spans(self.shape[1], len(rows))
         turned = [
-            delayed(side_by_side)([delayed(_column_piece)(strip, part) for strip in strips], self.dtype)
+            delayed(side_by_side)(
+                [delayed(_column_piece)(strip, part) for strip in strips], self.dtype
+            )
             for part in parts
         ]
         return DaskMatrix(turned, [part.stop - part.start for part in parts], len(rows), self.dtype)

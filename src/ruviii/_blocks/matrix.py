@@ -15,7 +15,7 @@ from .jobs import Job, join, run_jobs
 from .reuse import reused
 from .sizes import even_spans, spans
 from .sources import Block, as_block, by_rows, kind_of, n_stored, row_range, stack
-from .threads import MOST_WORKERS, in_order
+from .threads import MOST_WORKERS, map_on_threads
 
 MOST_READS, N_STRIPS = 16, 8
 
@@ -53,7 +53,9 @@ class Matrix:
         parts = spans(self.shape[0], n_stored(self.data) / max(self.shape[0], 1), self._entries)
         if len(parts) == 1:
             return parts
-        return even_spans(self.shape[0], len(parts) + -len(parts) % MOST_WORKERS)  # so no worker idles
+        return even_spans(
+            self.shape[0], len(parts) + -len(parts) % MOST_WORKERS
+        )  # so no worker idles
 
     def blocks(self) -> Iterator[tuple[slice, Block]]:
         for rows in self._spans():
@@ -65,7 +67,7 @@ class Matrix:
         def counted(rows: slice, block: Block) -> tuple[int, Any]:
             return block.shape[0], function(rows, block)
 
-        total, results = None, in_order(counted, self.blocks(), alone=len(self._spans()) == 1)
+        total, results = None, map_on_threads(counted, self.blocks(), alone=len(self._spans()) == 1)
         with progress_bar(label, self.shape[0]) as bar, closing(results):
             for n_rows, result in results:
                 total = join(total, result)
@@ -85,9 +87,16 @@ class Matrix:
     def rows(self, rows: np.ndarray) -> Block:
         """Bring some rows, given in increasing order, into memory. Sparse rows stay sparse."""
         if self.in_memory:
-            return as_block(self.data if len(rows) == self.shape[0] else self.data[rows], self.dtype)
-        if len(runs := np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)) <= MOST_READS and len(rows) < 2**12:
-            return stack([as_block(self.data[int(run[0]) : int(run[-1]) + 1], self.dtype) for run in runs])
+            return as_block(
+                self.data if len(rows) == self.shape[0] else self.data[rows], self.dtype
+            )
+        if (
+            len(runs := np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)) <= MOST_READS
+            and len(rows) < 2**12
+        ):
+            return stack(
+                [as_block(self.data[int(run[0]) : int(run[-1]) + 1], self.dtype) for run in runs]
+            )
         return self._rows_by_pass(rows)
 
     def _rows_by_pass(self, rows: np.ndarray) -> Block:
@@ -98,17 +107,25 @@ class Matrix:
         parts = []
         for span in self._spans():
             if len(own := rows[slice(*np.searchsorted(rows, [span.start, span.stop]))]):
-                block = as_block(row_range(self.data, slice(int(own[0]), int(own[-1]) + 1)), self.dtype)
+                block = as_block(
+                    row_range(self.data, slice(int(own[0]), int(own[-1]) + 1)), self.dtype
+                )
                 parts.append(block[own - own[0]][:, columns])
         return stack(parts)
 
     def select(self, rows: np.ndarray, genes: np.ndarray) -> Block:
         """Bring some rows, given in increasing order, of a mask of columns into memory."""
-        first, values = reused(self, ("rows", genes.tobytes()), lambda: (rows, self._read(rows, genes)))
+        first, values = reused(
+            self, ("rows", genes.tobytes()), lambda: (rows, self._read(rows, genes))
+        )
         if first is rows:
             return values
         # A later step's sample often lies within an earlier one's, which saves a pass.
-        return values[np.searchsorted(first, rows)] if np.isin(rows, first).all() else self._read(rows, genes)
+        return (
+            values[np.searchsorted(first, rows)]
+            if np.isin(rows, first).all()
+            else self._read(rows, genes)
+        )
 
     def _read(self, rows: np.ndarray, genes: np.ndarray) -> Block:
         narrow, columns = self.narrowed(genes)
@@ -136,7 +153,10 @@ class Matrix:
 
     def transposed(self, rows: np.ndarray) -> "Matrix":
         """Return some rows, given in increasing order, to be streamed by columns."""
-        if not self.in_memory and n_stored(self.data) * len(rows) > sizes.BLOCK_ENTRIES * self.shape[0]:
+        if (
+            not self.in_memory
+            and n_stored(self.data) * len(rows) > sizes.BLOCK_ENTRIES * self.shape[0]
+        ):
             return TurnedFile(self, rows)
         return Matrix.by_columns(self.rows(rows))
 
@@ -144,7 +164,9 @@ class Matrix:
     def by_columns(block: Block) -> "Matrix":
         data = by_rows(block.T)
         # Its blocks are made dense, so their size is set by the shape.
-        return Matrix(data, max(1, sizes.CHUNK_ENTRIES * n_stored(data) // (data.shape[0] * data.shape[1])))
+        return Matrix(
+            data, max(1, sizes.CHUNK_ENTRIES * n_stored(data) // (data.shape[0] * data.shape[1]))
+        )
 
 
 class TurnedFile(Matrix):
@@ -164,7 +186,9 @@ class TurnedFile(Matrix):
         if kind_of(source.data) in {"array on disk", "columns on disk"}:
             return as_block(source.data[:, columns], self.dtype)[self._rows]
         job = take_rows(source.shape[0], self._rows, np.arange(columns.start, columns.stop))
-        return stack([part for rows, block in source.blocks() for part in job.kernel(block, *job.cut(rows))])
+        return stack(
+            [part for rows, block in source.blocks() for part in job.kernel(block, *job.cut(rows))]
+        )
 
     def blocks(self) -> Iterator[tuple[slice, Block]]:
         for strip in self._spans():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from .._messages import InputError
+from .._messages import Cure, InputError
 from .matrix import Matrix
 
 MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -19,13 +19,19 @@ def _cgroup_room() -> Iterator[int]:
         if controllers and "memory" not in controllers.split(","):
             continue
         root, limit, field = (
-            (CGROUPS / "memory", "memory.limit_in_bytes", "rss") if controllers else (CGROUPS, "memory.max", "anon")
+            (CGROUPS / "memory", "memory.limit_in_bytes", "rss")
+            if controllers
+            else (CGROUPS, "memory.max", "anon")
         )
         own = Path(path.lstrip("/"))
         for folder in (root / part for part in (own, *own.parents)):
             with suppress(OSError, ValueError, KeyError):  # no such group, or its limit is "max"
-                used = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-                yield int((folder / limit).read_text()) - int(used.get(f"total_{field}") or used[field])
+                used = dict(
+                    line.split() for line in (folder / "memory.stat").read_text().splitlines()
+                )
+                yield int((folder / limit).read_text()) - int(
+                    used.get(f"total_{field}") or used[field]
+                )
 
 
 def _ulimit_room() -> Iterator[int]:
@@ -50,7 +56,8 @@ def require_memory(shape: tuple[int, int], itemsize: int, what: str, way_out: st
     if needed > available:
         raise InputError(
             f"{what}, {shape[0]:,} × {shape[1]:,}, needs {_size(needed)} of memory, "
-            f"and {_size(available)} is available. {way_out}"
+            f"and {_size(available)} is available.",
+            Cure(way_out),
         )
 
 

@@ -23,5 +23,8 @@ def reused(source: object, what: Hashable, compute: Callable[[], T]) -> T:
     if (kept := _kept.get()) is None:
         return compute()
     if (id(source), what) not in kept:
-        kept[id(source), what] = source, compute()  # holding the source keeps its id from being used again
+        kept[id(source), what] = (
+            source,
+            compute(),
+        )  # holding the source keeps its id from being used again
     return kept[id(source), what][1]

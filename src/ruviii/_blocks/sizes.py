@@ -7,7 +7,9 @@ import numpy as np
 CHUNK_ENTRIES = 2**22  # made dense at once
 CACHE_ENTRIES = 2**19  # small enough that a product is still in the cache when it is used
 BLOCK_ENTRIES = 2**22  # stored values given to one thread
-VIEW_ENTRIES = 2**26  # the same for a float64 array in memory, whose blocks are views and cost nothing
+VIEW_ENTRIES = (
+    2**26
+)  # the same for a float64 array in memory, whose blocks are views and cost nothing
 STRIP_ENTRIES = 2**25  # gathered from a file that is stored by columns
 TASK_ENTRIES = 2**25  # given to one dask task
 

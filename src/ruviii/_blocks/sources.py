@@ -16,7 +16,9 @@ from .sizes import spans
 Block: TypeAlias = np.ndarray | sparse.csr_array
 SUM_ENTRIES = 2**17  # cast to double precision at once, within the cache
 CSR_PARTS = ("data", "indices", "indptr")
-Kind: TypeAlias = Literal["dense", "sparse", "dask", "array on disk", "rows on disk", "columns on disk"]
+Kind: TypeAlias = Literal[
+    "dense", "sparse", "dask", "array on disk", "rows on disk", "columns on disk"
+]
 
 
 def kind_of(data: Any) -> Kind:
@@ -35,7 +37,9 @@ def by_rows(data: Any) -> Any:
     """Return a matrix in memory as a plain array or as CSR. Anything else stays as it is."""
     if sparse.issparse(data):
         return sparse.csr_array(data)
-    return np.asarray(data) if isinstance(data, np.ndarray) and not np.ma.isMaskedArray(data) else data
+    return (
+        np.asarray(data) if isinstance(data, np.ndarray) and not np.ma.isMaskedArray(data) else data
+    )
 
 
 def n_stored(data: Any) -> int:
@@ -59,7 +63,9 @@ def row_range(data: Any, rows: slice) -> Any:
     on_disk = isinstance(data, CSRDataset)
     if not (on_disk or (sparse.issparse(data) and data.format == "csr")):
         return data[rows]
-    values, indices, indptr = (data.group[name] if on_disk else getattr(data, name) for name in CSR_PARTS)
+    values, indices, indptr = (
+        data.group[name] if on_disk else getattr(data, name) for name in CSR_PARTS
+    )
     indptr = indptr[rows.start : rows.stop + 1]
     stored, out = (
         slice(int(indptr[0]), int(indptr[-1])),
@@ -96,7 +102,9 @@ def stack(parts: Sequence[Any]) -> Any:
     if len(parts) == 1:
         return parts[0]
     return (
-        sparse.vstack(_all_sparse(parts), format="csr") if any(map(sparse.issparse, parts)) else np.concatenate(parts)
+        sparse.vstack(_all_sparse(parts), format="csr")
+        if any(map(sparse.issparse, parts))
+        else np.concatenate(parts)
     )
 
 
@@ -104,7 +112,10 @@ def side_by_side(parts: Sequence[Any], dtype: np.dtype) -> Block:
     if len(parts) == 1:
         return as_block(parts[0], dtype)
     parts = [as_block(part, dtype) for part in parts]
-    return as_block(sparse.hstack(_all_sparse(parts)) if any(map(sparse.issparse, parts)) else np.hstack(parts), dtype)
+    return as_block(
+        sparse.hstack(_all_sparse(parts)) if any(map(sparse.issparse, parts)) else np.hstack(parts),
+        dtype,
+    )
 
 
 def _all_sparse(parts: Sequence[Any]) -> list[sparse.csr_array]:
@@ -146,7 +157,11 @@ def group_sums(block: Block, membership: sparse.csr_array) -> RowSums:
         return RowSums(shape, np.repeat(touched * shape[1], np.diff(edges)) + rows.indices, values)
     # A group's rows laid end to end are one row with duplicate entries, which `toarray` adds up.
     # That is several times faster than a product of sparse matrices.
-    return RowSums(shape, touched, sparse.csr_array((values, rows.indices, edges), (len(touched), shape[1])).toarray())
+    return RowSums(
+        shape,
+        touched,
+        sparse.csr_array((values, rows.indices, edges), (len(touched), shape[1])).toarray(),
+    )
 
 
 def read_entries(block: Block, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -170,7 +185,11 @@ class LessLowRank:
     def chunks(self) -> Iterator[np.ndarray]:
         for rows, chunk in dense_chunks(self.block, self.columns):
             left = self.left[rows]
-            out = left * self.right if len(self.right) == 1 and not sparse.issparse(left) else left @ self.right
+            out = (
+                left * self.right
+                if len(self.right) == 1 and not sparse.issparse(left)
+                else left @ self.right
+            )
             np.subtract(chunk, out, out=out)
             yield np.nan_to_num(out, copy=False) if np.isnan(out.sum()) else out
 
@@ -185,11 +204,20 @@ class LessLowRank:
         return y @ v - self.left @ (self.right @ v)
 
     def squares(self) -> float:
-        if (y := self._sparse()) is None or not y.has_canonical_format or sparse.issparse(self.left):
-            return sum(float(np.einsum("ij,ij->i", chunk, chunk).sum(dtype=float)) for chunk in self.chunks())
+        if (
+            (y := self._sparse()) is None
+            or not y.has_canonical_format
+            or sparse.issparse(self.left)
+        ):
+            return sum(
+                float(np.einsum("ij,ij->i", chunk, chunk).sum(dtype=float))
+                for chunk in self.chunks()
+            )
         left, right = self.left.astype(float), self.right.astype(float)
         cross = np.vdot(left, y @ self.right.T)
-        return float(np.square(y.data).sum(dtype=float) - 2 * cross + np.vdot(left.T @ left, right @ right.T))
+        return float(
+            np.square(y.data).sum(dtype=float) - 2 * cross + np.vdot(left.T @ left, right @ right.T)
+        )
 
     def gram_times(self, v: np.ndarray) -> np.ndarray:
         return self.there_and_back(v)[1]
@@ -221,7 +249,11 @@ def one_entry_of_each_row(block: Block, draws: np.ndarray) -> tuple[np.ndarray, 
         places = np.minimum(block.indptr[:-1] + (draws * counts).astype(int), block.nnz - 1)
         columns = block.indices[places].astype(int)
         # Entries that are stored twice add up.
-        values = block.data[places] * (counts > 0) if block.has_canonical_format else block[rows, columns]
+        values = (
+            block.data[places] * (counts > 0)
+            if block.has_canonical_format
+            else block[rows, columns]
+        )
         return columns, np.asarray(values, float)
     tries = ((draws[:, None] + np.arange(16) / 16) % 1 * block.shape[1]).astype(int)
     found = np.nan_to_num(block[rows[:, None], tries])

@@ -24,17 +24,30 @@ FLAGS: dict[str, dict[str, Any]] = {
     "cell_type": _columns("labels, for all cells or some"),
     "within": _columns("conditions that are never compared as replicates"),
     "replicates": _columns("the specimen of each observation, so that repeats share a label"),
-    "anchors": {"metavar": "COLUMN", "help": "true for a reference sample that was run in every batch"},
+    "anchors": {
+        "metavar": "COLUMN",
+        "help": "true for a reference sample that was run in every batch",
+    },
     "order": {"metavar": "COLUMN", "help": "the run order"},
     "qc": {"metavar": "COLUMN", "help": "true for the pooled QCs"},
     "prps": {"nargs": "+", "metavar": "KEY", "help": "pseudo-samples that the input already holds"},
-    "controls": {"nargs": "+", "metavar": "NAME", "help": "negative controls: names, a true/false column, or 'all'"},
+    "controls": {
+        "nargs": "+",
+        "metavar": "NAME",
+        "help": "negative controls: names, a true/false column, or 'all'",
+    },
     "k": {"type": number_or_rule, "help": "the number of unwanted factors (default: auto)"},
     "max_k": {"type": int, "help": "the largest k to consider"},
     "min_size": {"type": int, "help": "the fewest observations in a pseudo-sample"},
     "n_comps": {"type": int, "help": "the number of principal components"},
-    "pool": {"action": BooleanOptionalAction, "help": "subtract only what the batch predicts among like cells"},
-    "log": {"action": BooleanOptionalAction, "help": "take log2; --no-log is for values that are logs already"},
+    "pool": {
+        "action": BooleanOptionalAction,
+        "help": "subtract only what the batch predicts among like cells",
+    },
+    "log": {
+        "action": BooleanOptionalAction,
+        "help": "take log2; --no-log is for values that are logs already",
+    },
     "layer": {"help": "the layer of an h5ad or zarr input, if not X"},
     "rng": {"type": int, "metavar": "SEED", "help": "the seed (default: 0)"},
 }
@@ -111,14 +124,33 @@ def parser() -> ArgumentParser:
             epilog=f"example:\n  ruviii {name} {command.example}",
             **style,
         )
-        own.add_argument("input", type=Path, metavar="INPUT", help="a table, an h5ad file or a zarr store")
-        own.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER", help="where the results go")
-        own.add_argument("--force", action="store_true", help="replace earlier results in that folder")
-        reading, adjusting, testing = map(own.add_argument_group, ("reading a table", "adjusting", "testing"))
+        own.add_argument(
+            "input", type=Path, metavar="INPUT", help="a table, an h5ad file or a zarr store"
+        )
+        own.add_argument(
+            "-o",
+            "--output",
+            type=Path,
+            required=True,
+            metavar="FOLDER",
+            help="where the results go",
+        )
+        own.add_argument(
+            "--force", action="store_true", help="replace earlier results in that folder"
+        )
+        reading, adjusting, testing = map(
+            own.add_argument_group, ("reading a table", "adjusting", "testing")
+        )
         reading.add_argument("--samples", type=Path, metavar="FILE", help="the sample sheet")
-        testing.add_argument("--compare", metavar="FACTOR", help="test each gene against this column")
+        testing.add_argument(
+            "--compare", metavar="FACTOR", help="test each gene against this column"
+        )
         for flag in command.flags.split():
-            _add(adjusting, flag.rstrip("*"), {**FLAGS[flag.rstrip("*")], "required": flag.endswith("*")})
+            _add(
+                adjusting,
+                flag.rstrip("*"),
+                {**FLAGS[flag.rstrip("*")], "required": flag.endswith("*")},
+            )
         for group, flags in ((reading, READING), (testing, TESTING)):
             for flag, options in flags.items():
                 _add(group, flag, options)

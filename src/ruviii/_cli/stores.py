@@ -17,7 +17,11 @@ COPY_ENTRIES = 2**23
 
 
 def is_store(path: Path) -> bool:
-    return path.is_dir() or path.suffix.lower() in {".h5ad", ".zarr"} or (path.is_file() and h5py.is_hdf5(path))
+    return (
+        path.is_dir()
+        or path.suffix.lower() in {".h5ad", ".zarr"}
+        or (path.is_file() and h5py.is_hdf5(path))
+    )
 
 
 def _matrix(element: Any, streamed: bool) -> Any:
@@ -33,8 +37,14 @@ def opened(path: Path, layer: str | None, streamed: bool) -> Iterator[tuple[ad.A
         raise InputError(f"{path}: there is no such file.")
     with ExitStack() as stack:
         try:
-            root: Any = zarr.open_group(path, mode="r") if path.is_dir() else stack.enter_context(h5py.File(path, "r"))
-            adata = ad.AnnData(**{name: ad.io.read_elem(root[name]) for name in SMALL if name in root})
+            root: Any = (
+                zarr.open_group(path, mode="r")
+                if path.is_dir()
+                else stack.enter_context(h5py.File(path, "r"))
+            )
+            adata = ad.AnnData(
+                **{name: ad.io.read_elem(root[name]) for name in SMALL if name in root}
+            )
             layers = list(root["layers"]) if "layers" in root else []
             if layer is None and "X" in root:
                 adata.X = _matrix(root["X"], streamed)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._blocks import Block, Job, Matrix, dense_chunks, require_room
-from .._messages import InputError, warn
+from .._messages import Argument, Cure, InputError, warn
 from .scale import looks_like_counts
 from .survey import survey
 
@@ -14,7 +14,10 @@ FEWEST_DETECTED = 50
 
 
 def _totals(block: Block) -> tuple[list[np.ndarray], int]:
-    chunks = ((np.nansum(chunk, axis=1, dtype=float), (chunk < 0).sum()) for _, chunk in dense_chunks(block))
+    chunks = (
+        (np.nansum(chunk, axis=1, dtype=float), (chunk < 0).sum())
+        for _, chunk in dense_chunks(block)
+    )
     totals, negatives = zip(*chunks, strict=True)
     return list(totals), int(sum(negatives))
 
@@ -30,20 +33,30 @@ def library_sizes(matrix: Matrix) -> np.ndarray:
     ((parts, n_negative),) = matrix.run(Job(_totals), label="Counting")
     totals = np.concatenate(parts)
     if n_negative:
-        raise InputError(f"The matrix holds {n_negative:,} negative values, so it is not raw counts. Check `layer`.")
+        raise InputError(
+            f"The matrix holds {n_negative:,} negative values, so it is not raw counts.",
+            Cure("Check ", Argument("layer"), "."),
+        )
     if (empty := totals == 0).any():
         raise InputError(
-            f"{empty.sum():,} observations have no counts, the first at position {empty.argmax()}. Drop them."
+            f"{empty.sum():,} observations have no counts, the first at position {empty.argmax()}.",
+            Cure("Drop them."),
         )
     if len(totals) > 1 and not differ(totals):
         warn(
-            f"Every observation sums to {totals[0]:,.0f}, so the values are normalised (TPM or CPM), not raw counts. "
-            "They are logged and adjusted, but library size cannot be learned. Give raw counts if you can."
+            f"Every observation sums to {totals[0]:,.0f}, so the values are normalised "
+            "(TPM or CPM), not raw counts. They are logged and adjusted, but library "
+            "size cannot be learned.",
+            Cure("Give raw counts if you can."),
         )
     elif not looks_like_counts(sample) and (sample % 1 > 0).any():
         warn(
-            "The values look like logs already, not raw counts, and will be logged again. "
-            "Name the counts in `layer`, or use `ruv.pp.prps` and `ruv.pp.ruviii` on logs."
+            "The values look like logs already, not raw counts, and will be logged again.",
+            Cure(
+                "Name the counts in ",
+                Argument("layer"),
+                ", or use `ruv.pp.prps` and `ruv.pp.ruviii` on logs.",
+            ),
         )
     return totals
 
@@ -57,13 +70,17 @@ def log_counts(matrix: Matrix, factors: np.ndarray | None = None) -> Any:
     """Return log2(counts / size factor + 1)."""
     require_room(matrix, 2 * matrix.shape[1])  # the adjusted layer follows
     return matrix.fill(
-        Job(_log, (np.ones(matrix.shape[0]) if factors is None else factors,)), matrix.shape[1], "Taking logs"
+        Job(_log, (np.ones(matrix.shape[0]) if factors is None else factors,)),
+        matrix.shape[1],
+        "Taking logs",
     )
 
 
 def _log_sums(block: Block) -> np.ndarray:
     with np.errstate(divide="ignore"):
-        return np.sum([np.log(chunk, dtype=float).sum(0) for _, chunk in dense_chunks(block)], axis=0)
+        return np.sum(
+            [np.log(chunk, dtype=float).sum(0) for _, chunk in dense_chunks(block)], axis=0
+        )
 
 
 def _median_ratios(block: Block, genes: np.ndarray, typical: np.ndarray) -> list[np.ndarray]:

@@ -18,7 +18,9 @@ class Design:
     sets: np.ndarray  # the set of each row of R
 
     @classmethod
-    def build(cls, replicates: np.ndarray, prps: Sequence[tuple[np.ndarray, np.ndarray]] = ()) -> "Design":
+    def build(
+        cls, replicates: np.ndarray, prps: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+    ) -> "Design":
         """Build it from each observation's replicate set, and its (pseudo-sample, set) codes."""
         replicates = groups.drop_small(replicates, 2)
         real = np.flatnonzero(replicates >= 0)
@@ -38,7 +40,9 @@ class Design:
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """Turn values for each observation into values for each row of R."""
-        return np.vstack([values[self.real], (self.pseudo.T @ values) / self.pseudo.sum(0)[:, None]])
+        return np.vstack(
+            [values[self.real], (self.pseudo.T @ values) / self.pseudo.sum(0)[:, None]]
+        )
 
     def shared_noise(self) -> np.ndarray | None:
         """Return AA', the covariance of the rows' noise, or None if no observation is in two rows."""
@@ -63,7 +67,9 @@ class Design:
         """
         if len(self.sets) <= most:
             return self, np.arange(self.pseudo.shape[1])
-        pairs = groups.drop_small(groups.combine(self.sets, groups.shuffled_ranks(self.sets, rng) // 2), 2)
+        pairs = groups.drop_small(
+            groups.combine(self.sets, groups.shuffled_ranks(self.sets, rng) // 2), 2
+        )
         keep = np.isin(pairs, groups.sample_rows(groups.count(pairs), most // 2, rng))
         pseudo = np.flatnonzero(keep[len(self.real) :])
         real = self.real[keep[: len(self.real)]]

@@ -57,7 +57,9 @@ def shuffled_ranks(codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def indicator(codes: np.ndarray) -> sparse.csr_array:
     """Return the sparse rows × groups matrix of membership."""
     rows = np.flatnonzero(codes >= 0)
-    return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), shape=(len(codes), count(codes)))
+    return sparse.csr_array(
+        (np.ones(len(rows)), (rows, codes[rows])), shape=(len(codes), count(codes))
+    )
 
 
 def means(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -74,7 +76,9 @@ def observed_deviations(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarr
     seen, membership = ~np.isnan(values), indicator(codes).T
     counts = membership @ seen.astype(float)
     centres = (membership @ np.where(seen, values, 0.0)) / np.maximum(counts, 1)
-    return np.where(seen, values - centres[codes], 0.0), np.maximum(counts - 1, 0).sum(0).astype(int)
+    return np.where(seen, values - centres[codes], 0.0), np.maximum(counts - 1, 0).sum(0).astype(
+        int
+    )
 
 
 def sample_rows(n_rows: int, most: int, rng: np.random.Generator) -> np.ndarray:
@@ -87,7 +91,9 @@ def index_or_all(mask: np.ndarray) -> np.ndarray | None:
     return None if mask.all() else np.flatnonzero(mask)
 
 
-def sample_evenly(codes: np.ndarray, most: int, least_each: int, rng: np.random.Generator) -> np.ndarray:
+def sample_evenly(
+    codes: np.ndarray, most: int, least_each: int, rng: np.random.Generator
+) -> np.ndarray:
     """Return about `most` rows, as even over the groups as their sizes allow."""
     ranks = shuffled_ranks(codes, rng)
     ordered = np.sort(ranks[codes >= 0])

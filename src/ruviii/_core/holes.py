@@ -10,7 +10,9 @@ LEAST_EXPECTED = 30.0
 STRONG_MEAN, FEWEST_GENES, LEAST_SHARE = 0.5, 5, 0.02
 
 
-def unmeasured(means: np.ndarray, sizes: np.ndarray, state: np.ndarray, batch: np.ndarray) -> np.ndarray:
+def unmeasured(
+    means: np.ndarray, sizes: np.ndarray, state: np.ndarray, batch: np.ndarray
+) -> np.ndarray:
     """Flag batches × genes that are all zero where like observations of other batches show that they cannot be.
 
     Each row of `means` averages `sizes` observations of one state in one batch.
@@ -27,7 +29,9 @@ def unmeasured(means: np.ndarray, sizes: np.ndarray, state: np.ndarray, batch: n
     strong = evident & (faintest >= STRONG_MEAN) & (zero.mean(0) <= 0.5)
     # Biology that turns some genes off turns others nearly off. A join doesn't.
     nearly = (evident & ~zero & (totals < 0.05 * expected)).sum(1)
-    joined = (zero & strong).sum(1) >= np.maximum(np.maximum(FEWEST_GENES, LEAST_SHARE * strong.sum(1)), nearly)
+    joined = (zero & strong).sum(1) >= np.maximum(
+        np.maximum(FEWEST_GENES, LEAST_SHARE * strong.sum(1)), nearly
+    )
     return zero & evident & joined[:, None]
 
 

@@ -26,7 +26,10 @@ class Labels:
 
     def cross(self, other: "Labels") -> "Labels":
         codes = groups.combine(self.codes, other.codes)
-        pairs = ((self.names[self.codes[i]], other.names[other.codes[i]]) for i in groups.first_rows(codes))
+        pairs = (
+            (self.names[self.codes[i]], other.names[other.codes[i]])
+            for i in groups.first_rows(codes)
+        )
         return Labels(codes, [", ".join(filter(None, pair)) for pair in pairs])
 
 
@@ -45,5 +48,9 @@ def crossed_with_gaps(each: dict[str, Labels], n_obs: int) -> Labels:
     codes = groups.combine_with_gaps(*(labels.codes for labels in each.values()))
     first = groups.first_rows(codes)
     return Labels(
-        codes, [", ".join(one.names[one.codes[i]] for one in each.values() if one.codes[i] >= 0) for i in first]
+        codes,
+        [
+            ", ".join(one.names[one.codes[i]] for one in each.values() if one.codes[i] >= 0)
+            for i in first
+        ],
     )

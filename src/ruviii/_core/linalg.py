@@ -22,7 +22,9 @@ def top_eigenpairs(gram: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     if side > max(500, 4 * k):
         # scipy has its own BLAS threads, which on a short job only fight numpy's for the cores.
         with blas_threads(1) if side < 1500 else nullcontext():
-            values, vectors = linalg.eigh(gram, subset_by_index=(side - k, side - 1), check_finite=False)
+            values, vectors = linalg.eigh(
+                gram, subset_by_index=(side - k, side - 1), check_finite=False
+            )
     if len(values) < k:  # LAPACK's subset driver can also come back short on tied eigenvalues
         values, vectors = np.linalg.eigh(gram)
     return np.maximum(values[: -k - 1 : -1], 0), np.ascontiguousarray(vectors[:, : -k - 1 : -1])
@@ -49,7 +51,10 @@ def krylov_eigenpairs(
         basis[:, stop - width : stop] = block
         known, image = basis[:, :stop], times(block)
         overlap = known.T @ image
-        projected[:stop, stop - width : stop], projected[stop - width : stop, :stop] = overlap, overlap.T
+        projected[:stop, stop - width : stop], projected[stop - width : stop, :stop] = (
+            overlap,
+            overlap.T,
+        )
         values, vectors = top_eigenpairs(projected[:stop, :stop], k)
         image -= known @ overlap
         scale = np.maximum(values, max(values[0] * 1e-10, np.finfo(float).tiny))

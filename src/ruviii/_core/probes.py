@@ -32,7 +32,9 @@ class RowSummary:
     unlogged_total: np.ndarray
     zeros: np.ndarray  # shares of the row
     negatives: np.ndarray
-    multiples: np.ndarray  # whether the values are whole multiples of the least, as scaled counts are
+    multiples: (
+        np.ndarray
+    )  # whether the values are whole multiples of the least, as scaled counts are
 
     @classmethod
     def of(cls, parts: list[np.ndarray]) -> "RowSummary":
@@ -42,12 +44,17 @@ class RowSummary:
 def summarise(rows: Block) -> list[np.ndarray]:
     parts = []
     for _, chunk in dense_chunks(rows, entries=2**17) if rows.shape[0] else ():
-        seen, values = np.maximum(np.isfinite(chunk).sum(1), 1), np.where(np.isfinite(chunk), chunk, 0).astype(float)
+        seen, values = (
+            np.maximum(np.isfinite(chunk).sum(1), 1),
+            np.where(np.isfinite(chunk), chunk, 0).astype(float),
+        )
         steps = values / np.where(values > 0, values, np.inf).min(1, keepdims=True)
         multiples = (np.abs(steps - steps.round()) <= 1e-4 * steps).all(1) & (steps.max(1) > 2.5)
         totals = values.sum(1), np.expm1(values.clip(None, 100)).sum(1)
         parts.append(
-            np.column_stack([totals[0] / seen, *totals, (chunk == 0).mean(1), (values < 0).mean(1), multiples])
+            np.column_stack(
+                [totals[0] / seen, *totals, (chunk == 0).mean(1), (values < 0).mean(1), multiples]
+            )
         )
     return parts
 
@@ -71,10 +78,14 @@ class Prober:
         self._rows = np.unique(np.linspace(0, m - 1, PROBE_ROWS).astype(int))
         slots = np.full(m, -1, np.int32)
         slots[self._rows] = np.arange(len(self._rows))
-        self._columns = np.resize(np.random.default_rng(0).permutation(n), (len(self._rows), min(n, PROBE_COLUMNS)))
+        self._columns = np.resize(
+            np.random.default_rng(0).permutation(n), (len(self._rows), min(n, PROBE_COLUMNS))
+        )
         self.job = Job(
             partial(
-                _entries, columns=self._columns, every=len(self._rows) // int(np.clip(2**17 // n, 6, WHOLE_ROWS)) + 1
+                _entries,
+                columns=self._columns,
+                every=len(self._rows) // int(np.clip(2**17 // n, 6, WHOLE_ROWS)) + 1,
             ),
             (slots, np.arange(m) * 0.6180339887 % 1),
         )
@@ -82,4 +93,6 @@ class Prober:
     def probes(self, values: tuple[list[np.ndarray], ...]) -> Probes:
         found, row_columns, row_values = map(np.concatenate, values[:-1])
         rows = np.repeat(self._rows, self._columns.shape[1])
-        return Probes(rows, self._columns.ravel(), found, row_columns, row_values, RowSummary.of(values[-1]))
+        return Probes(
+            rows, self._columns.ravel(), found, row_columns, row_values, RowSummary.of(values[-1])
+        )

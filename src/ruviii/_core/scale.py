@@ -3,12 +3,14 @@
 import numpy as np
 
 from .._blocks import Matrix, dense
-from .._messages import warn
+from .._messages import Argument, Cure, warn
 from . import groups
 from .probes import Probes, RowSummary, summarise
 
 # Laboratories can differ by 3 log units in the typical gene. Base 2 and base e differ by a factor of 1.44.
 LEAST_GAP, LEAST_STRETCH, FEWEST_GENES = 3.5, 1.3, 20
+# The topic of the warnings that values lack their logarithm.
+UNLOGGED = "unlogged values"
 
 
 def looks_like_counts(values: np.ndarray) -> bool:
@@ -25,14 +27,22 @@ def looks_like_counts(values: np.ndarray) -> bool:
 def warn_of_counts(probes: Probes) -> None:
     if looks_like_counts(probes.values):
         warn(
-            f"The values look like raw counts, not logs: a sample of them runs up to "
-            f"{np.nanmax(probes.values):,.0f}, with none negative. RUV-III needs the log scale. "
-            "Use `sc.pp.log1p` or `ruv.pp.recipe_bulk`, or name the log values in `layer`."
+            "The values look like raw counts, not logs: a sample of them runs up to "
+            f"{np.nanmax(probes.values):,.0f}, with none negative. RUV-III needs the log "
+            "scale.",
+            Cure(
+                "Use `sc.pp.log1p` or `ruv.pp.recipe_bulk`, or name the log values in ",
+                Argument("layer"),
+                ".",
+            ),
+            topic=UNLOGGED,
         )
     elif _look_normalised_only(probes):
         warn(
-            "The values look like counts that were normalised but not logged. RUV-III needs the log scale. "
-            "Use `sc.pp.log1p`, or name the log values in `layer`."
+            "The values look like counts that were normalised but not logged. RUV-III "
+            "needs the log scale.",
+            Cure("Use `sc.pp.log1p`, or name the log values in ", Argument("layer"), "."),
+            topic=UNLOGGED,
         )
 
 
@@ -45,7 +55,10 @@ def _look_normalised_only(probes: Probes) -> bool:
     rows, values = probes.summary, np.nan_to_num(probes.values)
     if rows.negatives.any() or (values == values.round()).all():
         return False
-    return bool(rows.multiples.mean() > 0.5 or (_are_equal(rows.total) and rows.zeros.any() and values.max() > 25))
+    return bool(
+        rows.multiples.mean() > 0.5
+        or (_are_equal(rows.total) and rows.zeros.any() and values.max() > 25)
+    )
 
 
 def describe(probes: Probes, n_genes: int) -> dict[str, float]:
@@ -73,13 +86,19 @@ def _dense_difference(typical: np.ndarray, mean: np.ndarray, known: dict[str, fl
     return None
 
 
-def _difference(matrix: Matrix, shared: np.ndarray, mean: np.ndarray, known: dict[str, float]) -> str | None:
+def _difference(
+    matrix: Matrix, shared: np.ndarray, mean: np.ndarray, known: dict[str, float]
+) -> str | None:
     block = matrix.rows(np.unique(np.linspace(0, matrix.shape[0] - 1, 16).astype(int)))
-    whole, rows = (RowSummary.of(summarise(part)) for part in (block, block[:, np.flatnonzero(shared)]))
+    whole, rows = (
+        RowSummary.of(summarise(part)) for part in (block, block[:, np.flatnonzero(shared)])
+    )
     if rows.negatives.mean() > 0.2 and known.get("negatives", 1) == 0:
         return f"{rows.negatives.mean():.0%} of its values are negative, and none of the reference's, as after scaling"
     if known.get("zeros", 0) < 0.2:
-        return _dense_difference(groups.observed_medians(dense(block)[:, shared]), mean[shared], known)
+        return _dense_difference(
+            groups.observed_medians(dense(block)[:, shared]), mean[shared], known
+        )
     if known["equal_totals"] and _are_equal(whole.unlogged_total):
         total, most = np.median(whole.unlogged_total), 1.5
     elif shared.sum() >= 0.95 * known["n_genes"]:
@@ -96,6 +115,8 @@ def warn_of_another_scale(
 ) -> None:
     if found := _difference(matrix, shared, mean, known):
         warn(
-            f"{where} seems to be normalised in another way than the reference: {found}. "
-            "Normalise and log both alike, or name the right values in `layer`."
+            f"{where} seems to be normalised in another way than the reference: {found}.",
+            Cure(
+                "Normalise and log both alike, or name the right values in ", Argument("layer"), "."
+            ),
         )

@@ -8,7 +8,7 @@ from scipy import sparse
 from .._blocks import Block, Job, Matrix, RowSums
 from .._blocks.reuse import reused
 from .._blocks.sources import column_sums, group_sums, split_missing
-from .._messages import InputError
+from .._messages import Argument, Cure, InputError
 from .probes import Prober, Probes
 
 
@@ -51,15 +51,21 @@ def survey(matrix: Matrix, groups: sparse.csr_array | None = None) -> Survey:
     )
     if n_infinite.any():
         raise InputError(
-            f"The matrix holds {int(n_infinite.sum()):,} infinite values, in {np.count_nonzero(n_infinite):,} "
-            "genes, as log(0) leaves. Use log(x + 1), or set them to NaN if they were not measured."
+            f"The matrix holds {int(n_infinite.sum()):,} infinite values, in "
+            f"{np.count_nonzero(n_infinite):,} genes, as log(0) leaves.",
+            Cure("Use log(x + 1), or set them to NaN if they were not measured."),
         )
     if n_missing.sum() == m * n:
-        raise InputError("The matrix holds only NaN. Check `layer`, and how the data was read.")
+        raise InputError(
+            "The matrix holds only NaN.",
+            Cure("Check ", Argument("layer"), ", and how the data was read."),
+        )
     counts = groups.sum(0)[:, None] - (gaps.full() if n_missing.any() else 0)
     averages = totals.full()
     averages /= np.where(counts > 0, counts, np.nan)
-    mean, n_missing = reused(matrix, "means", lambda: (sums / np.maximum(m - n_missing, 1), n_missing.astype(int)))
+    mean, n_missing = reused(
+        matrix, "means", lambda: (sums / np.maximum(m - n_missing, 1), n_missing.astype(int))
+    )
     return Survey(mean, n_missing, averages, prober.probes(values))
 
 

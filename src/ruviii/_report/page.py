@@ -2,7 +2,6 @@ import base64
 import io
 import os
 import platform
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from importlib.metadata import version
@@ -16,7 +15,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pl, tl
-from .._messages import InputError, RuvWarning
+from .._messages import Argument, Cure, Fact, InputError, muted
 from .verdict import judge
 
 LIBRARIES = ("ruviii", "anndata", "numpy", "pandas", "scipy", "scikit-learn")
@@ -51,11 +50,16 @@ def report(
     >>> ruv.report(adata, getfixture("tmp_path") / "report.html", biology="group", unwanted="batch")
     """
     path = Path(path).expanduser()
-    if path.is_dir() or not path.parent.is_dir() or (path.exists() and path.suffix.lower() not in {".html", ".htm"}):
-        raise InputError(f"`path` is {str(path)!r}. Give an .html file, in a folder that exists.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuvWarning)  # the page states them
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    if (
+        path.is_dir()
+        or not path.parent.is_dir()
+        or (path.exists() and path.suffix.lower() not in {".html", ".htm"})
+    ):
+        raise InputError(
+            Fact(Argument("path"), f" is {str(path)!r}."),
+            Cure("Give an .html file, in a folder that exists."),
+        )
+    with muted():  # the page states the warnings
         table = tl.assess(adata, biology=biology, unwanted=unwanted, key=key)
         entry, shares = adata.uns[key], table[table["measure"] == "variance in genes"]
         params = {name: np.asarray(value).tolist() for name, value in entry["params"].items()}
@@ -66,12 +70,19 @@ def report(
         }
         figures = [_drawn(*figure) for figure in _figures(adata, key, params, **names)]
     levels = {
-        name: pd.Series(np.asarray(adata.obs[name])).nunique() if name in grouping else 2 for name in shares["variable"]
+        name: pd.Series(np.asarray(adata.obs[name])).nunique() if name in grouping else 2
+        for name in shares["variable"]
     }
-    chance = {name: (count - 1) / max(min(adata.n_obs, MOST_OBS) - 1, 1) for name, count in levels.items()}
-    changed = int(entry["k"]) > 0 or params.get("layer") != params.get("before", params.get("layer"))
+    chance = {
+        name: (count - 1) / max(min(adata.n_obs, MOST_OBS) - 1, 1) for name, count in levels.items()
+    }
+    changed = int(entry["k"]) > 0 or params.get("layer") != params.get(
+        "before", params.get("layer")
+    )
     templates = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
     )
     page = templates.get_template("report.html").render(
         verdict=judge(table, chance, changed, np.asarray(entry.get("warnings", [])).tolist()),
@@ -82,9 +93,13 @@ def report(
         checks=list(table[table["kind"] == "check"].itertuples()),
         figures=figures,
         params={
-            name: ", ".join(map(str, value)) if isinstance(value, list) else value for name, value in params.items()
+            name: ", ".join(map(str, value)) if isinstance(value, list) else value
+            for name, value in params.items()
         },
-        versions={"Python": platform.python_version(), **{name: version(name) for name in LIBRARIES}},
+        versions={
+            "Python": platform.python_version(),
+            **{name: version(name) for name in LIBRARIES},
+        },
     )
     partial_page = path.with_name(f".{path.name}.{os.getpid()}")
     try:
@@ -114,9 +129,19 @@ def _figures(
             "Arcs join the batches that replicates or pseudo-samples link. A batch in red is linked to no other.",
             partial(pl.design, adata, first, biology=biology, key=key),
         )
-    yield "Choice of k", "k is the number of unwanted factors that were removed.", partial(pl.k_profile, adata, key=key)
-    if order := params.get("order") or adata.uns.get(params.get("layer"), {}).get("params", {}).get("order"):
-        yield "Drift", "The features that drift most, along the run order.", partial(pl.drift, adata, order, key=key)
+    yield (
+        "Choice of k",
+        "k is the number of unwanted factors that were removed.",
+        partial(pl.k_profile, adata, key=key),
+    )
+    if order := params.get("order") or adata.uns.get(params.get("layer"), {}).get("params", {}).get(
+        "order"
+    ):
+        yield (
+            "Drift",
+            "The features that drift most, along the run order.",
+            partial(pl.drift, adata, order, key=key),
+        )
 
 
 def _drawn(title: str, caption: str, plot: Callable[..., Any]) -> dict[str, str]:
@@ -130,4 +155,8 @@ def _drawn(title: str, caption: str, plot: Callable[..., Any]) -> dict[str, str]
             figure.savefig(picture, format="png", dpi=120, metadata={"Software": None})
         finally:
             plt.close(figure)
-    return {"title": title, "caption": caption, "png": base64.b64encode(picture.getvalue()).decode()}
+    return {
+        "title": title,
+        "caption": caption,
+        "png": base64.b64encode(picture.getvalue()).decode(),
+    }

@@ -16,13 +16,17 @@ class Verdict:
     concerns: list[str]
 
 
-def judge(table: pd.DataFrame, chance: dict[str, float], changed: bool, warnings: list[str]) -> Verdict:
+def judge(
+    table: pd.DataFrame, chance: dict[str, float], changed: bool, warnings: list[str]
+) -> Verdict:
     """`chance` is the share of variance that each variable would explain if it had no effect."""
     findings, concerns = [], [*warnings, *table.loc[table["concern"], "note"]]
     shares = table[table["measure"] == "variance in genes"]
     for row in shares.itertuples():
         role = "The unwanted variable" if row.kind == "unwanted" else "The biology"
-        change = f"explained {row.before:.1%} of the variance before, and explains {row.after:.1%} now"
+        change = (
+            f"explained {row.before:.1%} of the variance before, and explains {row.after:.1%} now"
+        )
         findings.append(f"{role} “{row.variable}” {change}.")
         before, after = (max(share - chance[row.variable], 0) for share in (row.before, row.after))
         if row.kind == "unwanted" and after > max(MOST_LEFT * before, NEGLIGIBLE):
@@ -38,9 +42,16 @@ def judge(table: pd.DataFrame, chance: dict[str, float], changed: bool, warnings
     kinds, concerns = set(shares["kind"]), list(dict.fromkeys(concerns))
     if concerns:
         count = "one concern" if len(concerns) == 1 else f"{len(concerns)} concerns"
-        return Verdict("concern", f"Check this result before you use it: it raises {count}.", findings, concerns)
+        return Verdict(
+            "concern",
+            f"Check this result before you use it: it raises {count}.",
+            findings,
+            concerns,
+        )
     if not changed:
-        return Verdict("good", "Nothing was found to remove, so the values are unchanged.", findings, [])
+        return Verdict(
+            "good", "Nothing was found to remove, so the values are unchanged.", findings, []
+        )
     if kinds == {"unwanted", "biology"}:
         return Verdict(
             "good",
@@ -49,8 +60,13 @@ def judge(table: pd.DataFrame, chance: dict[str, float], changed: bool, warnings
             [],
         )
     lacking = " or ".join(
-        text for kind, text in {"unwanted": "unwanted variable", "biology": "biology"}.items() if kind not in kinds
+        text
+        for kind, text in {"unwanted": "unwanted variable", "biology": "biology"}.items()
+        if kind not in kinds
     )
     return Verdict(
-        "unsure", f"No check failed, but no {lacking} was named, so the result is only partly judged.", findings, []
+        "unsure",
+        f"No check failed, but no {lacking} was named, so the result is only partly judged.",
+        findings,
+        [],
     )

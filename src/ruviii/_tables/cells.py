@@ -9,9 +9,23 @@ import pandas as pd
 from natsort import natsorted
 
 NO_LABEL = {"", "na", "n/a", "#n/a", "nan", "<na>", "null"}
-NO_VALUE = NO_LABEL | {"none", "nd", "n.d.", "n.a.", "-", "--", ".", "?", "missing", "filtered", "#nv"}
+NO_VALUE = NO_LABEL | {
+    "none",
+    "nd",
+    "n.d.",
+    "n.a.",
+    "-",
+    "--",
+    ".",
+    "?",
+    "missing",
+    "filtered",
+    "#nv",
+}
 NO_VALUE |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
-MISSING = sorted({spelling for text in NO_VALUE for spelling in (text, text.upper(), text.title())} | {"NaN"})
+MISSING = sorted(
+    {spelling for text in NO_VALUE for spelling in (text, text.upper(), text.title())} | {"NaN"}
+)
 # A spreadsheet runs a cell that starts so as a formula, unless an apostrophe comes first.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 SPELLINGS = {
@@ -55,7 +69,9 @@ def evidence(texts: Iterable[str]) -> dict[str | None, str]:
     found: dict[str | None, str] = {}
     for text in texts:
         if "," in text or "." in text:
-            marks = [mark for mark, spelling in SPELLINGS.items() if spelling.fullmatch(plain(text))]
+            marks = [
+                mark for mark, spelling in SPELLINGS.items() if spelling.fullmatch(plain(text))
+            ]
             if marks:
                 found.setdefault(marks[0] if len(marks) == 1 else None, text)
     return found
@@ -80,17 +96,23 @@ def decimal_mark(found: dict[str | None, str], separator: str) -> str | None:
 def _numbers(texts: list[str], separator: str) -> np.ndarray | None:
     known = [text for text in texts if not is_missing(text)]
     # "007" and "1E5" are names, and so is anything too long for a float to hold.
-    if not known or not all(is_number(text) and not re.fullmatch(r"0\d+|\d+E\d+|\d{16,}", text) for text in known):
+    if not known or not all(
+        is_number(text) and not re.fullmatch(r"0\d+|\d+E\d+|\d{16,}", text) for text in known
+    ):
         return None
     if (mark := decimal_mark(evidence(known), separator)) is None:
         return None
     values = np.array([to_number(text, mark) for text in texts])
     # Nor are 1.1 and 1.10 one label.
-    merged = mark == "." and any(f"{text}0" in known for text in known[:1000] if re.fullmatch(r"\d+\.[1-9]", text))
+    merged = mark == "." and any(
+        f"{text}0" in known for text in known[:1000] if re.fullmatch(r"\d+\.[1-9]", text)
+    )
     return None if merged or np.isinf(values).any() else values
 
 
-def annotation(column: pd.Series, separator: str, is_name: bool = False) -> np.ndarray | pd.Categorical:
+def annotation(
+    column: pd.Series, separator: str, is_name: bool = False
+) -> np.ndarray | pd.Categorical:
     """Return a column of text as numbers or flags where that loses nothing, and otherwise as categories."""
     codes, distinct = pd.factorize(column.fillna("").astype(str))
     texts = [tidy(text) for text in distinct]
@@ -102,5 +124,7 @@ def annotation(column: pd.Series, separator: str, is_name: bool = False) -> np.n
         if (values := _numbers(texts, separator)) is not None:
             whole = (values == values.round()).all() and np.abs(values).max() < 2**53
             return (values.astype(np.int64) if whole else values)[codes]
-    labels = np.array([None if gap else text for text, gap in zip(texts, gaps, strict=True)], object)
+    labels = np.array(
+        [None if gap else text for text, gap in zip(texts, gaps, strict=True)], object
+    )
     return pd.Categorical(labels[codes], pd.Index(natsorted(set(known)), dtype=object))

@@ -66,7 +66,10 @@ def _gct(source: Source) -> Layout:
     first = len(grid.header) - n_samples - (not grid.header[-1])
     if len(grid.records) != n_rows + n_notes or first < 1 or not n_rows:
         found = f"{len(grid.records) - n_notes:,} rows and {len(grid.header) - 1:,} columns follow"
-        raise source.error(f"it promises {n_rows:,} rows of {n_samples:,} samples, and {found}. Is it cut short?", 1)
+        raise source.error(
+            f"it promises {n_rows:,} rows of {n_samples:,} samples, and {found}. Is it cut short?",
+            1,
+        )
     notes = [fields(record, grid.separator) for record in grid.records[:n_notes]]
     grid = replace(grid, records=grid.records[n_notes:], indices=grid.indices[n_notes:])
     samples = {j: grid.header[j] for j in range(first, first + n_samples)}
@@ -74,9 +77,14 @@ def _gct(source: Source) -> Layout:
 
 
 def _geo(source: Source, begin: int) -> Layout:
-    end = next((i for i, line in enumerate(source.lines) if line.startswith(b"!series_matrix_table_end")), None)
+    end = next(
+        (i for i, line in enumerate(source.lines) if line.startswith(b"!series_matrix_table_end")),
+        None,
+    )
     if end is None:
-        raise source.error("the series matrix has no end mark, so it is cut short.", len(source.lines) - 1)
+        raise source.error(
+            "the series matrix has no end mark, so it is cut short.", len(source.lines) - 1
+        )
     grid = find_grid(replace(source, separator="\t"), begin + 1, end)
     notes: dict[str, list[str]] = {}
     for line in source.lines[:begin]:
@@ -85,7 +93,9 @@ def _geo(source: Source, begin: int) -> Layout:
             for i, value in enumerate(values):
                 # A row of characteristics can hold a different one for each sample.
                 label, colon, rest = value.partition(": ")
-                label, value = (label, rest) if colon and "characteristics" in name else (name[8:], value)
+                label, value = (
+                    (label, rest) if colon and "characteristics" in name else (name[8:], value)
+                )
                 if value:
                     column = notes.setdefault(label, [""] * len(values))
                     column[i] = "; ".join(filter(None, [column[i], value]))
@@ -96,12 +106,21 @@ def _maxquant(grid: Grid) -> Layout | None:
     if not {"proteinids", "majorityproteinids"} & set(map(bare, grid.header)):
         return None
     for kind in ("LFQ.intensity", "Reporter.intensity.corrected", "Intensity"):
-        found = {j: re.fullmatch(rf"{kind}.(.+)", name, re.IGNORECASE) for j, name in enumerate(grid.header)}
+        found = {
+            j: re.fullmatch(rf"{kind}.(.+)", name, re.IGNORECASE)
+            for j, name in enumerate(grid.header)
+        }
         if samples := {j: match[1] for j, match in found.items() if match}:
-            each = re.compile(rf"[ .]({'|'.join(map(re.escape, samples.values()))})( \[%\]|\.{{4}})?$")
-            left_out = {j for j, name in enumerate(grid.header) if j not in samples and each.search(name)}
+            each = re.compile(
+                rf"[ .]({'|'.join(map(re.escape, samples.values()))})( \[%\]|\.{{4}})?$"
+            )
+            left_out = {
+                j for j, name in enumerate(grid.header) if j not in samples and each.search(name)
+            }
             flags = {
-                j: MAXQUANT_FLAGS[bare(name)] for j, name in enumerate(grid.header) if bare(name) in MAXQUANT_FLAGS
+                j: MAXQUANT_FLAGS[bare(name)]
+                for j, name in enumerate(grid.header)
+                if bare(name) in MAXQUANT_FLAGS
             }
             return Layout(grid, samples, flags=flags, left_out=left_out)
     return None
@@ -111,15 +130,25 @@ def _with_a_header(grid: Grid, has_sheet: bool) -> Grid:
     """Tell a first row of values, as HTSeq writes, from sample names that are numbers."""
     name, *cells = grid.header
     numbers = [cell for cell in cells if is_number(cell)]
-    if not numbers or len(numbers) < len([cell for cell in cells if not is_missing(cell)]) - (len(cells) > 1):
+    if not numbers or len(numbers) < len([cell for cell in cells if not is_missing(cell)]) - (
+        len(cells) > 1
+    ):
         return grid
     if not name or is_identifier(name):
         return grid
     if len(cells) == 1 or grid.records[-1].lstrip(b'"').startswith(b"__"):
-        stem, first = grid.source.path.name.removesuffix(".gz").rsplit(".", 1)[0], grid.source.lines[grid.header_index]
+        stem, first = (
+            grid.source.path.name.removesuffix(".gz").rsplit(".", 1)[0],
+            grid.source.lines[grid.header_index],
+        )
         names = [stem] if len(numbers) == 1 else [f"{stem}_{i + 1}" for i in range(len(numbers))]
         header = ["", *["name"] * (len(cells) - len(numbers)), *names]
-        return replace(grid, header=header, records=[first, *grid.records], indices=[grid.header_index, *grid.indices])
+        return replace(
+            grid,
+            header=header,
+            records=[first, *grid.records],
+            indices=[grid.header_index, *grid.indices],
+        )
     if (
         has_sheet
         or len(numbers) < len(cells)
@@ -140,11 +169,19 @@ def recognise(source: Source, has_sheet: bool) -> Layout:
         if line.startswith(b"!series_matrix_table_begin"):
             return _geo(source, index)
     if source.lines and source.lines[0].startswith(b"!Series_"):
-        raise source.error("the series matrix ends before its table, so it is cut short.", len(source.lines) - 1)
+        raise source.error(
+            "the series matrix ends before its table, so it is cut short.", len(source.lines) - 1
+        )
     grid = _with_a_header(find_grid(source), has_sheet)
-    for counts in ("NumReads", "est_counts", "expected_count"):  # salmon, kallisto and RSEM, of one sample
+    for counts in (
+        "NumReads",
+        "est_counts",
+        "expected_count",
+    ):  # salmon, kallisto and RSEM, of one sample
         if counts in grid.header and "tpm" in map(bare, grid.header):
             generic = source.path.name.startswith(("quant.", "abundance."))
-            name = source.path.resolve().parent.name if generic else source.path.name.partition(".")[0]
+            name = (
+                source.path.resolve().parent.name if generic else source.path.name.partition(".")[0]
+            )
             return Layout(grid, {grid.header.index(counts): name})
     return _maxquant(grid) or Layout(grid)

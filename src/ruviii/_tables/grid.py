@@ -2,7 +2,6 @@
 
 import csv
 import io
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -40,16 +39,25 @@ class Grid:
         if OLD_PANDAS and len(self.records) * len(self.header) < 2e6:
             options["float_precision"] = "round_trip"
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-                table = pd.read_csv(
-                    io.BytesIO(text), sep=self.separator, header=None, names=range(len(self.header)), index_col=False,
-                    keep_default_na=False, skip_blank_lines=False, **options,
-                )  # fmt: skip
+            table = pd.read_csv(
+                io.BytesIO(text),
+                sep=self.separator,
+                header=None,
+                names=range(len(self.header)),
+                index_col=False,
+                keep_default_na=False,
+                skip_blank_lines=False,
+                low_memory=False,
+                **options,
+            )
         except (ValueError, OverflowError) as error:
-            raise self.source.error(f"it cannot be read as a table ({str(error).strip()}).") from None
+            raise self.source.error(
+                f"it cannot be read as a table ({str(error).strip()})."
+            ) from None
         if len(table) != len(records):
-            raise self.source.error("its quotation marks don't pair up, so its rows cannot be told apart.")
+            raise self.source.error(
+                "its quotation marks don't pair up, so its rows cannot be told apart."
+            )
         return table
 
 
@@ -98,35 +106,51 @@ def _header_place(rows: list[list[str]], indices: list[int]) -> int:
         )
         # R's header is one field short too, but the row under it is like all the others.
         short = not rows[place][0].strip() or len(rows[place]) < len(rows[after])
-        heads_numbers = after + 1 < len(rows) and filled[place] == 1 and texts[after + 1] < filled[after + 1]
-        narrower = filled[place] < filled[after] == texts[after] and (filled[place] < width - short or heads_numbers)
+        heads_numbers = (
+            after + 1 < len(rows) and filled[place] == 1 and texts[after + 1] < filled[after + 1]
+        )
+        narrower = filled[place] < filled[after] == texts[after] and (
+            filled[place] < width - short or heads_numbers
+        )
         if not (is_comment or parted or narrower):
             return place
     return full[-1] if full else 0
 
 
-def _records(source: Source, start: int, stop: int, separator: str) -> Iterator[tuple[int, bytes, int]]:
+def _records(
+    source: Source, start: int, stop: int, separator: str
+) -> Iterator[tuple[int, bytes, int]]:
     """Yield each record's line, its text and its number of fields. A quoted field may span lines."""
     lines, mark, index = source.lines, separator.encode(), start
     while index < stop:
         line, used = lines[index], 1
         if not (_is_blank(line) or (line.startswith(b"#") and mark not in line)):
             count, last = line.count(mark) + 1, line.rfind(b'"')
-            if last >= 0 and (line.count(b'"') > 2 or not line.startswith(b'"') or mark in line[:last] or not last):
-                reader = csv.reader((lines[i].decode() + "\n" for i in range(index, stop)), delimiter=separator)
+            if last >= 0 and (
+                line.count(b'"') > 2 or not line.startswith(b'"') or mark in line[:last] or not last
+            ):
+                reader = csv.reader(
+                    (lines[i].decode() + "\n" for i in range(index, stop)), delimiter=separator
+                )
                 try:
                     row = next(reader)
                 except csv.Error as error:
-                    raise source.error(f"a quotation mark is never closed ({error}).", index) from None
+                    raise source.error(
+                        f"a quotation mark is never closed ({error}).", index
+                    ) from None
                 count, used = len(row), reader.line_num
                 line = b"\n".join(lines[index : index + used])
                 if row[-1].endswith("\n") and index + used == stop:
-                    raise source.error("a quotation mark is never closed. Is the file cut short?", index)
+                    raise source.error(
+                        "a quotation mark is never closed. Is the file cut short?", index
+                    )
             yield index, line, count
         index += used
 
 
-def find_grid(source: Source, start: int = 0, stop: int | None = None, ragged: bool = False) -> Grid:
+def find_grid(
+    source: Source, start: int = 0, stop: int | None = None, ragged: bool = False
+) -> Grid:
     """With `ragged`, rows may lack their last fields, as in a sheet that was typed."""
     stop = len(source.lines) if stop is None else stop
     head = list(islice((i for i in range(start, stop) if not _is_blank(source.lines[i])), HEAD))
@@ -135,7 +159,9 @@ def find_grid(source: Source, start: int = 0, stop: int | None = None, ragged: b
     first, separator = source.lines[head[0]], source.separator
     if len(first) == 5 and first.startswith(b"sep="):  # Excel's own hint
         separator, head = chr(first[4]), head[1:] or head
-    separator = separator or _separator([source.lines[i] for i in head if not source.lines[i].startswith(b"#")])
+    separator = separator or _separator(
+        [source.lines[i] for i in head if not source.lines[i].startswith(b"#")]
+    )
     index = head[_header_place([fields(source.lines[i], separator) for i in head], head)]
     found = list(_records(source, index, stop, separator))
     if len(found) < 2:
@@ -152,12 +178,15 @@ def find_grid(source: Source, start: int = 0, stop: int | None = None, ragged: b
     records = []
     for place, record, count in found:
         if count < needed and not ragged:
-            raise source.error(f"it has {count} fields, and the header {needed}. Is the file cut short?", place)
+            raise source.error(
+                f"it has {count} fields, and the header {needed}. Is the file cut short?", place
+            )
         if count > len(header):
             record, *extra = record.rsplit(separator.encode(), count - len(header))
             if any(cell.strip(b' "') for cell in extra):
                 raise source.error(
-                    f"it has {count} fields, and the header {len(header)}. Quote any that holds {separator!r}.", place
+                    f"it has {count} fields, and the header {len(header)}. Quote any that holds {separator!r}.",
+                    place,
                 )
         records.append(record + separator.encode() * (len(header) - count))
     return Grid(source, separator, header, index, records, [place for place, *_ in found])

@@ -1,5 +1,4 @@
 import os
-import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Literal
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._messages import InputError, examples, logger, warn
+from .._messages import Argument, Cure, Fact, InputError, examples, logger, warn
 from . import doubts, formats, values
 from .cells import annotation, tidy
 from .files import open_source
@@ -57,23 +56,52 @@ def read_table(
     a     1.5  3.0
     b     2.0  NaN
     """
-    if not isinstance(path, str | os.PathLike) or not isinstance(samples, str | os.PathLike | pd.DataFrame | None):
-        raise InputError("`path` must be the path of a file, and `samples` that of a sheet, or a DataFrame.")
+    if not isinstance(path, str | os.PathLike) or not isinstance(
+        samples, str | os.PathLike | pd.DataFrame | None
+    ):
+        raise InputError(
+            Fact(
+                Argument("path"),
+                " must be the path of a file, and ",
+                Argument("samples"),
+                " that of a sheet, or a DataFrame.",
+            )
+        )
     if samples_in not in (None, "columns", "rows") or decimal not in (None, ".", ","):
-        raise InputError('`samples_in` must be "columns" or "rows", and `decimal` "." or ",".')
+        raise InputError(
+            Fact(
+                Argument("samples_in"),
+                ' must be "columns" or "rows", and ',
+                Argument("decimal"),
+                ' "." or ",".',
+            )
+        )
     given = (
-        None if samples is None else Sheet.of(samples if isinstance(samples, pd.DataFrame) else Path(samples), encoding)
+        None
+        if samples is None
+        else Sheet.of(samples if isinstance(samples, pd.DataFrame) else Path(samples), encoding)
     )
-    layout = formats.recognise(open_source(Path(path).expanduser(), encoding, sheet), given is not None)
+    layout = formats.recognise(
+        open_source(Path(path).expanduser(), encoding, sheet), given is not None
+    )
     grid, source, head = layout.grid, layout.grid.source, layout.grid.head()
     cells = list(zip(*(row[: len(grid.header)] for row in head), strict=False))
-    numeric = [j for j, column in enumerate(cells) if values.looks_numeric(list(column[:: 1 + 9 * (j > 40)]))]
+    numeric = [
+        j
+        for j, column in enumerate(cells)
+        if values.looks_numeric(list(column[:: 1 + 9 * (j > 40)]))
+    ]
     own = _identifiers(layout, cells, numeric)
     columns = layout.samples or {j: name for j, name in enumerate(grid.header) if j != own}
     in_rows, matched = samples_in == "rows" and layout.samples is None, None
     if given is not None:
         in_rows, own, matched = _match(
-            given, layout, columns, own, numeric, None if layout.samples is None and not samples_in else in_rows
+            given,
+            layout,
+            columns,
+            own,
+            numeric,
+            None if layout.samples is None and not samples_in else in_rows,
         )
 
     if matched is not None and not in_rows:
@@ -81,14 +109,24 @@ def read_table(
     else:
         required = set(layout.samples or ())
     open_to_doubt = [
-        j for j in numeric if layout.samples is None and not formats.is_annotation(grid.header[j], in_rows)
+        j
+        for j in numeric
+        if layout.samples is None and not formats.is_annotation(grid.header[j], in_rows)
     ]
-    unsure = [grid.header[j] for j in numeric if j not in {own, *open_to_doubt} and 0 < len(grid.header[j]) < 3]
+    unsure = [
+        grid.header[j]
+        for j in numeric
+        if j not in {own, *open_to_doubt} and 0 < len(grid.header[j]) < 3
+    ]
     if unsure and matched is None and layout.samples is None:
         logger.warning(
-            "%s: %s is taken for an annotation. If it is not, give `samples`.", source.path, examples(unsure)
+            "%s: %s is taken for an annotation. If it is not, give `samples`.",
+            source.path,
+            examples(unsure),
         )
-    numbers, texts = values.parse(grid, sorted({*required, *open_to_doubt} - {own}), required, decimal)
+    numbers, texts = values.parse(
+        grid, sorted({*required, *open_to_doubt} - {own}), required, decimal
+    )
     names = [tidy(text) for text in texts.pop(own)]
     used = _measured(layout, numbers, required, columns)
     matrix = values.stacked([numbers[j] for j in used])
@@ -98,7 +136,10 @@ def read_table(
         {*layout.left_out, *(layout.samples or ())},
     )
     about_columns = pd.DataFrame(
-        {name: annotation(pd.Series(notes), grid.separator) for name, notes in layout.about_samples.items()},
+        {
+            name: annotation(pd.Series(notes), grid.separator)
+            for name, notes in layout.about_samples.items()
+        },
         list(layout.samples or used),
     ).loc[used]
 
@@ -113,7 +154,8 @@ def read_table(
             kept[row] = False
         elif not name:
             raise source.error(
-                f"it has values, and no name in column {grid.header[own] or own + 1!r}.", grid.indices[row]
+                f"it has values, and no name in column {grid.header[own] or own + 1!r}.",
+                grid.indices[row],
             )
     if not any(np.isfinite(column[kept]).any() for column in matrix):
         raise source.error("there are no values under this header.", grid.header_index)
@@ -124,21 +166,30 @@ def read_table(
     if (
         in_rows
         and matched is not None
-        and len(spare := [name for row, name in enumerate(names) if kept[row] and row not in matched[1]])
+        and len(
+            spare := [name for row, name in enumerate(names) if kept[row] and row not in matched[1]]
+        )
     ):
         warn(
-            f"{source.path}: the rows {examples(spare)} are not in the sample sheet, and are left out. "
-            "Add them to keep them."
+            f"{source.path}: the rows {examples(spare)} are not in the sample sheet, and "
+            "are left out.",
+            Cure("Add them to keep them."),
         )
         kept &= np.isin(np.arange(len(names)), list(matched[1]))
     matrix, about_rows = (matrix, about_rows) if kept.all() else (matrix[:, kept], about_rows[kept])
-    about_rows.index.name = grid.header[own] if grid.header[own] not in {"", *about_rows.columns} else None
+    about_rows.index.name = (
+        grid.header[own] if grid.header[own] not in {"", *about_rows.columns} else None
+    )
     x, obs, var = (
-        (np.ascontiguousarray(matrix.T), about_rows, about_columns) if in_rows else (matrix, about_columns, about_rows)
+        (np.ascontiguousarray(matrix.T), about_rows, about_columns)
+        if in_rows
+        else (matrix, about_columns, about_rows)
     )
 
     if given is not None and matched is not None:
-        places = np.flatnonzero(kept).tolist() if in_rows else [list(columns).index(j) for j in used]
+        places = (
+            np.flatnonzero(kept).tolist() if in_rows else [list(columns).index(j) for j in used]
+        )
         obs = _with_sheet(obs, given, matched[0], [matched[1][place] for place in places])
     else:
         obs = _with_short_names(obs)
@@ -151,23 +202,29 @@ def read_table(
         )
     doubts.warn_of_names(var.index, source.path)
     logger.info("Read %d samples (%s) of %d features.", len(obs), examples(obs.index), len(var))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*names are not unique")
-        return AnnData(x, obs=obs, var=var, uns={"samples_in": "rows" if in_rows else "columns"})
+    adata = AnnData(x, obs=obs, uns={"samples_in": "rows" if in_rows else "columns"})
+    adata.var = var  # the constructor would warn of repeated names a second time
+    return adata
 
 
 def _identifiers(layout: Layout, cells: list[tuple[str, ...]], numeric: list[int]) -> int:
     """Return the column that names the rows: the first, unless it repeats or is plainly something else."""
     header = layout.grid.header
     filled = [
-        j for j, column in enumerate(cells) if any(cell.strip() for cell in column) and j not in (layout.samples or ())
+        j
+        for j, column in enumerate(cells)
+        if any(cell.strip() for cell in column) and j not in (layout.samples or ())
     ] or [0]
     unique = [j for j in filled if len(set(cells[j])) == len(cells[j])]
     first, named = filled[0], [j for j in unique if is_identifier(header[j])]
-    if first in named or (first in unique and first not in numeric and not (named and header[first])):
+    if first in named or (
+        first in unique and first not in numeric and not (named and header[first])
+    ):
         return first
     if is_identifier(header[first]):
-        return next((j for j in named if formats.bare(header[j]).endswith("id") and j not in numeric), first)
+        return next(
+            (j for j in named if formats.bare(header[j]).endswith("id") and j not in numeric), first
+        )
     counts_rows = cells[first][0].strip() in {"0", "1"}
     if not header[first] and not counts_rows:
         return first
@@ -176,7 +233,12 @@ def _identifiers(layout: Layout, cells: list[tuple[str, ...]], numeric: list[int
 
 
 def _match(
-    sheet: Sheet, layout: Layout, columns: dict[int, str], own: int, numeric: list[int], in_rows: bool | None
+    sheet: Sheet,
+    layout: Layout,
+    columns: dict[int, str],
+    own: int,
+    numeric: list[int],
+    in_rows: bool | None,
 ) -> tuple[bool, int, tuple[str, dict[int, int]]]:
     """Return whether the samples are in rows, the column that names the rows, and the sheet's matches."""
     grid = layout.grid
@@ -195,7 +257,11 @@ def _match(
             matches[j] = sheet.best_match(options[j])
     best = max(matches, key=lambda place: len(matches[place][1]))
     if whole and any(len(matches[j][1]) == len(sheet.table) for j in matches if j is not None):
-        raise grid.source.error("the sheet's names match both its rows and its columns. Give `samples_in`.")
+        raise grid.source.error(
+            "the sheet's names match both its rows and its columns.",
+            None,
+            Cure("Give ", Argument("samples_in"), "."),
+        )
     hidden = [
         j
         for j, name in enumerate(options[best])
@@ -206,7 +272,9 @@ def _match(
     return best is not None, own if best is None else best, matches[best]
 
 
-def _measured(layout: Layout, numbers: values.Columns, required: set[int], columns: dict[int, str]) -> list[int]:
+def _measured(
+    layout: Layout, numbers: values.Columns, required: set[int], columns: dict[int, str]
+) -> list[int]:
     """Return the columns of measurements, having named any numbers that are set aside."""
     grid, source = layout.grid, layout.grid.source
     if 0 in numbers and not grid.header[0] and numbers[0].is_monotonic_increasing:
@@ -214,19 +282,29 @@ def _measured(layout: Layout, numbers: values.Columns, required: set[int], colum
     filled = [j for j, column in numbers.items() if column.notna().any()]
     if unnamed := [j for j in filled if not grid.header[j] and not required]:
         raise source.error(
-            f"column {unnamed[0] + 1} has numbers and no name. Name it, or delete it.", grid.header_index
+            f"column {unnamed[0] + 1} has numbers and no name. Name it, or delete it.",
+            grid.header_index,
         )
     used = sorted(required) or filled
-    if spare := [columns[j] for j in [*filled, *(layout.samples or ())] if j not in used and j in columns]:
+    if spare := [
+        columns[j] for j in [*filled, *(layout.samples or ())] if j not in used and j in columns
+    ]:
         warn(
-            f"{source.path}: the columns {examples(spare)} are not in the sample sheet, and are not read as samples. "
-            "If they are samples, add them to it."
+            f"{source.path}: the columns {examples(spare)} are not in the sample sheet, "
+            "and are not read as samples.",
+            Cure("If they are samples, add them to it."),
         )
-    if empty := [grid.header[j] for j in numbers if j not in filled and grid.header[j] and not layout.samples]:
-        warn(f"{source.path}: the columns {examples(empty)} hold no values. Fill them in, or delete them.")
+    if empty := [
+        grid.header[j] for j in numbers if j not in filled and grid.header[j] and not layout.samples
+    ]:
+        warn(
+            f"{source.path}: the columns {examples(empty)} hold no values.",
+            Cure("Fill them in, or delete them."),
+        )
     if not used:
         raise source.error(
-            "no column under this header holds numbers. Check the separator and the file.", grid.header_index
+            "no column under this header holds numbers. Check the separator and the file.",
+            grid.header_index,
         )
     return used
 
@@ -235,7 +313,9 @@ def _annotations(layout: Layout, columns: values.Columns, left_out: set[int]) ->
     grid, table, times = layout.grid, {}, Counter[str]()
     for j, column in sorted(columns.items()):
         name = layout.flags.get(j, grid.header[j])
-        if j in left_out or not (name or (column.dtype.kind not in "fiu" and column.str.strip().any())):
+        if j in left_out or not (
+            name or (column.dtype.kind not in "fiu" and column.str.strip().any())
+        ):
             continue
         times[name] += 1
         name = (name or "unnamed").replace("/", "_") + f".{times[name] - 1}" * (times[name] > 1)
@@ -254,7 +334,9 @@ def _with_sheet(obs: pd.DataFrame, sheet: Sheet, column: str, rows: list[int]) -
     names = [sheet.texts[column][row] for row in rows]
     more = sheet.table.iloc[rows].set_axis(pd.Index(names, dtype=object))
     more = more.assign(**{column: pd.Categorical(names)}) if column in more else more
-    return pd.concat([more, obs.drop(columns=more.columns, errors="ignore").set_axis(more.index)], axis=1)
+    return pd.concat(
+        [more, obs.drop(columns=more.columns, errors="ignore").set_axis(more.index)], axis=1
+    )
 
 
 def _with_short_names(obs: pd.DataFrame) -> pd.DataFrame:

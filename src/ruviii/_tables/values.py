@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._blocks.sizes import spans
+from .._messages import Argument, Cure
 from .cells import MISSING, decimal_mark, evidence, is_missing, is_number, to_number
 from .grid import Grid
 
@@ -16,7 +17,9 @@ def looks_numeric(cells: list[str]) -> bool:
     return sum(map(is_number, known)) >= len(known) / 2
 
 
-def _slowly(grid: Grid, numeric: list[int], required: set[int], decimal: str | None) -> tuple[Columns, Columns]:
+def _slowly(
+    grid: Grid, numeric: list[int], required: set[int], decimal: str | None
+) -> tuple[Columns, Columns]:
     table = grid.frame(dtype=str)
     distinct = {j: pd.factorize(table[j]) for j in numeric}
     numeric = [j for j in numeric if j in required or looks_numeric(table[j].tolist())]
@@ -29,7 +32,9 @@ def _slowly(grid: Grid, numeric: list[int], required: set[int], decimal: str | N
             if "," in found
             else f"{example!r} may have decimals or thousands"
         )
-        raise grid.source.error(f"{cause}. Give `decimal` as '.' or ','.", grid.indices[row])
+        raise grid.source.error(
+            f"{cause}.", grid.indices[row], Cure("Give ", Argument("decimal"), " as '.' or ','.")
+        )
     numbers = {}
     for j in numeric:
         codes, texts = distinct[j]
@@ -43,10 +48,14 @@ def _slowly(grid: Grid, numeric: list[int], required: set[int], decimal: str | N
     return numbers, {j: table[j] for j in table if j not in numbers}
 
 
-def parse(grid: Grid, numeric: list[int], required: set[int], decimal: str | None) -> tuple[Columns, Columns]:
+def parse(
+    grid: Grid, numeric: list[int], required: set[int], decimal: str | None
+) -> tuple[Columns, Columns]:
     """Return the columns of numbers, and those of text. Any of `numeric` but the `required` may prove to be text."""
     step = len(numeric) // 50 + 1
-    mark = decimal or decimal_mark(evidence(row[j] for row in grid.head() for j in numeric[::step]), grid.separator)
+    mark = decimal or decimal_mark(
+        evidence(row[j] for row in grid.head() for j in numeric[::step]), grid.separator
+    )
     parsed = _quickly(grid, numeric, mark) if mark and mark != grid.separator else None
     return parsed or _slowly(grid, numeric, required, decimal)
 
@@ -58,11 +67,16 @@ def _quickly(grid: Grid, numeric: list[int], mark: str) -> tuple[Columns, Column
     for rows in spans(len(grid.records), len(grid.header), PART_ENTRIES):
         # Converters see a cell before it can be taken as missing, so the gene "NA" stays.
         table = grid.frame(
-            rows, converters=dict.fromkeys(texts, lambda text: f" {text}"), na_values=MISSING, decimal=mark
+            rows,
+            converters=dict.fromkeys(texts, lambda text: f" {text}"),
+            na_values=MISSING,
+            decimal=mark,
         )
         parts.append(table[texts].map(lambda text: text[1:]))
         values = table[numeric].to_numpy()
-        if numeric and (values.dtype.kind not in "iuf" or (values.dtype.kind == "f" and np.isinf(values).any())):
+        if numeric and (
+            values.dtype.kind not in "iuf" or (values.dtype.kind == "f" and np.isinf(values).any())
+        ):
             return None
         matrix[:, rows] = values.T
     labels = pd.concat(parts, ignore_index=True)
@@ -74,6 +88,10 @@ def _quickly(grid: Grid, numeric: list[int], mark: str) -> tuple[Columns, Column
 def stacked(columns: list[pd.Series]) -> np.ndarray:
     """Return columns × rows, without a copy where they are all that `_quickly` read."""
     whole = columns[0].to_numpy().base
-    if isinstance(whole, np.ndarray) and whole.shape == (len(columns), len(columns[0])) and whole.flags.writeable:
+    if (
+        isinstance(whole, np.ndarray)
+        and whole.shape == (len(columns), len(columns[0]))
+        and whole.flags.writeable
+    ):
         return whole
     return np.array([column.to_numpy() for column in columns], float)

@@ -13,5 +13,10 @@ def write_tsv(table: pd.DataFrame, path: Path, index: str | None) -> None:
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map(escaped)
     table.to_csv(
-        path, sep="\t", na_rep="NA", index=index is not None, index_label=index and escaped(index), lineterminator="\n"
+        path,
+        sep="\t",
+        na_rep="NA",
+        index=index is not None,
+        index_label=index and escaped(index),
+        lineterminator="\n",
     )

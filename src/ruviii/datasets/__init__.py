@@ -4,4 +4,13 @@ from ._bladder import bladder
 from ._published import brain, crosslab, gastric, housekeeping, lung, mixology
 from ._simulate import simulate
 
-__all__ = ["bladder", "brain", "crosslab", "gastric", "housekeeping", "lung", "mixology", "simulate"]
+__all__ = [
+    "bladder",
+    "brain",
+    "crosslab",
+    "gastric",
+    "housekeeping",
+    "lung",
+    "mixology",
+    "simulate",
+]

@@ -28,7 +28,9 @@ def cache_folder() -> Path:
 
 def checksum(content: bytes, method: str) -> str:
     if method == "git-blob":
-        return hashlib.sha1(b"blob %d\0" % len(content) + content, usedforsecurity=False).hexdigest()
+        return hashlib.sha1(
+            b"blob %d\0" % len(content) + content, usedforsecurity=False
+        ).hexdigest()
     return hashlib.sha256(content).hexdigest()
 
 
@@ -37,7 +39,9 @@ def _require_writable(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise OSError(f"Downloads cannot be kept in {folder} ({error}). Set RUVIII_DATA to another folder.") from error
+        raise OSError(
+            f"Downloads cannot be kept in {folder} ({error}). Set RUVIII_DATA to another folder."
+        ) from error
 
 
 def _download(source: dict[str, str], path: Path) -> None:
@@ -49,7 +53,9 @@ def _download(source: dict[str, str], path: Path) -> None:
         if checksum(Path(partial).read_bytes(), source["method"]) != source["checksum"]:
             raise ValueError("it fails its checksum, and was not kept")
 
-    store = pooch.Pooch(path.parent, "", {path.name: None}, {path.name: source["url"]}, retry_if_failed=RETRIES)
+    store = pooch.Pooch(
+        path.parent, "", {path.name: None}, {path.name: source["url"]}, retry_if_failed=RETRIES
+    )
     store.fetch(path.name, downloader=verified)
 
 
@@ -57,7 +63,9 @@ def fetch(name: str) -> Path:
     source, path = sources()[name], cache_folder() / name
     if path.exists():
         if checksum(path.read_bytes(), source["method"]) != source["checksum"]:
-            raise OSError(f"{path} fails its checksum. Delete it, or replace it with {source['url']}.")
+            raise OSError(
+                f"{path} fails its checksum. Delete it, or replace it with {source['url']}."
+            )
         return path
     _require_writable(path.parent)
     logger.info("Downloading %s", source["url"])

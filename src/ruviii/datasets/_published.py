@@ -1,6 +1,5 @@
 """Loaders of published studies. Their labels are their authors'."""
 
-import warnings
 from typing import Any, Literal
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._messages import InputError, optional_import
+from .._messages import Argument, Cure, Fact, InputError, optional_import
 from .._tables import read_table
 from ._download import fetch
 
@@ -27,15 +26,18 @@ def _text(values: Any) -> list[str]:
 
 def _labels(table: pd.DataFrame, index: Any, **columns: str) -> pd.DataFrame:
     """Return some columns as categories, under new names."""
-    found = {new: table[old].astype(object).map(str, na_action="ignore") for new, old in columns.items()}
-    return pd.DataFrame({name: pd.Categorical(list(values)) for name, values in found.items()}, index=_text(index))
+    found = {
+        new: table[old].astype(object).map(str, na_action="ignore") for new, old in columns.items()
+    }
+    return pd.DataFrame(
+        {name: pd.Categorical(list(values)) for name, values in found.items()}, index=_text(index)
+    )
 
 
 def _read_rda(name: str) -> dict[str, Any]:
     rdata = optional_import("rdata", "datasets")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Unknown encoding")  # older R files don't declare ASCII
-        return dict(rdata.read_rda(fetch(name)))
+    # Older R files don't declare their encoding. ASCII is a part of UTF-8.
+    return dict(rdata.read_rda(fetch(name), default_encoding="utf_8"))
 
 
 def lung() -> AnnData:
@@ -54,10 +56,20 @@ def lung() -> AnnData:
     """
     table = pd.read_csv(fetch("LungCancer_Nanostring_RawCounts.txt"), sep="\t")
     sheet = pd.read_csv(fetch("LungCancer_Nanostring_SampleInformation.txt"), sep="\t")
-    obs = _labels(sheet, sheet["SampleNames"], sample="Patient.barcodes", cartridge="Cartridges", tissue="Tissues")
-    obs["cartridge"] = obs["cartridge"].cat.reorder_categories(sorted(obs["cartridge"].cat.categories, key=int))
+    obs = _labels(
+        sheet,
+        sheet["SampleNames"],
+        sample="Patient.barcodes",
+        cartridge="Cartridges",
+        tissue="Tissues",
+    )
+    obs["cartridge"] = obs["cartridge"].cat.reorder_categories(
+        sorted(obs["cartridge"].cat.categories, key=int)
+    )
     var = _labels(table, table["Name"], probe_class="Code.Class")
-    var["housekeeping"], var["endogenous"] = (var["probe_class"] == kind for kind in ("Housekeeping", "Endogenous"))
+    var["housekeeping"], var["endogenous"] = (
+        var["probe_class"] == kind for kind in ("Housekeeping", "Endogenous")
+    )
     counts = np.ascontiguousarray(table[obs.index].to_numpy().T)
     return AnnData(np.log2(counts), obs=obs, var=var, layers={"counts": counts})
 
@@ -87,7 +99,9 @@ def mixology() -> AnnData:
     names = [f"{batch}:{cell}" for cell, batch in sheet["batch"].items()]
     return AnnData(
         sparse.csr_matrix(table.to_numpy(np.float32).T),
-        obs=_labels(sheet, names, batch="batch", cell_type="cell_line_demuxlet", protocol="protocol"),
+        obs=_labels(
+            sheet, names, batch="batch", cell_type="cell_line_demuxlet", protocol="protocol"
+        ),
         var=pd.DataFrame(index=_text(table.index)),
     )
 
@@ -156,7 +170,9 @@ def brain() -> AnnData:
         lab="lab",
         chip_version="chip.version",
     )
-    obs["sample"] = pd.Categorical([f"{a}, {b}" for a, b in zip(obs["patient"], obs["region"], strict=True)])
+    obs["sample"] = pd.Categorical(
+        [f"{a}, {b}" for a, b in zip(obs["patient"], obs["region"], strict=True)]
+    )
     var = _labels(genes, names[1], symbol="sym", chromosome="chrom", gene_type="genetype")
     for new, old in {"housekeeping": "hkctl", "spike_in": "spikectl", "xy": "pctl"}.items():
         var[new] = genes[old].astype("boolean").to_numpy(bool, na_value=False)
@@ -182,7 +198,9 @@ def housekeeping(species: Literal["human", "mouse"] = "human") -> list[str]:
     (True, 3277)
     """
     if species not in {"human", "mouse"}:
-        raise InputError(f'`species` is {species!r}. Give "human" or "mouse".')
+        raise InputError(
+            Fact(Argument("species"), f" is {species!r}."), Cure('Give "human" or "mouse".')
+        )
     table = pd.read_csv(fetch(f"Housekeeping_Genes{species.title()}.csv"), sep=";")
     return sorted(set(_text(table.iloc[:, 1])))
 
@@ -205,9 +223,17 @@ def gastric() -> AnnData:
     """
     path = fetch("GastricCancer_NMR.xlsx")
     table = read_table(path, samples_in="rows", sheet="Data")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Unknown extension")
-        labels = pd.read_excel(path, "Peak", index_col="Name", engine="openpyxl")["Label"]
+    labels = pd.read_excel(path, "Peak", index_col="Name", engine="openpyxl")["Label"]
     qc = table.obs["SampleType"] == "QC"
-    obs = pd.DataFrame({"order": table.obs["Idx"], "qc": qc, "group": table.obs["Class"].cat.remove_categories("QC")})
-    return AnnData(table.X, obs=obs, var=pd.DataFrame({"label": _text(labels[table.var_names])}, table.var_names))
+    obs = pd.DataFrame(
+        {
+            "order": table.obs["Idx"],
+            "qc": qc,
+            "group": table.obs["Class"].cat.remove_categories("QC"),
+        }
+    )
+    return AnnData(
+        table.X,
+        obs=obs,
+        var=pd.DataFrame({"label": _text(labels[table.var_names])}, table.var_names),
+    )

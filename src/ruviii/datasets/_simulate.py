@@ -5,7 +5,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._adata.arguments.plain import Seed, read_rng, whole_number
-from .._messages import InputError
+from .._messages import Argument, Cure, Fact, InputError
 
 PARETO_SHAPE = 5
 
@@ -88,14 +88,24 @@ def simulate(
     n_groups, n_batches = whole_number(n_groups, "n_groups"), whole_number(n_batches, "n_batches")
     sample = np.arange(m) // whole_number(n_replicates, "n_replicates")
     if n_controls > n:
-        raise InputError(f"`n_controls` is {n_controls}, but there are only {n} genes. Lower it.")
+        raise InputError(
+            Fact(
+                Argument("n_controls"), f" is {n_controls}, but there are only {n} genes. Lower it."
+            )
+        )
     if distribution not in {"normal", "pareto"}:
-        raise InputError(f'`distribution` is {distribution!r}. Give "normal" or "pareto".')
+        raise InputError(
+            Fact(Argument("distribution"), f" is {distribution!r}."),
+            Cure('Give "normal" or "pareto".'),
+        )
 
     generator = read_rng(rng)
     group, batch = sample % n_groups, generator.permutation(m) % n_batches
     control = np.arange(n) < n_controls
-    w = _draw(generator, distribution, m, k) + batch_sd * generator.standard_normal((n_batches, k))[batch]
+    w = (
+        _draw(generator, distribution, m, k)
+        + batch_sd * generator.standard_normal((n_batches, k))[batch]
+    )
     w -= w.mean(0)
     alpha = _draw(generator, distribution, k, n)
     beta = biology_sd * generator.standard_normal((n_groups, n)) * ~control

@@ -7,10 +7,12 @@ from .._adata.arguments.plain import whole_number
 from .._adata.stored import reading
 from .._core.adjusted import adjust
 from .._core.fit import w_hat
-from .._messages import InputError, warn
+from .._messages import Argument, Cure, InputError, warn
 
 
-def adjusted(adata: AnnData, *, genes: Genes | None = None, k: int | None = None, key: str = "ruviii") -> Any:
+def adjusted(
+    adata: AnnData, *, genes: Genes | None = None, k: int | None = None, key: str = "ruviii"
+) -> Any:
     """Return adjusted values, for all genes or some, from the stored factors.
 
     Parameters
@@ -40,10 +42,19 @@ def adjusted(adata: AnnData, *, genes: Genes | None = None, k: int | None = None
     columns = None if genes is None else read_positions(adata, genes, "genes", all_needed=True)
     k = fit.k if k is None else whole_number(k, "k", least=0)
     if k > fit.k:
-        raise InputError(f"k={k} is above the limit of {fit.k}, the k of the stored fit. Fit again with k={k}.")
+        raise InputError(
+            f"k={k} is above the limit of {fit.k}, the k of the stored fit.",
+            Cure(f"Fit again with k={k}."),
+        )
     if 0 < k < fit.k != len(fit.t):
-        raise InputError("A reference joined with mapped observations has no smaller k. Leave `k` out, or fit again.")
+        raise InputError(
+            "A reference joined with mapped observations has no smaller k.",
+            Cure("Leave ", Argument("k"), " out, or fit again."),
+        )
     if 0 < k < fit.k and not fit.complete:
-        warn(f"With missing values, k={k} from a fit with k={fit.k} is approximate. Fit again for exact values.")
+        warn(
+            f"With missing values, k={k} from a fit with k={fit.k} is approximate.",
+            Cure("Fit again for exact values."),
+        )
     w = fit.w[:, :k] if k in {0, fit.k} else w_hat.w_at_smaller_k(fit.w, fit.t, k)
     return adjust.adjusted(matrix, w, fit.alpha[:k], columns)

@@ -10,4 +10,15 @@ from ._pca import pca
 from ._rle import rle
 from ._volcano import volcano
 
-__all__ = ["assess", "design", "drift", "factors", "k_profile", "pca", "pvalues", "ranks", "rle", "volcano"]
+__all__ = [
+    "assess",
+    "design",
+    "drift",
+    "factors",
+    "k_profile",
+    "pca",
+    "pvalues",
+    "ranks",
+    "rle",
+    "volcano",
+]

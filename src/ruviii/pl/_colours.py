@@ -68,7 +68,9 @@ class Colours:
 
     def add_colour_bar(self, ax: Axes) -> None:
         if self.scale is not None:
-            ax.figure.colorbar(self.scale, ax=ax, fraction=0.05, pad=0.02).set_label(self.title, **AS_TYPED)
+            ax.figure.colorbar(self.scale, ax=ax, fraction=0.05, pad=0.02).set_label(
+                self.title, **AS_TYPED
+            )
 
 
 def scale_for(values: np.ndarray) -> ScalarMappable:
@@ -80,7 +82,9 @@ def scale_for(values: np.ndarray) -> ScalarMappable:
 def _rgba(colour: Any) -> tuple[float, ...]:
     if isinstance(colour, str) and (grey := re.fullmatch(r"gr[ae]y(\d+)", colour)):
         return to_rgba(str(int(grey[1]) / 100))
-    return to_rgba(R_COLOURS.get(colour.replace(" ", ""), colour) if isinstance(colour, str) else colour)
+    return to_rgba(
+        R_COLOURS.get(colour.replace(" ", ""), colour) if isinstance(colour, str) else colour
+    )
 
 
 def _palette(adata: AnnData, name: str, levels: list[str]) -> np.ndarray:
@@ -111,4 +115,9 @@ def read_colours(adata: AnnData, color: str | None, rows: np.ndarray) -> Colours
     palette = np.vstack([_palette(adata, color, names), to_rgba(MISSING)])
     shown = np.unique(codes[rows] % len(palette))
     names.append("(missing)")
-    return Colours(palette[codes[rows]], str(color), [dot(palette[i]) for i in shown], [names[i] for i in shown])
+    return Colours(
+        palette[codes[rows]],
+        str(color),
+        [dot(palette[i]) for i in shown],
+        [names[i] for i in shown],
+    )

@@ -18,7 +18,7 @@ from .._adata.stored import reading
 from .._core import groups
 from .._core.labels import Labels, crossed
 from .._core.prps.strata import unlinked_levels
-from .._messages import InputError
+from .._messages import Argument, Cure, Fact, InputError
 from ._figure import AS_TYPED, CONCERN, Drawn, GivenAxes, finish, legend, panels
 
 CELLS = {"no observations": "white", "linked to no other level": "#fbd9b5", "linked": "#d5e6f4"}
@@ -68,17 +68,27 @@ def design(
     >>> ax = ruv.pl.design(adata, show=False)
     """
     require_anndata(adata)
-    roles = read_roles(adata, reading.read_fit(adata, key) if key in adata.uns or key != "ruviii" else None)
+    roles = read_roles(
+        adata, reading.read_fit(adata, key) if key in adata.uns or key != "ruviii" else None
+    )
     across = read_each(adata, roles.unwanted[:1] if unwanted is None else unwanted, "unwanted")
     if not across:
-        raise InputError("`unwanted` is None, and no pseudo-samples name it. Give the `obs` column of the batches.")
+        raise InputError(
+            Fact(Argument("unwanted"), " is None, and no pseudo-samples name it."),
+            Cure("Give the `obs` column of the batches."),
+        )
     down = read_each(adata, roles.biology if biology is None else biology, "biology")
     columns, rows = _in_display_order(adata, across), _in_display_order(adata, down)
     given = bool(as_list(replicates) or as_list(prps))
     read = read_design if given else surviving_design
     real, pseudo = (as_list(replicates), as_list(prps)) if given else (roles.replicates, roles.prps)
-    designs = [read(adata, real, None) if real else None, read(adata, None, pseudo) if pseudo else None]
-    sets = [sparse.csr_array((adata.n_obs, 0)) if one is None else one.membership() for one in designs]
+    designs = [
+        read(adata, real, None) if real else None,
+        read(adata, None, pseudo) if pseudo else None,
+    ]
+    sets = [
+        sparse.csr_array((adata.n_obs, 0)) if one is None else one.membership() for one in designs
+    ]
 
     shape = len(rows.names), len(columns.names)
     known = (rows.codes >= 0) & (columns.codes >= 0)
@@ -90,7 +100,13 @@ def design(
         links = _links(membership, cell, shape[1])
         state[links.ravel()] = 2
         _draw_arcs(panel, links, shape[1], colour, side)
-    panel.imshow(state.reshape(shape), cmap=ListedColormap(list(CELLS.values())), vmin=0, vmax=2, aspect="auto")
+    panel.imshow(
+        state.reshape(shape),
+        cmap=ListedColormap(list(CELLS.values())),
+        vmin=0,
+        vmax=2,
+        aspect="auto",
+    )
     if max(shape) <= 40:
         for (row, column), count in np.ndenumerate(counts.reshape(shape)):
             panel.text(column, row, f"{count or ''}", ha="center", va="center", fontsize="small")
@@ -98,12 +114,20 @@ def design(
         panel,
         rows,
         columns,
-        unlinked_levels(sparse.hstack(sets, format="csr"), columns.codes, read_condition(adata, roles)),
+        unlinked_levels(
+            sparse.hstack(sets, format="csr"), columns.codes, read_condition(adata, roles)
+        ),
     )
     panel.set_xlabel(", ".join(map(str, across)), **AS_TYPED)
     panel.set_ylabel(", ".join(map(str, down)), **AS_TYPED)
-    handles = [Patch(facecolor=colour, edgecolor="grey", linewidth=0.5) for colour in CELLS.values()]
-    legend(panel, [*handles, *(Line2D([], [], color=colour) for colour in LINKS.values())], [*CELLS, *LINKS])
+    handles = [
+        Patch(facecolor=colour, edgecolor="grey", linewidth=0.5) for colour in CELLS.values()
+    ]
+    legend(
+        panel,
+        [*handles, *(Line2D([], [], color=colour) for colour in LINKS.values())],
+        [*CELLS, *LINKS],
+    )
     return finish([panel], show, ax)
 
 
@@ -119,7 +143,10 @@ def _in_display_order(adata: AnnData, each: dict[str, Labels]) -> Labels:
 def _links(membership: sparse.csr_array, cell: np.ndarray, width: int) -> np.ndarray:
     """Return the distinct pairs of cells, in different columns, that chain each set together."""
     touched = (membership.T @ groups.indicator(cell)).tocsr()
-    chains = (sorted(cells, key=lambda c: (c % width, c)) for cells in np.split(touched.indices, touched.indptr[1:-1]))
+    chains = (
+        sorted(cells, key=lambda c: (c % width, c))
+        for cells in np.split(touched.indices, touched.indptr[1:-1])
+    )
     links = {(a, b) for chain in chains for a, b in pairwise(chain) if a % width != b % width}
     return np.array(sorted(links), int).reshape(-1, 2)
 
@@ -134,7 +161,10 @@ def _draw_arcs(ax: Axes, links: np.ndarray, width: int, colour: str, side: int) 
 
 def _label(ax: Axes, rows: Labels, columns: Labels, unlinked: np.ndarray) -> None:
     down = range(0, len(rows.names), 1 + len(rows.names) // MOST_TICKS)
-    across = np.union1d(np.arange(0, len(columns.names), 1 + len(columns.names) // MOST_TICKS), unlinked[:MOST_TICKS])
+    across = np.union1d(
+        np.arange(0, len(columns.names), 1 + len(columns.names) // MOST_TICKS),
+        unlinked[:MOST_TICKS],
+    )
     names = [columns.names[i] for i in across]
     ax.set_yticks(down, [rows.names[i] for i in down], **AS_TYPED)
     ax.set_xticks(across, names, rotation=90 if max(map(len, names)) > 3 else 0, **AS_TYPED)

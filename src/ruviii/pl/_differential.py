@@ -7,7 +7,7 @@ from .. import tl
 from .._adata.arguments.genes import Genes, read_mask
 from .._adata.arguments.plain import Columns, whole_number
 from .._adata.arguments.values import require_anndata
-from .._messages import InputError
+from .._messages import Argument, Cure, Fact, InputError
 from ._figure import AFTER, AS_TYPED, BEFORE, SIDES, Drawn, GivenAxes, finish, panels
 from ._volcano import grid, split_tests
 
@@ -51,13 +51,19 @@ def pvalues(
     if isinstance(adata, pd.DataFrame):
         shown = {title: rows["pvalue"] for title, rows in split_tests(adata).items()}
     elif factor is None:
-        raise InputError("`factor` is None. Give the `obs` column to test, or the table of `ruv.tl.compare`.")
+        raise InputError(
+            Fact(Argument("factor"), " is None."),
+            Cure("Give the `obs` column to test, or the table of `ruv.tl.compare`."),
+        )
     else:
         table = tl.differential(adata, factor, covariates=covariates, key=key)
         shown = {side: table[f"pvalue_{side.lower()}"] for side in SIDES}
     axes, top = grid(ax, len(shown), (4.5, 3.4)), 2.0
     for panel, (title, values) in zip(axes, shown.items(), strict=True):
-        counts, colour = np.histogram(values.dropna(), BREAKS)[0], BEFORE if title == SIDES[0] else AFTER
+        counts, colour = (
+            np.histogram(values.dropna(), BREAKS)[0],
+            BEFORE if title == SIDES[0] else AFTER,
+        )
         density = counts / np.diff(BREAKS) / max(counts.sum(), 1)
         top = max(top, 1.2 * density.max())
         panel.bar(
@@ -123,9 +129,25 @@ def ranks(
     (panel,) = panels(ax, 1, 1, (5, 3.8))
     for side, colour, width in zip(SIDES, (BEFORE, AFTER), (3, 1.5), strict=True):
         p, t = (table[f"{name}_{side.lower()}"].to_numpy() for name in ("pvalue", "t"))
-        top = np.lexsort((-np.abs(t), p))[: min(n_genes, int((~np.isnan(p)).sum()))]  # p can underflow to ties
-        panel.step(np.arange(len(top)) + 1, positive[top].cumsum(), where="mid", color=colour, label=side, lw=width)
-    panel.plot([0, len(top)], [0, len(top) * positive.mean()], ":", color="black", linewidth=0.8, label="By chance")
+        top = np.lexsort((-np.abs(t), p))[
+            : min(n_genes, int((~np.isnan(p)).sum()))
+        ]  # p can underflow to ties
+        panel.step(
+            np.arange(len(top)) + 1,
+            positive[top].cumsum(),
+            where="mid",
+            color=colour,
+            label=side,
+            lw=width,
+        )
+    panel.plot(
+        [0, len(top)],
+        [0, len(top) * positive.mean()],
+        ":",
+        color="black",
+        linewidth=0.8,
+        label="By chance",
+    )
     panel.set_xlabel(f"Top N genes for {factor}", **AS_TYPED)
     panel.set_ylabel("Positive controls among them")
     panel.yaxis.set_major_locator(MaxNLocator(integer=True))

@@ -11,9 +11,20 @@ from .._adata.stored import drifts, reading
 from .._adata.stored.entries import holds, is_entry
 from .._blocks import Matrix, dense
 from .._core import groups
-from .._messages import InputError
+from .._messages import Argument, Cure, Fact, InputError
 from ._colours import dot
-from ._figure import AFTER, AS_TYPED, BEFORE, CONCERN, SIDES, Drawn, GivenAxes, finish, legend, panels
+from ._figure import (
+    AFTER,
+    AS_TYPED,
+    BEFORE,
+    CONCERN,
+    SIDES,
+    Drawn,
+    GivenAxes,
+    finish,
+    legend,
+    panels,
+)
 
 MOST_GENES = 20
 
@@ -65,15 +76,24 @@ def drift(
         name = f"{key}_drift" if "before" in fit.params else fit.params.get("layer", "")
         name = name if is_entry(adata.uns.get(name), "drift") else "drift"
     params = drifts.drift_params(adata, name)
-    sequence = read_sequence(adata, order, params.get("unwanted") if batch is None else batch, qc or params.get("qc"))
+    sequence = read_sequence(
+        adata, order, params.get("unwanted") if batch is None else batch, qc or params.get("qc")
+    )
     if genes is not None:
         shown = read_positions(adata, genes, "genes", all_needed=True)
     elif holds(adata, "var", f"{name}_share"):
-        shown = np.argsort(-read_column(adata, f"{name}_share", "var").to_numpy())[: whole_number(n_genes, "n_genes")]
+        shown = np.argsort(-read_column(adata, f"{name}_share", "var").to_numpy())[
+            : whole_number(n_genes, "n_genes")
+        ]
     else:
-        raise InputError(f"`var` has lost the column '{name}_share'. Give `genes`.")
+        raise InputError(
+            f"`var` has lost the column '{name}_share'.", Cure("Give ", Argument("genes"), ".")
+        )
     if len(shown) > MOST_GENES:
-        raise InputError(f"`genes` names {len(shown):,} features, too many for one figure. Give at most {MOST_GENES}.")
+        raise InputError(
+            Fact(Argument("genes"), f" names {len(shown):,} features, too many for one figure."),
+            Cure(f"Give at most {MOST_GENES}."),
+        )
 
     def values(source: Matrix) -> np.ndarray:
         wanted = np.isin(np.arange(adata.n_vars), shown)
@@ -95,7 +115,9 @@ def drift(
             _draw(panel, np.clip(side[runs, j], *limits), codes[runs], sequence.qc[runs], limits)
         for rows in groups.members(codes[runs]):
             curve = (before - levelled)[runs[rows], j] + level
-            pair[0].plot(rows[~np.isnan(curve)] + 1, curve[~np.isnan(curve)], color=AFTER, linewidth=1.6)
+            pair[0].plot(
+                rows[~np.isnan(curve)] + 1, curve[~np.isnan(curve)], color=AFTER, linewidth=1.6
+            )
         pair[0].set_ylabel(str(adata.var_names[shown[j]])[:24], **AS_TYPED)
     for side, top, bottom in zip(SIDES, axes[:2], axes[-2:], strict=True):
         top.set_title(side)
@@ -109,9 +131,13 @@ def drift(
     return finish(axes, show, ax)
 
 
-def _draw(ax: Axes, values: np.ndarray, batch: np.ndarray, qc: np.ndarray, limits: tuple[float, float]) -> None:
+def _draw(
+    ax: Axes, values: np.ndarray, batch: np.ndarray, qc: np.ndarray, limits: tuple[float, float]
+) -> None:
     x, size = np.arange(len(values)) + 1, float(np.clip(3000 / len(values), 3, 16))
     ax.scatter(x[~qc], values[~qc], s=size, color=BEFORE, linewidths=0)
     ax.scatter(x[qc], values[qc], s=size, color=CONCERN, marker="D", linewidths=0, zorder=3)
-    ax.vlines(np.flatnonzero(np.diff(batch)) + 1.5, *limits, color="black", linewidth=0.5, linestyle=":")
+    ax.vlines(
+        np.flatnonzero(np.diff(batch)) + 1.5, *limits, color="black", linewidth=0.5, linestyle=":"
+    )
     ax.set_ymargin(0.03)

@@ -7,9 +7,9 @@ from .._adata.arguments.values import column_names, read_column
 from .._adata.roles import read_roles
 from .._adata.stored import reading
 from .._core import groups
-from .._core.evidence.measures import beyond_chance
+from .._core.evidence.measures import adjusted_r_squared
 from .._core.labels import Labels
-from .._messages import InputError
+from .._messages import Argument, Cure, Fact, InputError
 from ._figure import AS_TYPED, Drawn, GivenAxes, finish, panels
 
 MOST_OBS, MOST_WRITTEN = 50_000, 20
@@ -52,7 +52,10 @@ def factors(
     roles = read_roles(adata, fit)
     names = column_names(adata, roles.columns if color is None else color, "color")
     if not names:
-        raise InputError("`color` names no column. Give the `obs` columns to compare with Ŵ.")
+        raise InputError(
+            Fact(Argument("color"), " names no column."),
+            Cure("Give the `obs` columns to compare with Ŵ."),
+        )
     if not fit.k:
         (panel,) = panels(ax, 1, 1, (5, 1.5))
         panel.text(0.5, 0.5, "k = 0: nothing was removed", ha="center", va="center")
@@ -63,7 +66,7 @@ def factors(
         column = read_column(adata, name)
         numeric = name in roles.continuous or (is_quantity(column) and name not in roles.columns)
         variable = read_numbers(adata, name, "color")[name] if numeric else Labels.of(column).codes
-        shares.append(beyond_chance(fit.w[rows], variable[rows]))
+        shares.append(adjusted_r_squared(fit.w[rows], variable[rows]))
 
     (panel,) = panels(ax, 1, 1, (min(4 + 0.45 * fit.k, 13), 1.5 + 0.45 * len(names)))
     image = panel.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
@@ -73,6 +76,8 @@ def factors(
     panel.set_xlabel("Factor of Ŵ")
     for (row, factor), share in np.ndenumerate(np.array(shares) if fit.k <= MOST_WRITTEN else []):
         colour = "white" if share > 0.6 else "black"
-        panel.text(factor, row, f"{share:.2f}", ha="center", va="center", color=colour, fontsize="small")
+        panel.text(
+            factor, row, f"{share:.2f}", ha="center", va="center", color=colour, fontsize="small"
+        )
     panel.figure.colorbar(image, ax=panel, label="Adjusted R²", aspect=10)
     return finish([panel], show, ax)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from .._messages import InputError
+from .._messages import Argument, Fact, InputError
 
 GivenAxes: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 Drawn: TypeAlias = Axes | list[Axes] | None
@@ -23,22 +23,35 @@ MOST_LEGEND_ENTRIES = 40
 def panels(ax: GivenAxes, rows: int, columns: int, size: tuple[float, float]) -> list[Axes]:
     """Return the axes to draw in: new, given, or cut from the space of a single given one."""
     if ax is None:
-        axes = list(plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].flat)
+        axes = list(
+            plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].flat
+        )
     else:
         axes = list(np.ravel(np.asarray(ax, dtype=object)))
     usable = all(isinstance(item, Axes) for item in axes)
-    if usable and len(axes) == 1 < rows * columns and (spec := axes[0].get_subplotspec()) is not None:
+    if (
+        usable
+        and len(axes) == 1 < rows * columns
+        and (spec := axes[0].get_subplotspec()) is not None
+    ):
         first, *others = spec.subgridspec(rows, columns)
         axes[0].set_subplotspec(first)
         axes += [axes[0].figure.add_subplot(other) for other in others]
     if not usable or len(axes) != rows * columns:
-        raise InputError(f"`ax` has {len(axes)} items, and this plot needs {rows * columns} matplotlib Axes.")
+        raise InputError(
+            Fact(
+                Argument("ax"),
+                f" has {len(axes)} items, and this plot needs {rows * columns} matplotlib Axes.",
+            )
+        )
     for item in axes:
         item.spines[["top", "right"]].set_visible(False)
     return axes
 
 
-def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str | None = None) -> None:
+def legend(
+    ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str | None = None
+) -> None:
     """Put a legend to the right of the axes."""
     if len(labels) > MOST_LEGEND_ENTRIES:
         left_out = len(labels) - MOST_LEGEND_ENTRIES + 1

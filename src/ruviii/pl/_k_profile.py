@@ -8,7 +8,9 @@ from .._adata.stored import reading
 from ._figure import AFTER, BEFORE, CONCERN, Drawn, GivenAxes, finish, panels
 
 
-def k_profile(adata: AnnData, *, key: str = "ruviii", ax: GivenAxes = None, show: bool | None = None) -> Drawn:
+def k_profile(
+    adata: AnnData, *, key: str = "ruviii", ax: GivenAxes = None, show: bool | None = None
+) -> Drawn:
     """Plot the size of the adjustment and the held-out error against k, with the chosen k marked.
 
     The norm rises steeply up to the true k, and then levels off. A later rise means too few controls.
@@ -41,7 +43,9 @@ def k_profile(adata: AnnData, *, key: str = "ruviii", ax: GivenAxes = None, show
     if fit.pooled:
         labels = {"norm": labels["norm"], "eigenvalue": "Eigenvalue of RR'"}
         if profile["shuffled_eigenvalue"].notna().any():
-            axes[1].plot(profile["k"], profile["shuffled_eigenvalue"], color=BEFORE, label="Batches shuffled")
+            axes[1].plot(
+                profile["k"], profile["shuffled_eigenvalue"], color=BEFORE, label="Batches shuffled"
+            )
     for panel, (column, label) in zip(axes, labels.items(), strict=True):
         values = profile[column]
         panel.plot(profile["k"], values, "o-", color=AFTER, markersize=3.5, linewidth=1)
@@ -50,9 +54,15 @@ def k_profile(adata: AnnData, *, key: str = "ruviii", ax: GivenAxes = None, show
         panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         panel.legend(frameon=False)
         if values.isna().all():
-            why = "Too few replicates to compute" if fit.params["k"] == "auto" else 'Computed only with k="auto"'
+            why = (
+                "Too few replicates to compute"
+                if fit.params["k"] == "auto"
+                else 'Computed only with k="auto"'
+            )
             why = "Not computed for this fit" if fit.pooled else why
-            panel.text(0.5, 0.5, why, ha="center", transform=panel.transAxes, backgroundcolor="white")
+            panel.text(
+                0.5, 0.5, why, ha="center", transform=panel.transAxes, backgroundcolor="white"
+            )
             panel.set_yticks([])
         elif values.max() > 20 * values.min() > 0:  # near the limit on k both can explode
             panel.set_yscale("log")
@@ -74,6 +84,11 @@ def _draw_choice(axes: list[Axes], errors: pd.DataFrame, k: int) -> list[Axes]:
         panel.legend(frameon=False)
         if rows.empty:
             panel.text(
-                0.5, 0.5, "No replicates to judge by", ha="center", transform=panel.transAxes, backgroundcolor="white"
+                0.5,
+                0.5,
+                "No replicates to judge by",
+                ha="center",
+                transform=panel.transAxes,
+                backgroundcolor="white",
             )
     return axes

@@ -11,7 +11,7 @@ from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, whole_num
 from .._adata.stored import reading
 from .._core import groups
 from .._core.evidence.measures import Sample
-from .._messages import InputError
+from .._messages import Argument, Cure, Fact, InputError
 from ._colours import Colours, dot, one_column, read_colours, scale_for
 from ._figure import SIDES, Drawn, GivenAxes, finish, legend, panels
 
@@ -70,7 +70,10 @@ def pca(
     wanted = [whole_number(number, "components") for number in as_list(components)]
     most = min(len(rows) - 1, int(genes.sum()))
     if len(wanted) != 2 or max(wanted) > most:
-        raise InputError(f"`components` is {components!r}. Give two of the {most} components that the data has.")
+        raise InputError(
+            Fact(Argument("components"), f" is {components!r}."),
+            Cure(f"Give two of the {most} components that the data has."),
+        )
     shapes, shape_names = _read_shapes(adata, shape, rows)
     sample = Sample.of(matrix, fit.w, fit.alpha, rows, reading.read_original(adata, fit, matrix))
     colourings = [_colours_of_sides(adata, name, sample) for name in as_list(color) or [None]]
@@ -80,7 +83,11 @@ def pca(
     sides[1].scores[:, (sides[0].scores * sides[1].scores).sum(0) < 0] *= -1
     axes = panels(ax, len(colourings), 2, (10, 4 * len(colourings)))
     order = generator.permutation(len(rows))  # so that no batch hides the others
-    style = {"s": float(np.clip(12_000 / len(rows), 2, 45)), "linewidths": 0, "rasterized": len(rows) > 2000}
+    style = {
+        "s": float(np.clip(12_000 / len(rows), 2, 45)),
+        "linewidths": 0,
+        "rasterized": len(rows) > 2000,
+    }
     suffix = f" ({len(rows):,} of {adata.n_obs:,})" if len(rows) < adata.n_obs else ""
     for left, right, colouring in zip(axes[::2], axes[1::2], colourings, strict=True):
         for panel, title, pcs, colours in zip((left, right), SIDES, sides, colouring, strict=True):
@@ -88,20 +95,30 @@ def pca(
                 part = order[shapes[order] == code]
                 x, y = (pcs.scores[part, number - 1] for number in wanted)
                 panel.scatter(x, y, c=colours.rgba[part], marker=MARKERS[code], **style)  # type: ignore[arg-type]
-            xlabel, ylabel = (f"PC{number} ({pcs.variance_ratio[number - 1]:.1%})" for number in wanted)
+            xlabel, ylabel = (
+                f"PC{number} ({pcs.variance_ratio[number - 1]:.1%})" for number in wanted
+            )
             panel.set(title=title + suffix, xlabel=xlabel, ylabel=ylabel)
         _add_key(right, colouring[1], shape, shape_names)
     return finish(axes, show, ax)
 
 
-def _read_shapes(adata: AnnData, shape: str | None, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _read_shapes(
+    adata: AnnData, shape: str | None, rows: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
     if shape is None:
         return np.zeros(len(rows), int), []
     codes, names = categories(one_column(adata, shape, "shape"))
     names.append("(missing)")
     shown, codes = np.unique(codes[rows] % len(names), return_inverse=True)
     if len(shown) > len(MARKERS):
-        raise InputError(f"`shape` column {shape!r} has {len(shown)} levels, over {len(MARKERS)}. Use `color` for it.")
+        raise InputError(
+            Fact(
+                Argument("shape"),
+                f" column {shape!r} has {len(shown)} levels, over {len(MARKERS)}.",
+            ),
+            Cure("Use ", Argument("color"), " for it."),
+        )
     return codes, [names[i] for i in shown]
 
 

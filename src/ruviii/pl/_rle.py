@@ -60,7 +60,9 @@ def rle(
         codes, names = categories(one_column(adata, order, "order").iloc[rows])
         places = np.argsort(codes % (len(names) + 1), kind="stable")
 
-    sample = measures.Sample.of(matrix, fit.w, fit.alpha, rows, reading.read_original(adata, fit, matrix))
+    sample = measures.Sample.of(
+        matrix, fit.w, fit.alpha, rows, reading.read_original(adata, fit, matrix)
+    )
     values = sample.values(sample.genes(generator))
     genes = measures.rle_genes(values[0])
     quantiles = np.array([measures.rle_quantiles(side[:, genes])[places] for side in values])
@@ -73,7 +75,9 @@ def rle(
         panel.set(title=title, ylabel="RLE", xticks=[], xlim=(-1, len(rows)), ylim=(-limit, limit))
         colours.add_colour_bar(panel)
     if len(rows) <= MOST_NAMES:
-        axes[1].set_xticks(range(len(rows)), list(adata.obs_names[rows[places]]), rotation=90, **AS_TYPED)
+        axes[1].set_xticks(
+            range(len(rows)), list(adata.obs_names[rows[places]]), rotation=90, **AS_TYPED
+        )
     counted = f"{len(rows):,} of {adata.n_obs:,}" if len(rows) < adata.n_obs else f"{len(rows):,}"
     by = "" if order is None else f", by {order}"
     axes[1].set_xlabel(f"{counted} observations{by} ({len(genes):,} genes)", **AS_TYPED)
@@ -90,6 +94,13 @@ def _draw(ax: Axes, quantiles: np.ndarray, colours: np.ndarray) -> None:
         ax.bar(x, third - first, 0.8, first, color=colours)
         ax.hlines(median, x - 0.4, x + 0.4, color="black", linewidth=1.5)
     else:
-        ax.vlines(x, first, third, colors=colours.tolist(), linewidth=max(600 / len(x), 0.5), rasterized=True)
+        ax.vlines(
+            x,
+            first,
+            third,
+            colors=colours.tolist(),
+            linewidth=max(600 / len(x), 0.5),
+            rasterized=True,
+        )
         ax.scatter(x, median, s=2, color="black", linewidths=0, zorder=3, rasterized=True)
     ax.axhline(0, color="black", linewidth=0.5, linestyle=":")

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .._adata.arguments.plain import whole_number
-from .._messages import InputError, examples
+from .._messages import Argument, Cure, Fact, InputError, examples
 from ._figure import AFTER, AS_TYPED, BEFORE, CONCERN, Drawn, GivenAxes, finish, panels
 
 MOST_PANELS = 24
@@ -50,39 +50,65 @@ def volcano(
     parts = split_tests(table, group, contrast)
     axes = grid(ax, len(parts), (5.5, 4.5) if len(parts) < 3 else (4.6, 3.8))
     for panel, (title, rows) in zip(axes, parts.items(), strict=True):
-        rows = rows.dropna(subset="pvalue").assign(height=lambda t: -np.log10(t["pvalue"].clip(lower=1e-300)))
+        rows = rows.dropna(subset="pvalue").assign(
+            height=lambda t: -np.log10(t["pvalue"].clip(lower=1e-300))
+        )
         named = rows.iloc[np.lexsort((-rows["t"].abs(), rows["pvalue"]))[:n_labels]]
         room = 1.1 + 0.07 * min(max((len(str(gene)) for gene in named["gene"]), default=0), 30)
         found = rows["fdr"] < fdr
         colours = np.select([found & (rows["effect"] > 0), found], [CONCERN, AFTER], BEFORE)
-        panel.scatter(rows["effect"], rows["height"], s=7, c=colours, linewidths=0, rasterized=len(rows) > 2000)
+        panel.scatter(
+            rows["effect"],
+            rows["height"],
+            s=7,
+            c=colours,
+            linewidths=0,
+            rasterized=len(rows) > 2000,
+        )
         reach, top = (
             room * np.abs(rows["effect"].to_numpy()).max(initial=1e-3),
             1.08 * rows["height"].to_numpy().max(initial=1),
         )
         panel.set(xlabel="Effect", ylabel="−log10 p", xlim=(-reach, reach), ylim=(0, top))
         panel.set_title(
-            f"{title}\n{found.sum():,} of {len(rows):,} genes at FDR {fdr:g}", fontsize="medium", **AS_TYPED
+            f"{title}\n{found.sum():,} of {len(rows):,} genes at FDR {fdr:g}",
+            fontsize="medium",
+            **AS_TYPED,
         )
         _label(panel, named, reach, top)
     return finish(axes, show, ax)
 
 
-def split_tests(table: pd.DataFrame, group: str | None = None, contrast: str | None = None) -> dict[str, pd.DataFrame]:
+def split_tests(
+    table: pd.DataFrame, group: str | None = None, contrast: str | None = None
+) -> dict[str, pd.DataFrame]:
     """Return the rows of each group and contrast, under a title."""
     needed = {"gene", "contrast", "effect", "t", "pvalue", "fdr"}
     if not isinstance(table, pd.DataFrame) or not needed <= set(table.columns) or table.empty:
-        raise InputError("This plot takes the table that `ruv.tl.compare` returns, with at least one row.")
+        raise InputError(
+            "This plot takes the table that `ruv.tl.compare` returns, with at least one row."
+        )
     for column, wanted in {"group": group, "contrast": contrast}.items():
         if wanted is not None:
             known = table[column].astype(str) if column in table else pd.Series([], dtype=str)
             if not (known == str(wanted)).any():
-                raise InputError(f"`{column}` is {wanted!r}. The table has {examples(known.unique(), 12) or 'none'}.")
+                raise InputError(
+                    Fact(
+                        Argument(column),
+                        f" is {wanted!r}. The table has {examples(known.unique(), 12) or 'none'}.",
+                    )
+                )
             table = table[known == str(wanted)]
     keys = [column for column in ("group", "contrast") if column in table]
-    parts = {": ".join(map(str, key)): rows for key, rows in table.groupby(keys, sort=False, observed=True)}
+    parts = {
+        ": ".join(map(str, key)): rows
+        for key, rows in table.groupby(keys, sort=False, observed=True)
+    }
     if len(parts) > MOST_PANELS:
-        raise InputError(f"The table holds {len(parts)} tests, too many for one figure. Give the rows of a few.")
+        raise InputError(
+            f"The table holds {len(parts)} tests, too many for one figure.",
+            Cure("Give the rows of a few."),
+        )
     return parts
 
 
@@ -102,7 +128,11 @@ def _label(ax: Axes, rows: pd.DataFrame, reach: float, top: float) -> None:
         for left, gene in zip(range(len(genes), 0, -1), genes.itertuples(), strict=True):
             height = max(min(gene.height, height - step), left * step)
             line = {"arrowstyle": "-", "linewidth": 0.4, "color": "grey", "relpos": (side < 0, 0.5)}
-            place: dict[str, Any] = {"ha": "right" if side > 0 else "left", "va": "center", "fontsize": "small"}
+            place: dict[str, Any] = {
+                "ha": "right" if side > 0 else "left",
+                "va": "center",
+                "fontsize": "small",
+            }
             ax.annotate(
                 str(gene.gene),
                 (gene.effect, gene.height),

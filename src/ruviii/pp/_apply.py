@@ -20,7 +20,7 @@ from .._core.labels import Labels, crossed, crossed_with_gaps
 from .._core.pooled import mapping
 from .._core.pooled.units import Study
 from .._core.scale import warn_of_another_scale
-from .._messages import InputError, examples, warn
+from .._messages import Argument, Cure, Fact, InputError, examples, warn
 
 
 def apply(
@@ -85,7 +85,9 @@ def apply(
     source = _match_genes(adata, reference)
     shared = source >= 0
     controls = shared & known.controls[source]
-    _check_controls(known, int(controls.sum()), reference.var_names[known.controls].difference(adata.var_names))
+    _check_controls(
+        known, int(controls.sum()), reference.var_names[known.controls].difference(adata.var_names)
+    )
     if write_layer:
         require_room(matrix, adata.n_vars)
     if not shared.all():
@@ -94,29 +96,50 @@ def apply(
             f"{examples(adata.var_names[~shared])}. `var['{key}_status']` marks them."
         )
 
-    alpha, mean = np.where(shared, known.alpha[:, source], 0), np.where(shared, known.mean[source], 0)
+    alpha, mean = (
+        np.where(shared, known.alpha[:, source], 0),
+        np.where(shared, known.mean[source], 0),
+    )
     if "before" in known.params and layer != known.params["layer"] != known.params["before"]:
         warn(
-            "The reference had its drift and its batches' levels removed first, and `pp.apply` removes neither. "
-            "Run `ruv.pp.recipe_mass_spec` on all the runs together."
+            "The reference had its drift and its batches' levels removed first, and "
+            "`pp.apply` removes neither.",
+            Cure("Run `ruv.pp.recipe_mass_spec` on all the runs together."),
         )
     described = {name: float(value) for name, value in known.entry.get("scale", {}).items()}
-    warn_of_another_scale(matrix, shared, mean, described, "`X`" if layer is None else f"Layer {layer!r}")
+    warn_of_another_scale(
+        matrix, shared, mean, described, "`X`" if layer is None else f"Layer {layer!r}"
+    )
     # The reference's replicates mean nothing here, so they are not carried over.
-    params = {name: known.params.get(name) for name in ("k", "max_k", "pool", "within", "continuous")}
+    params = {
+        name: known.params.get(name) for name in ("k", "max_k", "pool", "within", "continuous")
+    }
     params |= {"layer": layer, "applied": 1, "unwanted": list(factors)}
     conditions: list[str] = []
     fit_id = known.entry.get("id")
     if known.pooled:
         states, conditions = reading.read_states(reference, known)
         states = States(
-            states.centres[:, source] * shared, states.sizes, states.condition, states.genes[source] & shared
+            states.centres[:, source] * shared,
+            states.sizes,
+            states.condition,
+            states.genes[source] & shared,
         )
         if not states.genes.any():
-            raise InputError("`adata` has none of the genes that the reference was matched on. Keep more genes.")
+            raise InputError(
+                "`adata` has none of the genes that the reference was matched on.",
+                Cure("Keep more genes."),
+            )
         study = _read_new_study(adata, factors, known.params, conditions)
         options = {"alpha": alpha, "mean": mean, "controls": controls, "shared": shared}
-        fit = mapping.onto(matrix, study, states, **options, max_k=params["max_k"] or 50, rng=np.random.default_rng(0))
+        fit = mapping.onto(
+            matrix,
+            study,
+            states,
+            **options,
+            max_k=params["max_k"] or 50,
+            rng=np.random.default_rng(0),
+        )
     else:
         fit = estimator.transfer(
             matrix,
@@ -128,9 +151,14 @@ def apply(
             complete=known.complete,
         )
     extended = len(fit.alpha) != known.k
-    values, pca = adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None, reading.read_pca(reference, known)
+    values, pca = (
+        adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None,
+        reading.read_pca(reference, known),
+    )
     with transaction(adata):
-        fits.write_fit(adata, key, fit, storable(**params), values, conditions, None if extended else fit_id)
+        fits.write_fit(
+            adata, key, fit, storable(**params), values, conditions, None if extended else fit_id
+        )
         if len(fit.alpha) > known.k and fit_id is not None:
             fits.write_mapped(adata, key, int(fit_id), known.k)
         if known.pooled and pca is not None:
@@ -138,38 +166,63 @@ def apply(
     return adata if copy else None
 
 
-def _read_new_study(adata: AnnData, factors: dict[str, Labels], params: dict[str, Any], conditions: list[str]) -> Study:
+def _read_new_study(
+    adata: AnnData, factors: dict[str, Labels], params: dict[str, Any], conditions: list[str]
+) -> Study:
     within, continuous = params.get("within", []), params.get("continuous", [])
     if (
         any(labels.codes.min() < 0 for labels in factors.values())
         and crossed_with_gaps(factors, adata.n_obs).codes.min() < 0
     ):
-        raise InputError(f"`batch` ({examples(factors)}) is missing for some observations. Fill it in, or drop them.")
+        raise InputError(
+            Fact(Argument("batch"), f" ({examples(factors)}) is missing for some observations."),
+            Cure("Fill it in, or drop them."),
+        )
     condition = np.zeros(adata.n_obs, np.int64)
     if within:
         condition -= 1
         if all(name in adata.obs.columns for name in within):
             given = crossed(read_each(adata, within, "within"), adata.n_obs)
-            condition = np.append(pd.Index(conditions).get_indexer_for(given.names), -1)[given.codes]
+            condition = np.append(pd.Index(conditions).get_indexer_for(given.names), -1)[
+                given.codes
+            ]
         if (unknown := condition < 0).any():
             warn(
-                f"{unknown.sum():,} observations have none of the reference's conditions in {examples(within)} "
-                f"({examples(conditions)}), so their condition's effect may be removed with the batch. "
-                "Give that column the reference's labels, or fit both together."
+                f"{unknown.sum():,} observations have none of the reference's conditions in "
+                f"{examples(within)} ({examples(conditions)}), so their condition's effect "
+                "may be removed with the batch.",
+                Cure("Give that column the reference's labels, or fit both together."),
             )
     if lacking := [name for name in continuous if name not in adata.obs.columns]:
-        warn(f"The reference was adjusted for {examples(lacking)}, which `obs` lacks, so that stays. Add the column.")
-    quantities = read_numbers(adata, [name for name in continuous if name not in lacking], "continuous")
-    return Study.of(condition, [one.codes for one in factors.values()], list(quantities.values()), condition)
+        warn(
+            f"The reference was adjusted for {examples(lacking)}, which `obs` lacks, so "
+            "that stays.",
+            Cure("Add the column."),
+        )
+    quantities = read_numbers(
+        adata, [name for name in continuous if name not in lacking], "continuous"
+    )
+    return Study.of(
+        condition, [one.codes for one in factors.values()], list(quantities.values()), condition
+    )
 
 
 def _write_pcs(
-    adata: AnnData, key: str, matrix: Matrix, fit: Fit, loadings: np.ndarray, summary: dict[str, np.ndarray]
+    adata: AnnData,
+    key: str,
+    matrix: Matrix,
+    fit: Fit,
+    loadings: np.ndarray,
+    summary: dict[str, np.ndarray],
 ) -> None:
     if (genes := np.abs(loadings).sum(1) > 0).any():
-        mean = fit.mean[genes] + np.linalg.lstsq(loadings[genes].T, summary["centre"], rcond=None)[0]
+        mean = (
+            fit.mean[genes] + np.linalg.lstsq(loadings[genes].T, summary["centre"], rcond=None)[0]
+        )
         scores = scores_on(matrix, fit.w, fit.alpha, genes, mean, loadings[genes])
-        pcs = Components(scores, loadings[genes], summary["variance"], summary["variance_ratio"], mean)
+        pcs = Components(
+            scores, loadings[genes], summary["variance"], summary["variance_ratio"], mean
+        )
         fits.write_pca(adata, key, pcs, genes, fit.mean)
 
 
@@ -177,11 +230,15 @@ def _match_genes(adata: AnnData, reference: AnnData) -> np.ndarray:
     """Return each gene's position in the reference, or -1."""
     if adata.var_names.equals(reference.var_names):
         return np.arange(adata.n_vars)
-    positions_of(reference.var_names, adata.var_names, "adata")  # duplicates on this side are as ambiguous
+    positions_of(
+        reference.var_names, adata.var_names, "adata"
+    )  # duplicates on this side are as ambiguous
     source = positions_of(adata.var_names, reference.var_names, "reference")
     if (source < 0).all():
         hint = explain_mismatch(reference.var_names, adata.var_names)
-        raise InputError(f"No gene of `reference` is in `adata`, so all its controls are absent. {hint}")
+        raise InputError(
+            f"No gene of `reference` is in `adata`, so all its controls are absent. {hint}"
+        )
     return source
 
 
@@ -193,7 +250,7 @@ def _check_controls(known: reading.StoredFit, n_left: int, absent: Collection[st
     needed = min(known.n_controls, max(2 * known.k, min(known.n_controls // 10, 100)))
     if n_left < needed:
         raise InputError(
-            f"{found}. The {n_left} left are too few for k={known.k}: {needed} are needed. "
-            "Keep more genes in `adata`, or fit the reference on the genes that both have."
+            f"{found}. The {n_left} left are too few for k={known.k}: {needed} are needed.",
+            Cure("Keep more genes in `adata`, or fit the reference on the genes that both have."),
         )
     warn(f"{found}. Ŵ comes from the other {n_left:,}, and is noisier.")

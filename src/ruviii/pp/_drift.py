@@ -71,10 +71,15 @@ def drift(
     adata = target(adata, copy)
     matrix, key = read_matrix(adata, layer), drifts.check_drift_key(adata, key_added, layer)
     sequence, known = read_sequence(adata, order, batch, qc), read_each(adata, biology, "biology")
-    kinds = {name: groups.renumber(np.where(sequence.qc, -1, labels.codes)) for name, labels in known.items()}
+    kinds = {
+        name: groups.renumber(np.where(sequence.qc, -1, labels.codes))
+        for name, labels in known.items()
+    }
     # Runs without a label are a group too. The first group is the one that the others are measured from.
     levels = [groups.renumber(np.where(sequence.qc, -1, codes + 1)) for codes in kinds.values()]
-    levels = [codes - 1 + (codes < 0) for codes in levels] + [np.where(sequence.qc, 0, -1)] * bool(sequence.qc.any())
+    levels = [codes - 1 + (codes < 0) for codes in levels] + [np.where(sequence.qc, 0, -1)] * bool(
+        sequence.qc.any()
+    )
     runs, values = Runs.of(sequence.batch.codes, sequence.order, levels), read_values(matrix, 4)
     warn_of_counts(survey(as_matrix(values)).probes)
     for name, codes in kinds.items():
@@ -83,5 +88,9 @@ def drift(
     curves, smoothed = fit_curves(values, runs)
     params = storable(order=order, unwanted=as_list(batch), qc=qc, biology=list(known), layer=layer)
     drifts.write_drift(adata, key, values, curves, int(smoothed.sum()), params)
-    logger.info("%d of %d features drift within a batch. The others got only levels.", smoothed.sum(), adata.n_vars)
+    logger.info(
+        "%d of %d features drift within a batch. The others got only levels.",
+        smoothed.sum(),
+        adata.n_vars,
+    )
     return adata if copy else None

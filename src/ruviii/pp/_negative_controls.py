@@ -11,7 +11,7 @@ from .._core import groups
 from .._core.controls import choice
 from .._core.labels import crossed
 from .._core.prps import matching
-from .._messages import InputError, logger, warn
+from .._messages import Argument, Cure, Fact, InputError, logger, warn
 
 
 def negative_controls(
@@ -98,8 +98,16 @@ def negative_controls(
     if not (factors or quantities or known):
         if genes is None or n_genes is not None:
             raise InputError(
-                "To choose controls from the data, give `unwanted`, `continuous` or `biology`. "
-                "To take a list as it is, give only `genes`."
+                Fact(
+                    "To choose controls from the data, give ",
+                    Argument("unwanted"),
+                    ", ",
+                    Argument("continuous"),
+                    " or ",
+                    Argument("biology"),
+                    ".",
+                ),
+                Cure("To take a list as it is, give only ", Argument("genes"), "."),
             )
         chosen_controls.write_controls(adata, key, candidates, {}, params)
         return adata if copy else None
@@ -112,17 +120,35 @@ def negative_controls(
         kinds = crossed(known, adata.n_obs).codes
     else:
         batch, mask = crossed(factors, adata.n_obs).codes, read_mask_var(adata, ...)
-        kinds = matching.find_biology(matrix, mask, batch, np.zeros_like(batch), numbers, 1, generator)
+        kinds = matching.find_biology(
+            matrix, mask, batch, np.zeros_like(batch), numbers, 1, generator
+        )
     if not 1 < groups.count(kinds) < (kinds >= 0).sum():
         raise InputError(
-            f"`biology` makes {groups.count(kinds)} groups of {(kinds >= 0).sum()} observations, so biological "
-            "variance cannot be measured. Give a column that groups observations, not barcodes or a single label."
+            Fact(
+                Argument("biology"),
+                f" makes {groups.count(kinds)} groups of {(kinds >= 0).sum()} observations, "
+                "so biological variance cannot be measured.",
+            ),
+            Cure("Give a column that groups observations, not barcodes or a single label."),
         )
     levels_of = [levels.codes for levels in factors.values()]
-    chosen, shares = choice.choose(matrix, candidates, kinds, levels_of, numbers, n_genes, n_hidden, generator)
+    chosen, shares = choice.choose(
+        matrix, candidates, kinds, levels_of, numbers, n_genes, n_hidden, generator
+    )
     if n_genes is not None and chosen.sum() < int(n_genes):
-        warn(f"`n_genes` is {n_genes:,}, but only {chosen.sum():,} candidates vary. All of those are taken.")
-    scores = {"score": choice.scores(shares), "unwanted": shares.unwanted, "biological": shares.biological}
+        warn(
+            Fact(
+                Argument("n_genes"),
+                f" is {n_genes:,}, but only {chosen.sum():,} candidates vary. All of those "
+                "are taken.",
+            )
+        )
+    scores = {
+        "score": choice.scores(shares),
+        "unwanted": shares.unwanted,
+        "biological": shares.biological,
+    }
     chosen_controls.write_controls(adata, key, chosen, scores, params)
     logger.info("Chose %d negative controls from %d candidates.", chosen.sum(), candidates.sum())
     return adata if copy else None

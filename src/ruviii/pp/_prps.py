@@ -9,7 +9,7 @@ from .._adata.stored import pseudo_samples
 from .._adata.stored.transaction import target
 from .._core.labels import Labels, crossed, crossed_with_gaps
 from .._core.prps import building, matching
-from .._messages import InputError, logger
+from .._messages import Argument, Fact, InputError, logger
 
 
 def prps(
@@ -93,7 +93,10 @@ def prps(
     0    batch                 7       3              57
     """
     adata = target(adata, copy)
-    min_size, max_samples = whole_number(min_size, "min_size"), whole_number(max_samples, "max_samples")
+    min_size, max_samples = (
+        whole_number(min_size, "min_size"),
+        whole_number(max_samples, "max_samples"),
+    )
     if size is not None:
         size = max(whole_number(size, "size", others=", or None"), min_size)
     generator = read_rng(rng)
@@ -103,7 +106,15 @@ def prps(
     )
     known, conditions = read_each(adata, biology, "biology"), read_each(adata, within, "within")
     if not factors and not quantities:
-        raise InputError("Name the unwanted variation: `obs` columns in `unwanted`, `continuous` or both.")
+        raise InputError(
+            Fact(
+                "Name the unwanted variation: `obs` columns in ",
+                Argument("unwanted"),
+                ", ",
+                Argument("continuous"),
+                " or both.",
+            )
+        )
     refuse_two_roles(factors, quantities, {**known, **conditions})
     key = pseudo_samples.check_prps_key(adata, key_added, [*factors, *quantities], pool)
     batch, condition = crossed_with_gaps(factors, adata.n_obs), crossed(conditions, adata.n_obs)
@@ -111,7 +122,9 @@ def prps(
     used = np.ones(adata.n_obs, bool) if anchors is None else read_flags(adata, anchors, "anchors")
     matches = (match_unlabelled or not known) and (kinds.codes < 0).any()
     for name, levels in factors.items():
-        refuse_confounded(name, levels, conditions if matches else {**known, **conditions}, min_size)
+        refuse_confounded(
+            name, levels, conditions if matches else {**known, **conditions}, min_size
+        )
     if matches or layer is not None:
         matrix = read_matrix(adata, layer)
 
@@ -119,12 +132,21 @@ def prps(
     if matches:
         genes, numbers = read_mask_var(adata, ...), list(quantities.values())
         levels_used = np.where(used, batch.codes, -1)
-        found = matching.find_biology(matrix, genes, levels_used, condition.codes, numbers, min_size, generator, pool)
+        found = matching.find_biology(
+            matrix, genes, levels_used, condition.codes, numbers, min_size, generator, pool
+        )
         states, kinds = (matching.kinds_from(kinds, found, fine) for fine in (True, False))
     kinds, states = (Labels(np.where(used, one.codes, -1), one.names) for one in (kinds, states))
     size = None if pool else size
     made = building.build(
-        kinds, factors, quantities, condition, size=size, min_size=min_size, most=max_samples, rng=generator
+        kinds,
+        factors,
+        quantities,
+        condition,
+        size=size,
+        min_size=min_size,
+        most=max_samples,
+        rng=generator,
     )
 
     params = storable(
@@ -143,5 +165,7 @@ def prps(
     )
     pseudo_samples.write_prps(adata, key, made, params, states.cross(condition) if pool else None)
     for row in pseudo_samples.summarise(made).itertuples(index=False):
-        logger.info("%s: %d pseudo-samples in %d sets cover %d of %d observations.", *row, adata.n_obs)
+        logger.info(
+            "%s: %d pseudo-samples in %d sets cover %d of %d observations.", *row, adata.n_obs
+        )
     return adata if copy else None

@@ -11,7 +11,15 @@ from .._adata.stored import fits
 from .._adata.stored.transaction import target, transaction
 from .._core import counts
 from .._core.fit.heldout import N_FOLDS
-from .._messages import InputError, TooFewError, muted, speaking_as
+from .._messages import (
+    Argument,
+    Cure,
+    InputError,
+    TooFewError,
+    message_of,
+    muted,
+    speaking_as,
+)
 from ._negative_controls import negative_controls
 from ._prps import prps
 from ._ruviii import ruviii
@@ -92,7 +100,9 @@ def recipe_bulk(
         "within": within,
     }
     told = {argument: column_names(adata, columns, argument) for argument, columns in given.items()}
-    told["unwanted"] = [name for name in told["unwanted"] if read_column(adata, name).nunique() != 1]
+    told["unwanted"] = [
+        name for name in told["unwanted"] if read_column(adata, name).nunique() != 1
+    ]
     totals = counts.library_sizes(matrix)
     kept, sets, made = [*told["biology"], *told["within"]], told["replicates"], None
     quantities, max_k = [*[size] * counts.differ(totals), *told["continuous"]], 50
@@ -103,7 +113,8 @@ def recipe_bulk(
             try:
                 if not (told["unwanted"] or quantities):
                     raise TooFewError(
-                        "The totals are all equal, so there is nothing to remove. Give `unwanted` or `replicates`."
+                        "The totals are all equal, so there is nothing to remove.",
+                        Cure("Give ", Argument("unwanted"), " or ", Argument("replicates"), "."),
                     )
                 prps(
                     adata,
@@ -119,9 +130,20 @@ def recipe_bulk(
                 made = f"prps_{key}"
             except TooFewError as error:
                 if not told["biology"]:
-                    facts = str(error).partition(". ")[0]
-                    raise InputError(f"{facts}. Give `biology` or `replicates`, as a small study needs one.") from None
-                sets = sets or kept  # too few for pseudo-samples: those of one biology stand in for replicates
+                    fact = message_of(error).fact
+                    raise InputError(
+                        fact,
+                        Cure(
+                            "Give ",
+                            Argument("biology"),
+                            " or ",
+                            Argument("replicates"),
+                            ", as a small study needs one.",
+                        ),
+                    ) from None
+                sets = (
+                    sets or kept
+                )  # too few for pseudo-samples: those of one biology stand in for replicates
         with muted():
             freedom = read_design(adata, sets, made).freedom
         if freedom < N_FOLDS or sets is kept:  # too few factors to spend one on library size
@@ -131,7 +153,15 @@ def recipe_bulk(
             max_k = max(1, freedom // 2)
             if told["unwanted"]:  # so that the few factors go to the batches first
                 made = f"prps_{key}"
-                prps(adata, told["unwanted"], biology=biology, within=within, size=None, min_size=1, key_added=made)
+                prps(
+                    adata,
+                    told["unwanted"],
+                    biology=biology,
+                    within=within,
+                    size=None,
+                    min_size=1,
+                    key_added=made,
+                )
         if controls is None:
             controls, alike = f"negative_control_{key}", kept if made else sets
             negative_controls(
@@ -144,7 +174,15 @@ def recipe_bulk(
                 key_added=controls,
             )
         ruviii(
-            adata, controls=controls, replicates=sets, prps=made, k=k, max_k=max_k, layer=logs, rng=rng, key_added=key
+            adata,
+            controls=controls,
+            replicates=sets,
+            prps=made,
+            k=k,
+            max_k=max_k,
+            layer=logs,
+            rng=rng,
+            key_added=key,
         )
         del told["replicates"]
         fits.note_params(adata, key, storable(**told | {"continuous": quantities}))

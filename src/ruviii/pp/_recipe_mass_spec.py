@@ -1,4 +1,3 @@
-import warnings
 from typing import Literal
 
 import numpy as np
@@ -7,7 +6,15 @@ from anndata import AnnData
 
 from .._adata.arguments.genes import Genes, read_mask
 from .._adata.arguments.labels import read_each
-from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, rereadable, storable, whole_number
+from .._adata.arguments.plain import (
+    Columns,
+    Seed,
+    as_list,
+    read_rng,
+    rereadable,
+    storable,
+    whole_number,
+)
 from .._adata.arguments.runs import read_sequence, read_values
 from .._adata.arguments.values import column_names, read_matrix
 from .._adata.fitting import store_no_factors
@@ -17,7 +24,8 @@ from .._core import groups
 from .._core.drift import choice
 from .._core.drift.intensities import checked_logs
 from .._core.labels import Labels, crossed
-from .._messages import InputError, logger, muted, speaking_as, warn
+from .._core.scale import UNLOGGED
+from .._messages import Argument, Cure, InputError, logger, muted, speaking_as, warn
 from ._drift import drift
 from ._ruviii import ruviii
 
@@ -84,8 +92,16 @@ def recipe_mass_spec(
     3
     """
     adata = target(adata, copy)
-    matrix, key, generator = read_matrix(adata, layer), fits.check_fit_key(adata, key_added, layer), read_rng(rng)
-    given_k = None if isinstance(k, str) and k == "auto" else whole_number(k, "k", least=0, others=', or "auto"')
+    matrix, key, generator = (
+        read_matrix(adata, layer),
+        fits.check_fit_key(adata, key_added, layer),
+        read_rng(rng),
+    )
+    given_k = (
+        None
+        if isinstance(k, str) and k == "auto"
+        else whole_number(k, "k", least=0, others=', or "auto"')
+    )
     logs, named = f"{key}_log2", f"{key}_specimen"
     levelled = drifts.check_drift_key(adata, f"{key}_drift", layer)
     fits.check_recipe_places(adata, key, layer, [("layers", logs), ("obs", named)])
@@ -93,35 +109,73 @@ def recipe_mass_spec(
     specimens = _read_specimens(adata, replicates, sequence.qc)
     mask = read_mask(adata, "all" if controls is None else controls, "controls")
     if given_k and groups.count(specimens.codes) == adata.n_obs:
-        raise InputError(f"k={k} needs repeats or QCs. Give `replicates` or `qc`, or leave `k` out.")
+        raise InputError(
+            f"k={k} needs repeats or QCs.",
+            Cure(
+                "Give ",
+                Argument("replicates"),
+                " or ",
+                Argument("qc"),
+                ", or leave ",
+                Argument("k"),
+                " out.",
+            ),
+        )
     values = checked_logs(read_values(matrix, 6), log)
 
-    with transaction(adata), speaking_as(recipe_mass_spec), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The values look like")  # said above, in this recipe's terms
+    # The scale was checked above, in this recipe's terms.
+    with transaction(adata), speaking_as(recipe_mass_spec), muted(UNLOGGED):
         adata.layers[logs] = values
-        adata.obs[named] = pd.Categorical.from_codes(specimens.codes, pd.Index(specimens.names, dtype=object))
+        adata.obs[named] = pd.Categorical.from_codes(
+            specimens.codes, pd.Index(specimens.names, dtype=object)
+        )
         drift(adata, order, batch=batch, qc=qc, biology=kept, layer=logs, key_added=levelled)
         if controls is None and kept:
             with muted():
-                kinds = np.where(sequence.qc, -1, crossed(read_each(adata, kept, "biology"), adata.n_obs).codes)
+                kinds = np.where(
+                    sequence.qc, -1, crossed(read_each(adata, kept, "biology"), adata.n_obs).codes
+                )
             mask = choice.least_biological(adata.layers[levelled], kinds)
         trial = choice.Trial(specimens.codes, sequence.batch.codes, sequence.qc, generator)
-        if given_k is None and not trial.is_possible and groups.count(specimens.codes) < adata.n_obs:
-            warn("There are too few repeats or QCs to choose k on, so only the drift is removed. Give `k` to use them.")
+        if (
+            given_k is None
+            and not trial.is_possible
+            and groups.count(specimens.codes) < adata.n_obs
+        ):
+            warn(
+                "There are too few repeats or QCs to choose k on, so only the drift is removed.",
+                Cure("Give ", Argument("k"), " to use them."),
+            )
         use_drift, chosen, errors = choice.choose(
             values, adata.layers[levelled], trial, mask, given_k, controls is not None
         )
         source = levelled if use_drift else logs
         if chosen:
-            ruviii(adata, controls=mask, replicates=named, k=chosen, max_k=chosen, layer=source, key_added=key)
+            ruviii(
+                adata,
+                controls=mask,
+                replicates=named,
+                k=chosen,
+                max_k=chosen,
+                layer=source,
+                key_added=key,
+            )
         else:
             store_no_factors(adata, key, source, named)
         steps = ["the batches' levels" + " and drift" * (order is not None)] * use_drift
         steps += [f"{chosen} unwanted factor{'s' * (chosen > 1)}"] * bool(chosen)
-        why = "as held-out replicates chose" if trial.is_possible else "with no replicates to hold out"
+        why = (
+            "as held-out replicates chose"
+            if trial.is_possible
+            else "with no replicates to hold out"
+        )
         summary = f"Removed {', then '.join(steps) or 'nothing'}, {why}."
-        told = storable(unwanted=as_list(batch), biology=kept, order=order, qc=qc, before=logs, k=k, rng=rng)
-        fits.note_params(adata, key, told, choice={"summary": summary, "errors": pd.DataFrame(errors)})
+        told = storable(
+            unwanted=as_list(batch), biology=kept, order=order, qc=qc, before=logs, k=k, rng=rng
+        )
+        fits.note_params(
+            adata, key, told, choice={"summary": summary, "errors": pd.DataFrame(errors)}
+        )
     logger.warning(summary)
     return adata if copy else None
 
@@ -133,5 +187,7 @@ def _read_specimens(adata: AnnData, replicates: Columns, qc: np.ndarray) -> Labe
     own = np.where(given.codes < 0, len(given.names) + np.arange(adata.n_obs), given.codes)
     codes = groups.renumber(np.where(qc, 0, own + 1))
     first = groups.first_rows(codes)
-    texts = ["QC" if qc[i] else given.names[own[i]] if given.codes[i] >= 0 else "run" for i in first]
+    texts = [
+        "QC" if qc[i] else given.names[own[i]] if given.codes[i] >= 0 else "run" for i in first
+    ]
     return Labels(codes, [f"{text} #{number}" for number, text in enumerate(texts, 1)])

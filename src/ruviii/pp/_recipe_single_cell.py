@@ -97,7 +97,11 @@ def recipe_single_cell(
     if write_layer:
         require_room(matrix, adata.n_vars)
 
-    with transaction(adata), sharing(), speaking_as(recipe_single_cell, unwanted="batch", biology="cell_type"):
+    with (
+        transaction(adata),
+        sharing(),
+        speaking_as(recipe_single_cell, unwanted="batch", biology="cell_type"),
+    ):
         prps(
             adata,
             batch,
@@ -125,7 +129,16 @@ def recipe_single_cell(
             )
         controls = "all" if controls is None else controls
         fit = ruviii if write_layer else tl.fit
-        fit(adata, controls=controls, prps=f"prps_{key}", k=k, pool=pool, layer=layer, rng=rng, key_added=key)
+        fit(
+            adata,
+            controls=controls,
+            prps=f"prps_{key}",
+            k=k,
+            pool=pool,
+            layer=layer,
+            rng=rng,
+            key_added=key,
+        )
         if not pool:
             warn_of_conditions(adata, as_list(batch), [*as_list(within), *as_list(cell_type)])
         tl.pca(adata, n_comps, exact=not pool, key=key)

@@ -8,7 +8,9 @@ from .._adata.stored import fits
 from .._messages import muted
 
 
-def check_early(adata: AnnData, key_added: str, layer: str | None, k: object, controls: Genes | None) -> str:
+def check_early(
+    adata: AnnData, key_added: str, layer: str | None, k: object, controls: Genes | None
+) -> str:
     """Check the arguments of the later steps before the first one starts."""
     read_k(k)
     with muted():  # the fit will warn

@@ -83,7 +83,11 @@ def assess(
     3    group     0.1    0.4
     """
     fit, matrix = reading.read_fit_and_matrix(adata, key)
-    roles, generator, mask = read_roles(adata, fit), read_rng(rng), fit.comparable(read_mask_var(adata, mask_var))
+    roles, generator, mask = (
+        read_roles(adata, fit),
+        read_rng(rng),
+        fit.comparable(read_mask_var(adata, mask_var)),
+    )
     max_obs, n_comps = whole_number(max_obs, "max_obs", least=4), whole_number(n_comps, "n_comps")
     replicates = as_list(replicates)
     given = [*as_list(biology), *as_list(unwanted), *as_list(continuous)]
@@ -97,7 +101,13 @@ def assess(
     used = surviving_design(adata, roles.replicates, None)
     pairs = read_design(adata, replicates, None) if replicates else used
 
-    draw = partial(measures.Sample.of, matrix, fit.w, fit.alpha, original=reading.read_original(adata, fit, matrix))
+    draw = partial(
+        measures.Sample.of,
+        matrix,
+        fit.w,
+        fit.alpha,
+        original=reading.read_original(adata, fit, matrix),
+    )
     sample = draw(groups.sample_rows(adata.n_obs, max_obs, generator))
     genes = sample.genes(generator)
     values = sample.values(genes)
@@ -105,15 +115,28 @@ def assess(
     pcs = [side.scores.astype(float) for side in sample.components(mask, n_comps)]
 
     rows = []
-    for kind, variables in (("unwanted", {**_codes(factors), **quantities}), ("biology", _codes(kept))):
+    for kind, variables in (
+        ("unwanted", {**_codes(factors), **quantities}),
+        ("biology", _codes(kept)),
+    ):
         for name, variable in variables.items():
             for measure, sides in _variable_measures(variable[sample.rows], values, pcs):
                 rows.append(_row(kind, measure, name, sides, name in roles.columns))
-    rows += [_row("unwanted", measure, "", sides, False) for measure, sides in _rle_measures(values)]
+    rows += [
+        _row("unwanted", measure, "", sides, False) for measure, sides in _rle_measures(values)
+    ]
     if pairs is not None:
         pairs, names = pairs.sample(max_obs, generator)[0], as_list(replicates or roles.replicates)
         sides = [measures.replicate_sd(side, pairs.sets) for side in draw(pairs.real).values(genes)]
-        rows.append(_row("unwanted", "SD between replicates", ", ".join(names), sides, set(names) <= {*roles.columns}))
+        rows.append(
+            _row(
+                "unwanted",
+                "SD between replicates",
+                ", ".join(names),
+                sides,
+                set(names) <= {*roles.columns},
+            )
+        )
 
     qc = roles.qc if qc is None else qc
     if qc is not None and (flags := read_flags(adata, qc, "qc", may_be_empty=qc == roles.qc)).any():
@@ -131,12 +154,31 @@ def assess(
             marked = sample.values(sample.genes(generator, mask))[0]
             mixed = [neighbours.mixing(side, batch, kinds) for side in pcs]
             rows.append(_row("integration", "mixing", name, mixed, name in roles.columns))
-            rows.append(_row("integration", "neighbours kept", name, neighbours.kept(marked, pcs, batch), False))
+            rows.append(
+                _row(
+                    "integration",
+                    "neighbours kept",
+                    name,
+                    neighbours.kept(marked, pcs, batch),
+                    False,
+                )
+            )
 
     condition = read_condition(adata, roles)
     design = surviving_design(adata, roles.replicates, roles.prps)
     for check in _checks(fit, design, sample, kept, factors, condition, generator):
-        rows.append(["check", check.measure, check.variable, np.nan, check.value, False, check.concern, check.words])
+        rows.append(
+            [
+                "check",
+                check.measure,
+                check.variable,
+                np.nan,
+                check.value,
+                False,
+                check.concern,
+                check.words,
+            ]
+        )
         if check.concern:
             warn(check.words)
     return pd.DataFrame(rows, columns=COLUMNS)
@@ -153,7 +195,9 @@ def _row(kind: str, measure: str, variable: str, sides: Iterable[float], fitted:
 def _variable_measures(
     variable: np.ndarray, values: Iterable[np.ndarray], pcs: Iterable[np.ndarray]
 ) -> Iterator[tuple[str, list[float]]]:
-    def both(measure: Callable[[np.ndarray, np.ndarray], float], sides: Iterable[np.ndarray]) -> list[float]:
+    def both(
+        measure: Callable[[np.ndarray, np.ndarray], float], sides: Iterable[np.ndarray]
+    ) -> list[float]:
         return [measure(side, variable) for side in sides]
 
     yield "variance in genes", both(measures.variance_explained, values)
@@ -178,19 +222,23 @@ def _checks(
     condition: np.ndarray,
     rng: np.random.Generator,
 ) -> Iterator[checks.Check]:
-    if fit.k and not fit.pooled:  # pooling averages away the noise that these two conditions are about
+    if (
+        fit.k and not fit.pooled
+    ):  # pooling averages away the noise that these two conditions are about
         yield checks.enough_controls(fit.k, fit.n_controls)
     if design is not None:
         if (
             design.freedom >= fit.k > 0 and not fit.pooled
         ):  # a subset with fewer replicates says nothing about the fit's
-            yield checks.span(fit.w, design)
+            yield checks.replicates_span_w(fit.w, design)
         # Removing drift levels the batches, whether or not replicates link them.
         for name, levels in () if "before" in fit.params else factors.items():
             yield checks.linked(name, levels.codes, levels.names, design, condition)
     controls = sample.values(sample.genes(rng, fit.controls))[1]
     for name, labels in kept.items():
         if fit.controls.any():
-            yield checks.controls_follow(name, labels.codes[sample.rows], controls, fit.controls.mean() > 0.75)
+            yield checks.controls_follow(
+                name, labels.codes[sample.rows], controls, fit.controls.mean() > 0.75
+            )
         if fit.k:
             yield checks.factors_follow(name, labels.codes[sample.rows], sample.w)

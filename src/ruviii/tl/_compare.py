@@ -6,7 +6,7 @@ from scipy import sparse
 from .._adata.arguments.genes import read_flags
 from .._adata.arguments.labels import read_numbers
 from .._adata.arguments.plain import Columns
-from .._adata.arguments.terms import in_order, one_name, read_covariates
+from .._adata.arguments.terms import one_name, read_covariates, read_ordered_levels
 from .._adata.arguments.values import read_column
 from .._adata.roles import Roles, read_roles
 from .._adata.specimens import are_cells, read_factor, read_specimens
@@ -17,7 +17,7 @@ from .._core import groups
 from .._core.evidence import models, specimens
 from .._core.labels import Labels
 from .._core.survey import survey
-from .._messages import InputError, examples, logger, warn
+from .._messages import Argument, Cure, Fact, InputError, examples, logger, warn
 
 
 def compare(
@@ -74,32 +74,59 @@ def compare(
     '~ group + batch + 3 factors of Ŵ, on 48 specimens (sample)'
     """
     fit, matrix = reading.read_fit_and_matrix(adata, key)
-    roles, tested = read_roles(adata, fit), read_factor(adata, one_name(adata, factor, "factor"), baseline)
+    roles, tested = (
+        read_roles(adata, fit),
+        read_factor(adata, one_name(adata, factor, "factor"), baseline),
+    )
     cells = are_cells(adata, fit, roles, matrix)
     specimen, named_by = read_specimens(adata, sample, fit, roles, tested, cells)
     kinds = (
         Labels.single(adata.n_obs)
         if groupby is None
-        else in_order(adata, one_name(adata, groupby, "groupby"), "groupby")
+        else read_ordered_levels(adata, one_name(adata, groupby, "groupby"), "groupby")
     )
     given = read_covariates(adata, covariates)
     own = _own_terms(adata, roles, {*given, tested.name} - ({tested.name} & {*roles.unwanted}))
     if roles.qc is not None:  # a pool is no specimen
         specimen = np.where(read_flags(adata, roles.qc, "qc", may_be_empty=True), -1, specimen)
-    complete = np.all([term >= 0 if term.ndim == 1 else np.isfinite(term).all(1) for term in given.values()], axis=0)
+    complete = np.all(
+        [term >= 0 if term.ndim == 1 else np.isfinite(term).all(1) for term in given.values()],
+        axis=0,
+    )
     units = groups.combine(np.where(complete, specimen, -1), tested.levels.codes, kinds.codes)
     if not groups.count(units):
-        raise InputError("No observation has all of `factor`, `sample`, `groupby` and `covariates`. Fill them in.")
+        raise InputError(
+            Fact(
+                "No observation has all of ",
+                Argument("factor"),
+                ", ",
+                Argument("sample"),
+                ", ",
+                Argument("groupby"),
+                " and ",
+                Argument("covariates"),
+                ".",
+            ),
+            Cure("Fill them in."),
+        )
     if (
         cells
         and tested.numbers is not None
         and groups.count(units) > 20 * groups.count(groups.combine(specimen, kinds.codes))
     ):
         raise InputError(
-            f"`factor` column {tested.name!r} differs from cell to cell. Give a property of the specimens, or bin it."
+            Fact(Argument("factor"), f" column {tested.name!r} differs from cell to cell."),
+            Cure("Give a property of the specimens, or bin it."),
         )
-    first, counts, membership = groups.first_rows(units), groups.sizes(units), groups.indicator(units)
-    given, own = ({name: _averaged(term, membership) for name, term in terms.items()} for terms in (given, own))
+    first, counts, membership = (
+        groups.first_rows(units),
+        groups.sizes(units),
+        groups.indicator(units),
+    )
+    given, own = (
+        {name: _averaged(term, membership) for name, term in terms.items()}
+        for terms in (given, own)
+    )
 
     # Where each batch is one specimen, Ŵ is made of the very differences that measure the test's error.
     batches = [Labels.of(read_column(adata, name)).codes for name in roles.unwanted]
@@ -109,27 +136,49 @@ def compare(
         columns, contrasts = tested.columns(first[rows]) if len(rows) else (np.empty((0, 0)), [])
         terms = ({name: term[rows] for name, term in each.items()} for each in (given, own))
         try:
-            plans[name] = rows, contrasts, models.build(tested.name, columns, specimen[first[rows]], *terms)
+            plans[name] = (
+                rows,
+                contrasts,
+                models.build(tested.name, columns, specimen[first[rows]], *terms),
+            )
         except InputError as error:
             problems[name] = error
     causes = list(problems.values())
     if not plans:
         raise causes[0]
     if problems:
-        warn(f"The groups {examples(problems, 10)} are left out of the table. In the first: {causes[0]}")
+        warn(
+            f"The groups {examples(problems, 10)} are left out of the table. In the first: {causes[0]}"
+        )
 
-    require_memory((4 * len(first), adata.n_vars), 8, "The table of specimens", "Test fewer genes or groups at a time.")
+    require_memory(
+        (4 * len(first), adata.n_vars),
+        8,
+        "The table of specimens",
+        "Test fewer genes or groups at a time.",
+    )
     means, w = survey(matrix, membership).averages, groups.means(fit.w, units)
     controls = candidates_of(adata, fit.params.get("controls"), fit.controls)
     tables, said = [], {}
     for name, (rows, contrasts, model) in plans.items():
         y, n_specimens = means[rows], len(np.unique(specimen[first[rows]]))
-        factors = specimens.Factors(w[rows], fit.alpha, fit.mean, controls, controls is fit.controls) if use_w else None
-        if use_w and tested.name in roles.replicates and tested.name in roles.biology and not named_by:
+        factors = (
+            specimens.Factors(w[rows], fit.alpha, fit.mean, controls, controls is fit.controls)
+            if use_w
+            else None
+        )
+        if (
+            use_w
+            and tested.name in roles.replicates
+            and tested.name in roles.biology
+            and not named_by
+        ):
             factors = specimens.relearned(y, np.hstack([model.others, model.factor]), controls)
         weights = np.ones(len(rows))
         if cells or groupby is not None:
-            weights = specimens.weights_by_size(y, np.hstack([model.others, model.factor]), counts[rows])
+            weights = specimens.weights_by_size(
+                y, np.hstack([model.others, model.factor]), counts[rows]
+            )
         result, k = specimens.compare(y, model.others, model.factor, weights, factors, n_specimens)
         said[name] = model.describe(k, n_specimens, named_by)
         for i, contrast in enumerate(contrasts):
@@ -138,16 +187,23 @@ def compare(
                 **({} if groupby is None else {"group": name}),
                 "contrast": contrast,
             }
-            tables.append(pd.DataFrame(labels | {column: values[i] for column, values in result.items()}))
+            tables.append(
+                pd.DataFrame(labels | {column: values[i] for column, values in result.items()})
+            )
     table = pd.concat(tables, ignore_index=True)
-    table.attrs["model"] = "\n".join(text if groupby is None else f"{name}: {text}" for name, text in said.items())
+    table.attrs["model"] = "\n".join(
+        text if groupby is None else f"{name}: {text}" for name, text in said.items()
+    )
     logger.info("The model is %s", table.attrs["model"])
     return table
 
 
 def _own_terms(adata: AnnData, roles: Roles, taken: set[str]) -> dict[str, np.ndarray]:
     """Read the fit's unwanted columns. A gap in one is a level of its own, or the mean, and costs no specimen."""
-    terms = {name: groups.renumber(Labels.of(read_column(adata, name)).codes + 1) for name in roles.unwanted}
+    terms = {
+        name: groups.renumber(Labels.of(read_column(adata, name)).codes + 1)
+        for name in roles.unwanted
+    }
     for name in roles.continuous:
         if read_column(adata, name).nunique() > 1:
             values = read_numbers(adata, name, "continuous")[name]
@@ -156,5 +212,9 @@ def _own_terms(adata: AnnData, roles: Roles, taken: set[str]) -> dict[str, np.nd
 
 
 def _averaged(term: np.ndarray, membership: sparse.csr_array) -> np.ndarray:
-    sums = (membership.T @ groups.indicator(term)).toarray() if term.ndim == 1 else membership.T @ np.nan_to_num(term)
+    sums = (
+        (membership.T @ groups.indicator(term)).toarray()
+        if term.ndim == 1
+        else membership.T @ np.nan_to_num(term)
+    )
     return sums / membership.sum(0)[:, None]

@@ -3,15 +3,20 @@ import pandas as pd
 from anndata import AnnData
 
 from .._adata.arguments.plain import Columns
-from .._adata.arguments.terms import as_columns, in_order, one_name, read_covariates
+from .._adata.arguments.terms import as_columns, one_name, read_covariates, read_ordered_levels
 from .._adata.stored import reading
 from .._core.evidence.moderated_t import moderated_t
-from .._core.evidence.specimens import span
-from .._messages import InputError, examples, logger
+from .._core.evidence.specimens import column_basis
+from .._messages import Argument, Cure, Fact, InputError, examples, logger
 
 
 def differential(
-    adata: AnnData, factor: str, *, covariates: Columns = None, baseline: object = None, key: str = "ruviii"
+    adata: AnnData,
+    factor: str,
+    *,
+    covariates: Columns = None,
+    baseline: object = None,
+    key: str = "ruviii",
 ) -> pd.DataFrame:
     """Test each gene against a two-level factor, before and after adjustment, with a moderated t test.
 
@@ -49,37 +54,67 @@ def differential(
     ('group_1 - group_0', (1000, 8))
     """
     fit, matrix = reading.read_fit_and_matrix(adata, key)
-    levels = in_order(adata, one_name(adata, factor, "factor"), "factor", baseline)
+    levels = read_ordered_levels(adata, one_name(adata, factor, "factor"), "factor", baseline)
     if len(levels.names) != 2:
         raise InputError(
-            f"`factor` column {factor!r} has {len(levels.names)} levels ({examples(levels.names)}), and this test "
-            "needs two. Subset the observations, or use `ruv.tl.compare`."
+            Fact(
+                Argument("factor"),
+                f" column {factor!r} has {len(levels.names)} levels "
+                f"({examples(levels.names)}), and this test needs two.",
+            ),
+            Cure("Subset the observations, or use `ruv.tl.compare`."),
         )
-    treated, contrast_name = np.where(levels.codes < 0, np.nan, levels.codes), " - ".join(levels.names[::-1])
+    treated, contrast_name = (
+        np.where(levels.codes < 0, np.nan, levels.codes),
+        " - ".join(levels.names[::-1]),
+    )
     others = map(as_columns, read_covariates(adata, covariates).values())
-    basis, contrast = _orthonormal_design(np.column_stack([np.ones(adata.n_obs), *others]), treated, factor)
+    basis, contrast = _orthonormal_design(
+        np.column_stack([np.ones(adata.n_obs), *others]), treated, factor
+    )
     before, after = moderated_t(matrix, fit.w, fit.alpha, basis, contrast)
     if (original := reading.read_original(adata, fit, matrix)) is not matrix:
         before = moderated_t(original, fit.w[:, :0], fit.alpha[:0], basis, contrast)[0]
-    columns = {f"{name}_{when}": side[name] for when, side in (("before", before), ("after", after)) for name in side}
+    columns = {
+        f"{name}_{when}": side[name]
+        for when, side in (("before", before), ("after", after))
+        for name in side
+    }
     table = pd.DataFrame(columns, index=adata.var_names)
     table.attrs["contrast"] = contrast_name
     logger.info("Effects are %s, from %d observations.", contrast_name, basis.any(1).sum())
     return table
 
 
-def _orthonormal_design(others: np.ndarray, treated: np.ndarray, factor: str) -> tuple[np.ndarray, np.ndarray]:
+def _orthonormal_design(
+    others: np.ndarray, treated: np.ndarray, factor: str
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a basis whose last column is what the factor adds, and the contrast that gives its effect."""
     used = np.isfinite(others).all(1) & ~np.isnan(treated)
     others, treated = others[used], treated[used]
-    u = span(others)
+    u = column_basis(others)
     added = treated - u @ (u.T @ treated)
     length = float(np.linalg.norm(added))
     if length < 1e-6:
-        raise InputError(f"`factor` {factor!r} is wholly confounded with the `covariates`. Leave those out.")
+        raise InputError(
+            Fact(
+                Argument("factor"),
+                f" {factor!r} is wholly confounded with the ",
+                Argument("covariates"),
+                ".",
+            ),
+            Cure("Leave those out."),
+        )
     if len(u) <= u.shape[1] + 1:
         raise InputError(
-            f"{len(u)} observations leave no degrees of freedom for `factor` and `covariates`. Use fewer covariates."
+            Fact(
+                f"{len(u)} observations leave no degrees of freedom for ",
+                Argument("factor"),
+                " and ",
+                Argument("covariates"),
+                ".",
+            ),
+            Cure("Use fewer covariates."),
         )
     basis = np.zeros((len(used), u.shape[1] + 1))
     basis[used] = np.column_stack([u, added / length])

@@ -62,6 +62,8 @@ def pca(
     genes = fit.comparable(genes)
     if n_comps > (most := max(1, min(adata.n_obs - 1, int(genes.sum())))):
         logger.info("The data has only %d principal components.", most)
-    components = principal_components(matrix, fit.w, fit.alpha, genes, min(n_comps, most), not exact)
+    components = principal_components(
+        matrix, fit.w, fit.alpha, genes, min(n_comps, most), not exact
+    )
     fits.write_pca(adata, key, components, genes, fit.mean)
     return adata if copy else None

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._messages import InputError, examples, warn
+from ..._messages import Argument, Cure, Fact, InputError, examples, warn
 from .plain import as_list
 from .terms import one_name
 from .values import column_names, read_column
@@ -36,12 +36,18 @@ def explain_mismatch(given: pd.Index, known: pd.Index) -> str:
     ours, theirs = [str(name) for name in known], [str(name) for name in given]
     if {name.casefold() for name in ours} & {name.casefold() for name in theirs}:
         return f"{shown} They differ in case: check the species, or convert the case of one side."
-    if {name.strip().partition(".")[0] for name in ours} & {name.strip().partition(".")[0] for name in theirs}:
+    if {name.strip().partition(".")[0] for name in ours} & {
+        name.strip().partition(".")[0] for name in theirs
+    }:
         return f"{shown} They differ in spaces or version suffixes: strip those."
-    ensembl = [np.mean([bool(ENSEMBL.match(name)) for name in side[:200]]) > 0.5 for side in (theirs, ours)]
+    ensembl = [
+        np.mean([bool(ENSEMBL.match(name)) for name in side[:200]]) > 0.5 for side in (theirs, ours)
+    ]
     if ensembl[0] != ensembl[1]:
         side = "The given names" if ensembl[0] else "`var_names`"
-        return f"{shown} {side} are Ensembl ids, and the others look like symbols: convert one side."
+        return (
+            f"{shown} {side} are Ensembl ids, and the others look like symbols: convert one side."
+        )
     return f"{shown} Use the same kind of name on both sides."
 
 
@@ -50,8 +56,11 @@ def positions_of(names: pd.Index, known: pd.Index, argument: str) -> np.ndarray:
     repeated = known.duplicated(keep=False)
     if len(ambiguous := known[repeated].intersection(names)):
         raise InputError(
-            f"`{argument}` is matched by name, but `var_names` has duplicate names: {examples(ambiguous)}. "
-            "Run `var_names_make_unique()` first."
+            Fact(
+                Argument(argument),
+                f" is matched by name, but `var_names` has duplicate names: {examples(ambiguous)}.",
+            ),
+            Cure("Run `var_names_make_unique()` first."),
         )
     return np.append(np.flatnonzero(~repeated), -1)[known[~repeated].get_indexer(names)]
 
@@ -62,16 +71,19 @@ def _by_name(adata: AnnData, given: list[Any], argument: str, all_needed: bool) 
     absent = names[found < 0].unique()
     if (found < 0).all():
         hint = explain_mismatch(names, adata.var_names)
-        raise InputError(f"`{argument}`: none of the {len(names):,} names matches a gene. {hint}")
+        raise InputError(
+            Fact(Argument(argument), f": none of the {len(names):,} names matches a gene. {hint}")
+        )
     if len(absent):
         total = names.nunique()
-        message = (
-            f"`{argument}`: {total - len(absent):,} of {total:,} names match a gene, "
-            f"and {len(absent):,} do not: {examples(absent)}."
+        fact = Fact(
+            Argument(argument),
+            f": {total - len(absent):,} of {total:,} names match a gene, "
+            f"and {len(absent):,} do not: {examples(absent)}.",
         )
         if all_needed:
-            raise InputError(f"{message} Correct them, or leave them out.")
-        warn(f"{message} Those are left out.")
+            raise InputError(fact, Cure("Correct them, or leave them out."))
+        warn(Fact(fact, " Those are left out."))
     return found[found >= 0]
 
 
@@ -79,13 +91,19 @@ def _flag_column(adata: AnnData, name: str, argument: str, axis: str = "var") ->
     column = read_column(adata, column_names(adata, name, argument, axis)[0], axis)
     if (flags := _as_flags(column)) is None:
         raise InputError(
-            f"`{argument}` column {name!r} holds {examples(column.dropna().unique()[:3])}, not True and False. "
-            "Make a boolean column from it."
+            Fact(
+                Argument(argument),
+                f" column {name!r} holds {examples(column.dropna().unique()[:3])}, not True "
+                "and False.",
+            ),
+            Cure("Make a boolean column from it."),
         )
     return flags
 
 
-def read_positions(adata: AnnData, genes: Genes, argument: str, all_needed: bool = False) -> np.ndarray:
+def read_positions(
+    adata: AnnData, genes: Genes, argument: str, all_needed: bool = False
+) -> np.ndarray:
     """Return the positions of genes: in the order given for names, and in `var` order for flags."""
     flags: np.ndarray | None
     if isinstance(genes, str) and genes == "all":
@@ -96,22 +114,34 @@ def read_positions(adata: AnnData, genes: Genes, argument: str, all_needed: bool
         flags = _flag_column(adata, genes, argument)
     else:
         if genes is None or (isinstance(genes, np.ndarray | pd.DataFrame) and genes.ndim != 1):
-            raise InputError(f'`{argument}` must be a boolean `var` column, a mask, gene names or "all".')
+            raise InputError(
+                Fact(
+                    Argument(argument),
+                    ' must be a boolean `var` column, a mask, gene names or "all".',
+                )
+            )
         values = genes if isinstance(genes, pd.Series) else pd.Series(as_list(genes), dtype=object)
         flags = _as_flags(values)
         if flags is not None and len(flags) and _is_keyed_by_gene(values, adata):
             return np.sort(_by_name(adata, list(values.index[flags]), argument, all_needed))
-        is_mask = flags is not None and (len(flags) == adata.n_vars or not values.isin(adata.var_names).all())
+        is_mask = flags is not None and (
+            len(flags) == adata.n_vars or not values.isin(adata.var_names).all()
+        )
         if len(values) and not is_mask:
             return _by_name(adata, list(values), argument, all_needed)
     assert flags is not None
     if len(flags) and len(flags) != adata.n_vars:
         raise InputError(
-            f"`{argument}` is a mask of length {len(flags):,}, but there are {adata.n_vars:,} genes. "
-            "Give one flag for each gene, or give names."
+            Fact(
+                Argument(argument),
+                f" is a mask of length {len(flags):,}, but there are {adata.n_vars:,} genes.",
+            ),
+            Cure("Give one flag for each gene, or give names."),
         )
     if not flags.any():
-        raise InputError(f"`{argument}` selects no gene. Flag or name at least one.")
+        raise InputError(
+            Fact(Argument(argument), " selects no gene."), Cure("Flag or name at least one.")
+        )
     return np.flatnonzero(flags)
 
 
@@ -135,6 +165,12 @@ def read_mask_var(adata: AnnData, mask_var: Any) -> np.ndarray:
 
 def read_flags(adata: AnnData, name: str, argument: str, may_be_empty: bool = False) -> np.ndarray:
     """Read a boolean column of `obs`."""
-    if not (flags := _flag_column(adata, one_name(adata, name, argument), argument, "obs")).any() and not may_be_empty:
-        raise InputError(f"`{argument}` column {name!r} marks no observation. Mark some, or leave it out.")
+    if (
+        not (flags := _flag_column(adata, one_name(adata, name, argument), argument, "obs")).any()
+        and not may_be_empty
+    ):
+        raise InputError(
+            Fact(Argument(argument), f" column {name!r} marks no observation."),
+            Cure("Mark some, or leave it out."),
+        )
     return flags

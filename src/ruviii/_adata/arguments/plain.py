@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import numpy as np
 
 from ..._core.fit.estimator import K
-from ..._messages import InputError, examples
+from ..._messages import Argument, Cure, Fact, InputError, examples
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -39,7 +39,10 @@ def whole_number(value: object, argument: str, least: int = 1, others: str = "")
         number = float(value)
         if number.is_integer() and number >= least:
             return int(number)
-    raise InputError(f"`{argument}` is {value!r}. Give a whole number of {least} or more{others}.")
+    raise InputError(
+        Fact(Argument(argument), f" is {value!r}."),
+        Cure(f"Give a whole number of {least} or more{others}."),
+    )
 
 
 def read_k(k: Any, least: int = 1) -> K:
@@ -50,7 +53,10 @@ def read_k(k: Any, least: int = 1) -> K:
 
 def read_key(key: object) -> str:
     if not isinstance(key, str) or key in {"", ".", ".."} or "/" in key or "\\" in key:
-        raise InputError(f"`key_added` is {key!r}. Give a name without slashes, which files cannot store.")
+        raise InputError(
+            Fact(Argument("key_added"), f" is {key!r}."),
+            Cure("Give a name without slashes, which files cannot store."),
+        )
     return key
 
 
@@ -58,7 +64,10 @@ def read_rng(rng: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
-        raise InputError(f"`rng` is {rng!r}. Give a seed of 0 or more, or a numpy Generator.") from None
+        raise InputError(
+            Fact(Argument("rng"), f" is {rng!r}."),
+            Cure("Give a seed of 0 or more, or a numpy Generator."),
+        ) from None
 
 
 def storable(**params: Any) -> dict[str, Any]:
@@ -84,6 +93,8 @@ def rereadable(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def wrapper(*arguments: Any, **options: Any) -> R:
-        return function(*map(listed, arguments), **{name: listed(value) for name, value in options.items()})
+        return function(
+            *map(listed, arguments), **{name: listed(value) for name, value in options.items()}
+        )
 
     return wrapper

@@ -8,7 +8,7 @@ from anndata import AnnData
 
 from ..._blocks import Matrix, dense, require_memory
 from ..._core.labels import Labels, crossed
-from ..._messages import InputError, examples
+from ..._messages import Argument, Cure, Fact, InputError, examples
 from .genes import read_flags
 from .labels import read_each, read_numbers
 from .plain import Columns
@@ -34,8 +34,11 @@ def _read_order(adata: AnnData, name: str) -> np.ndarray:
                 return (times - times.min()).dt.total_seconds().to_numpy(float)
         if (odd := pd.to_numeric(texts, errors="coerce").isna() & texts.notna()).any():
             raise InputError(
-                f"`order` column {name!r} holds text, such as {examples(texts[odd].unique()[:3])}. "
-                "Give numbers, or date-times such as 2024-01-31 14:05."
+                Fact(
+                    Argument("order"),
+                    f" column {name!r} holds text, such as {examples(texts[odd].unique()[:3])}.",
+                ),
+                Cure("Give numbers, or date-times such as 2024-01-31 14:05."),
             )
     return read_numbers(adata, name, "order")[name]
 
@@ -44,13 +47,24 @@ def read_sequence(adata: AnnData, order: str | None, batch: Columns, qc: str | N
     each = read_each(adata, batch, "batch")
     batches = crossed(each, adata.n_obs)
     if (lacking := batches.codes < 0).any():
-        raise InputError(f"`batch` ({examples(each)}) is missing for {lacking.sum():,} runs. Fill it in, or drop them.")
-    times = np.full(adata.n_obs, np.nan) if order is None else _read_order(adata, one_name(adata, order, "order"))
-    return Sequence(batches, times, np.zeros(adata.n_obs, bool) if qc is None else read_flags(adata, qc, "qc"))
+        raise InputError(
+            Fact(Argument("batch"), f" ({examples(each)}) is missing for {lacking.sum():,} runs."),
+            Cure("Fill it in, or drop them."),
+        )
+    times = (
+        np.full(adata.n_obs, np.nan)
+        if order is None
+        else _read_order(adata, one_name(adata, order, "order"))
+    )
+    return Sequence(
+        batches, times, np.zeros(adata.n_obs, bool) if qc is None else read_flags(adata, qc, "qc")
+    )
 
 
 def read_values(matrix: Matrix, copies: int) -> np.ndarray:
     """Return the whole matrix, dense. It may be the user's own memory."""
     shape = copies * matrix.shape[0], matrix.shape[1]
-    require_memory(shape, matrix.dtype.itemsize, "The workspace for drift", "Take the features in parts.")
+    require_memory(
+        shape, matrix.dtype.itemsize, "The workspace for drift", "Take the features in parts."
+    )
     return dense(matrix.rows(np.arange(matrix.shape[0])))

@@ -9,19 +9,22 @@ from anndata import AnnData
 
 from ..._blocks import Matrix, as_matrix
 from ..._blocks.reuse import reused
-from ..._messages import InputError
+from ..._messages import Argument, Cure, Fact, InputError
 from .plain import as_list, suggest
 
 
 def require_anndata(adata: object, argument: str = "adata") -> None:
     if not isinstance(adata, AnnData):
         raise InputError(
-            f"`{argument}` is a {type(adata).__name__}, not an AnnData. "
-            "Wrap a table of observations × genes with `anndata.AnnData(table)`."
+            Fact(Argument(argument), f" is a {type(adata).__name__}, not an AnnData."),
+            Cure("Wrap a table of observations × genes with `anndata.AnnData(table)`."),
         )
     if 0 in adata.shape:
         raise InputError(
-            f"`{argument}` is empty: {adata.n_obs} observations × {adata.n_vars} genes. Check your filters."
+            Fact(
+                Argument(argument), f" is empty: {adata.n_obs} observations × {adata.n_vars} genes."
+            ),
+            Cure("Check your filters."),
         )
 
 
@@ -35,7 +38,10 @@ class _BackedView:
     def __init__(self, view: AnnData) -> None:
         # anndata refuses to index a backed view again, and has no public way to its file's own object.
         parent = view._adata_ref
-        self._rows, self._columns = np.arange(parent.n_obs)[view._oidx], np.arange(parent.n_vars)[view._vidx]
+        self._rows, self._columns = (
+            np.arange(parent.n_obs)[view._oidx],
+            np.arange(parent.n_vars)[view._vidx],
+        )
         self._file, self.shape = as_matrix(parent.X), view.shape
         self.dtype = self._file.dtype
 
@@ -47,7 +53,12 @@ class _BackedView:
 def read_matrix(adata: AnnData, layer: str | None) -> Matrix:
     require_anndata(adata)
     if layer is not None and layer not in layer_names(adata):
-        raise InputError(f"`layer`: there is no layer {layer!r}. {suggest(layer, layer_names(adata))}")
+        raise InputError(
+            Fact(
+                Argument("layer"),
+                f": there is no layer {layer!r}. {suggest(layer, layer_names(adata))}",
+            )
+        )
     return reused(adata, ("matrix", layer), lambda: _open(adata, layer))
 
 
@@ -56,11 +67,20 @@ def _open(adata: AnnData, layer: str | None) -> Matrix:
         return as_matrix(_BackedView(adata))
     data = adata.X if layer is None else adata.layers[layer]
     if data is None:
-        raise InputError(f"`adata.X` is None, so name a `layer`. {suggest('', layer_names(adata))}")
+        raise InputError(
+            Fact(
+                "`adata.X` is None, so name a ",
+                Argument("layer"),
+                f". {suggest('', layer_names(adata))}",
+            )
+        )
     if isinstance(data, pd.DataFrame):
         data = data.to_numpy()
     if np.dtype(data.dtype).kind not in "fiub":
-        raise InputError(f"The matrix has dtype {data.dtype}. Convert it to real numbers, with NaN for missing values.")
+        raise InputError(
+            f"The matrix has dtype {data.dtype}.",
+            Cure("Convert it to real numbers, with NaN for missing values."),
+        )
     return as_matrix(data)
 
 
@@ -73,15 +93,31 @@ def column_names(adata: AnnData, columns: Any, argument: str, axis: str = "obs")
     """Check that one name or several are columns, and list them without repeats."""
     known, names = list(getattr(adata, axis).columns), as_list(columns)
     if isinstance(columns, pd.DataFrame) or not all(isinstance(name, Hashable) for name in names):
-        raise InputError(f"`{argument}` holds a table or nested lists. Give names of columns of `adata.{axis}`.")
-    values_given = len(names) == adata.shape[axis == "var"] and not any(name in known for name in names)
+        raise InputError(
+            Fact(Argument(argument), " holds a table or nested lists."),
+            Cure(f"Give names of columns of `adata.{axis}`."),
+        )
+    values_given = len(names) == adata.shape[axis == "var"] and not any(
+        name in known for name in names
+    )
     if len(names) > 1 and values_given:
-        raise InputError(f"`{argument}` holds values. Put them in `adata.{axis}`, and give that column's name.")
+        raise InputError(
+            Fact(Argument(argument), " holds values."),
+            Cure(f"Put them in `adata.{axis}`, and give that column's name."),
+        )
     for name in names:
         if name not in known:
-            raise InputError(f"`{argument}`: there is no column {name!r} in `{axis}`. {suggest(name, known)}")
+            raise InputError(
+                Fact(
+                    Argument(argument),
+                    f": there is no column {name!r} in `{axis}`. {suggest(name, known)}",
+                )
+            )
         if known.count(name) > 1:
-            raise InputError(f"`{argument}`: several columns of `{axis}` are named {name!r}. Rename one.")
+            raise InputError(
+                Fact(Argument(argument), f": several columns of `{axis}` are named {name!r}."),
+                Cure("Rename one."),
+            )
     return list(dict.fromkeys(names))
 
 

@@ -19,7 +19,9 @@ def _places(key: str) -> list[Place]:
 
 def _owned(adata: AnnData, key: str) -> list[Place]:
     scored = all(holds(adata, *place) for place in _places(key)[1:])
-    of_recipe = key.startswith("negative_control_") and has_fit_marks(adata, key.removeprefix("negative_control_"))
+    of_recipe = key.startswith("negative_control_") and has_fit_marks(
+        adata, key.removeprefix("negative_control_")
+    )
     return _places(key) * (is_entry(adata.uns.get(key), "controls") or scored or of_recipe)
 
 
@@ -29,7 +31,11 @@ def check_controls_key(adata: AnnData, key: object) -> str:
 
 
 def write_controls(
-    adata: AnnData, key: str, chosen: np.ndarray, scores: dict[str, np.ndarray], params: dict[str, Any]
+    adata: AnnData,
+    key: str,
+    chosen: np.ndarray,
+    scores: dict[str, np.ndarray],
+    params: dict[str, Any],
 ) -> None:
     """Replace whatever the key held."""
     with transaction(adata):
@@ -39,7 +45,11 @@ def write_controls(
                 adata.var[f"{key}_{name}"] = scores[name]
             elif f"{key}_{name}" in adata.var.columns:
                 del adata.var[f"{key}_{name}"]
-        adata.uns[key] = {"format_version": PLAIN_VERSION, "params": params, "n_chosen": int(chosen.sum())}
+        adata.uns[key] = {
+            "format_version": PLAIN_VERSION,
+            "params": params,
+            "n_chosen": int(chosen.sum()),
+        }
 
 
 def controls_params(adata: AnnData, key: str | None) -> dict[str, Any]:
@@ -54,5 +64,7 @@ def candidates_of(adata: AnnData, key: str | None, controls: np.ndarray) -> np.n
     Genes that were picked so are those in which noise hides the unwanted difference between its groups.
     """
     params = controls_params(adata, key)
-    picked = params.get("biology") and not params.get("listed") and holds(adata, "var", f"{key}_score")
+    picked = (
+        params.get("biology") and not params.get("listed") and holds(adata, "var", f"{key}_score")
+    )
     return read_column(adata, f"{key}_score", "var").notna().to_numpy() if picked else controls

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._messages import InputError
+from ..._messages import Argument, Cure, Fact, InputError
 from ..arguments.plain import read_key, suggest
 
 # An entry carries the oldest version that reads it rightly.
@@ -27,7 +27,11 @@ FIELDS = {
 
 
 def is_entry(entry: object, kind: str) -> bool:
-    return isinstance(entry, Mapping) and "format_version" in entry and bool(FIELDS[kind] & entry.keys())
+    return (
+        isinstance(entry, Mapping)
+        and "format_version" in entry
+        and bool(FIELDS[kind] & entry.keys())
+    )
 
 
 def _is_remnant(entry: object, has_marks: bool = False) -> bool:
@@ -53,10 +57,14 @@ def _is_remnant(entry: object, has_marks: bool = False) -> bool:
 
 
 def refuse_newer(entry: object, key: str) -> None:
-    if isinstance(entry, Mapping) and (version := int(entry.get("format_version", 0))) > NEWEST_VERSION:
+    if (
+        isinstance(entry, Mapping)
+        and (version := int(entry.get("format_version", 0))) > NEWEST_VERSION
+    ):
         raise InputError(
-            f"`uns[{key!r}]` has format version {version}, which is newer than this release reads "
-            f"({NEWEST_VERSION}). Upgrade ruviii."
+            f"`uns[{key!r}]` has format version {version}, which is newer than this "
+            f"release reads ({NEWEST_VERSION}).",
+            Cure("Upgrade ruviii."),
         )
 
 
@@ -68,11 +76,24 @@ def read_entry(
     refuse_newer(entry, key)
     if not (is_entry(entry, kind) or _is_remnant(entry)):
         others = [name for name, value in adata.uns.items() if is_entry(value, kind)]
-        traces = any(str(name).startswith(f"{key}_") for name in [*adata.obs.columns, *adata.var.columns, *adata.obsm])
-        hint = f" {suggest(key, others)}" if others else " Joining or aggregating objects drops it." * traces
-        raise InputError(f"`{argument}`: `uns` has no result {key!r}. Run {maker} first.{hint}")
+        traces = any(
+            str(name).startswith(f"{key}_")
+            for name in [*adata.obs.columns, *adata.var.columns, *adata.obsm]
+        )
+        hint = (
+            f" {suggest(key, others)}"
+            if others
+            else " Joining or aggregating objects drops it." * traces
+        )
+        raise InputError(
+            Fact(Argument(argument), f": `uns` has no result {key!r}."),
+            Cure(f"Run {maker} first.{hint}"),
+        )
     if not {"params", *needed} <= adata.uns[key].keys():
-        raise InputError(f"`uns[{key!r}]` is only a part of a result, as joining objects leaves. Run {maker} again.")
+        raise InputError(
+            f"`uns[{key!r}]` is only a part of a result, as joining objects leaves.",
+            Cure(f"Run {maker} again."),
+        )
     return adata.uns[key]
 
 
@@ -82,7 +103,9 @@ def plain_params(entry: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def holds(adata: AnnData, slot: str, name: str) -> bool:
-    return name in (getattr(adata, slot).columns if slot in {"obs", "var"} else getattr(adata, slot))
+    return name in (
+        getattr(adata, slot).columns if slot in {"obs", "var"} else getattr(adata, slot)
+    )
 
 
 def drop(adata: AnnData, places: Iterable[Place]) -> None:
@@ -92,7 +115,11 @@ def drop(adata: AnnData, places: Iterable[Place]) -> None:
 
 
 def claim(
-    adata: AnnData, key: object, kind: str, places: Callable[[str], list[Place]], owned: Callable[[str], list[Place]]
+    adata: AnnData,
+    key: object,
+    kind: str,
+    places: Callable[[str], list[Place]],
+    owned: Callable[[str], list[Place]],
 ) -> str:
     """Check that a step's `places` hold nothing but what it has `owned` before. Return the key."""
     key = read_key(key)
@@ -100,12 +127,19 @@ def claim(
     refuse_newer(entry, key)
     ours = owned(key)
     ours = [*ours, *[("uns", key)] * (is_entry(entry, kind) or _is_remnant(entry, bool(ours)))]
-    taken = [place for place in [("uns", key), *places(key)] if holds(adata, *place) and place not in ours]
+    taken = [
+        place
+        for place in [("uns", key), *places(key)]
+        if holds(adata, *place) and place not in ours
+    ]
     if taken:
         shown = ", ".join(f"`{slot}[{name!r}]`" for slot, name in taken)
         raise InputError(
-            f"`key_added={key!r}` would overwrite {shown}, which this step did not write. "
-            "Choose another key, or delete that first."
+            Fact(
+                Argument("key_added", key),
+                f" would overwrite {shown}, which this step did not write.",
+            ),
+            Cure("Choose another key, or delete that first."),
         )
     return key
 

@@ -30,7 +30,9 @@ def make(probes: Probes, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray) -> 
         usable &= ~pd.Index(marks).duplicated(keep=False)[places]
     kept = np.flatnonzero(usable)
     kept = kept[:: len(kept) // MOST_PROBES + 1]
-    return np.column_stack([row_marks[probes.rows[kept]], gene_marks[probes.columns[kept]], probes.values[kept]])
+    return np.column_stack(
+        [row_marks[probes.rows[kept]], gene_marks[probes.columns[kept]], probes.values[kept]]
+    )
 
 
 def _locate(wanted: np.ndarray, marks: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from anndata import AnnData
 from ..._core import scale
 from ..._core.adjusted.pca import Components
 from ..._core.fit.estimator import Fit
-from ..._messages import InputError
+from ..._messages import Argument, Cure, Fact, InputError
 from ..arguments.values import read_column
 from . import fingerprint, stamps
 from .entries import NEWEST_VERSION, PLAIN_VERSION, Place, claim, drop, holds, is_entry
@@ -48,26 +48,42 @@ def has_fit_marks(adata: AnnData, key: str) -> bool:
         column = read_column(adata, f"{key}_stamp")
         if column.dtype.kind in "if" and column.min() >= 2 ** (2 * stamps.BITS):
             return True
-    status = read_column(adata, f"{key}_status", "var").dropna() if holds(adata, "var", f"{key}_status") else None
+    status = (
+        read_column(adata, f"{key}_status", "var").dropna()
+        if holds(adata, "var", f"{key}_status")
+        else None
+    )
     return status is not None and bool(status.isin(STATUSES).all())
 
 
 def check_fit_key(adata: AnnData, key: object, layer: str | None) -> str:
     """Check that a fit under this key would replace nothing but an earlier fit."""
     if layer is not None and key == layer:
-        raise InputError(f"`key_added={key!r}` would overwrite the input layer {layer!r}. Choose another key.")
+        raise InputError(
+            Fact(Argument("key_added", key), f" would overwrite the input layer {layer!r}."),
+            Cure("Choose another key."),
+        )
     return claim(adata, key, "fit", _places, lambda key: _places(key) * has_fit_marks(adata, key))
 
 
 def check_recipe_places(adata: AnnData, key: str, layer: str | None, places: list[Place]) -> None:
     """Check a recipe's own layers and columns, which belong to it once it has made its fit."""
     if ("layers", layer) in places:
-        raise InputError(f"`key_added={key!r}` would overwrite the input layer {layer!r}. Give the raw values.")
+        raise InputError(
+            Fact(Argument("key_added", key), f" would overwrite the input layer {layer!r}."),
+            Cure("Give the raw values."),
+        )
     entry = adata.uns.get(key)
     made_on = entry.get("params", {}).get("layer") if is_entry(entry, "fit") else ...
     ours = (made_on is ... and has_fit_marks(adata, key)) or ("layers", made_on) in places
     ours = ours or (len(places) > 1 and all(holds(adata, *place) for place in places))
-    claim(adata, key, "fit", lambda _: places, lambda _: places * ours + _places(key) * has_fit_marks(adata, key))
+    claim(
+        adata,
+        key,
+        "fit",
+        lambda _: places,
+        lambda _: places * ours + _places(key) * has_fit_marks(adata, key),
+    )
 
 
 def write_fit(
@@ -97,7 +113,14 @@ def write_fit(
         "scale": scale.describe(fit.probes, len(fit.mean)),
     }
     with transaction(adata):
-        drop(adata, [place for place in _places(key) if place not in factor_places(key) and place[0] != "obs"])
+        drop(
+            adata,
+            [
+                place
+                for place in _places(key)
+                if place not in factor_places(key) and place[0] != "obs"
+            ],
+        )
         drop(adata, [("varm", name) for name in adata.varm if is_mapped_alpha(name, key)])
         adata.obsm[f"{key}_W"] = fit.w
         adata.varm[f"{key}_alpha"] = np.ascontiguousarray(fit.alpha.T)
@@ -140,7 +163,9 @@ def row_keys(marks: np.ndarray, w: np.ndarray) -> np.ndarray:
     return marks ^ np.ascontiguousarray(w[:, 0]).view(np.int64) if w.shape[1] else marks
 
 
-def write_pca(adata: AnnData, key: str, components: Components, genes: np.ndarray, fit_mean: np.ndarray) -> None:
+def write_pca(
+    adata: AnnData, key: str, components: Components, genes: np.ndarray, fit_mean: np.ndarray
+) -> None:
     loadings = np.zeros((adata.n_vars, components.loadings.shape[1]))
     loadings[genes] = components.loadings
     summary = {

@@ -11,7 +11,7 @@ from anndata import AnnData
 from ..._core import groups
 from ..._core.labels import Labels
 from ..._core.prps.building import PseudoSamples
-from ..._messages import InputError
+from ..._messages import Argument, Cure, Fact, InputError
 from ..arguments.values import in_memory, read_column
 from .entries import PLAIN_VERSION, Place, claim, drop, holds, is_entry, plain_params, read_entry
 from .transaction import transaction
@@ -37,7 +37,9 @@ def _spans_sets(adata: AnnData, key: str, variable: str) -> bool:
         .dropna()
         .drop_duplicates()
     )
-    return all(str(state).split(",")[0] == str(name).split(",")[0] for state, name in pairs.to_numpy())
+    return all(
+        str(state).split(",")[0] == str(name).split(",")[0] for state, name in pairs.to_numpy()
+    )
 
 
 def _owned(adata: AnnData, key: str, variables: list[str]) -> list[Place]:
@@ -51,7 +53,8 @@ def _owned(adata: AnnData, key: str, variables: list[str]) -> list[Place]:
             if names.str.contains(r" \| .* \| \d+(?: #\d+)?$", flags=re.DOTALL).all():
                 listed.append(variable)
     has_states = bool(listed) and (
-        _spans_sets(adata, key, listed[0]) or (is_entry(entry, "prps") and bool(plain_params(entry).get("pool")))
+        _spans_sets(adata, key, listed[0])
+        or (is_entry(entry, "prps") and bool(plain_params(entry).get("pool")))
     )
     return [("obs", column) for variable in listed for column in _columns(key, variable)] + [
         ("obs", f"{key}_state")
@@ -88,7 +91,11 @@ def summarise(made: dict[str, PseudoSamples]) -> pd.DataFrame:
 
 
 def write_prps(
-    adata: AnnData, key: str, made: dict[str, PseudoSamples], params: dict[str, Any], states: Labels | None
+    adata: AnnData,
+    key: str,
+    made: dict[str, PseudoSamples],
+    params: dict[str, Any],
+    states: Labels | None,
 ) -> None:
     """Replace whatever the key held."""
     columns = {} if states is None else {f"{key}_state": states}
@@ -98,7 +105,11 @@ def write_prps(
         drop(adata, [place for place in _owned(adata, key, list(made)) if place[1] not in columns])
         for name, labels in columns.items():
             adata.obs[name] = _categorical(labels)
-        adata.uns[key] = {"format_version": PLAIN_VERSION, "params": params, "summary": summarise(made)}
+        adata.uns[key] = {
+            "format_version": PLAIN_VERSION,
+            "params": params,
+            "summary": summarise(made),
+        }
 
 
 def prps_keys(adata: AnnData) -> list[str]:
@@ -111,8 +122,13 @@ def read_prps(adata: AnnData, key: str) -> dict[str, PseudoSamples]:
     for variable in _variables(entry):
         columns = _columns(key, variable)
         if lost := [column for column in columns if column not in adata.obs.columns]:
-            raise InputError(f"`prps={key!r}` needs the column {lost[0]!r} of `obs`. Run `ruv.pp.prps` again.")
-        made[variable] = PseudoSamples(*(Labels.of(read_column(adata, column)) for column in columns))
+            raise InputError(
+                Fact(Argument("prps", key), f" needs the column {lost[0]!r} of `obs`."),
+                Cure("Run `ruv.pp.prps` again."),
+            )
+        made[variable] = PseudoSamples(
+            *(Labels.of(read_column(adata, column)) for column in columns)
+        )
         _refuse_joined(made[variable], key)
     return made
 
@@ -122,8 +138,12 @@ def _refuse_joined(made: PseudoSamples, key: str) -> None:
     tags = {match[0] for name in made.sets.names if (match := re.search(TAG, name))}
     if len(tags) > 1:
         raise InputError(
-            f"`prps={key!r}` holds sets that were matched separately in objects that were then joined, so none "
-            "links those objects. Run `ruv.pp.prps` again, on the whole."
+            Fact(
+                Argument("prps", key),
+                " holds sets that were matched separately in objects that were then joined, "
+                "so none links those objects.",
+            ),
+            Cure("Run `ruv.pp.prps` again, on the whole."),
         )
 
 
@@ -131,7 +151,7 @@ def prps_params(adata: AnnData, key: str) -> dict[str, Any]:
     return plain_params(adata.uns[key])
 
 
-def read_states(adata: AnnData, key: str) -> np.ndarray | None:
+def read_state_labels(adata: AnnData, key: str) -> np.ndarray | None:
     """Return the states of pseudo-samples that were made for pooling."""
     made = prps_params(adata, key).get("pool") and holds(adata, "obs", f"{key}_state")
     return Labels.of(read_column(adata, f"{key}_state")).codes if made else None

@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from ..._blocks import Matrix
 from ..._core.fit.estimator import States
-from ..._messages import InputError
+from ..._messages import Argument, Cure, Fact, InputError
 from ..arguments.values import in_memory, read_column, read_matrix, require_anndata
 from . import fingerprint, stamps
 from .entries import holds, is_entry, plain_params, read_entry
@@ -73,7 +73,10 @@ class StoredFit:
 
 def _read_stamps(adata: AnnData, key: str, entry: Mapping[str, Any]) -> np.ndarray | None:
     if "id" not in entry:
-        if holds(adata, "obs", f"{key}_stamp") and (read_column(adata, f"{key}_stamp") >= 2**48).any():
+        if (
+            holds(adata, "obs", f"{key}_stamp")
+            and (read_column(adata, f"{key}_stamp") >= 2**48).any()
+        ):
             raise _foreign(key)
         return None
     if not holds(adata, "obs", f"{key}_stamp"):  # users tidy `obs`, and the fingerprint remains
@@ -97,17 +100,30 @@ def _foreign(key: str) -> InputError:
 
 
 def _with_mapped(
-    adata: AnnData, key: str, entry: Mapping[str, Any], marks: np.ndarray, w: np.ndarray, alpha: np.ndarray
+    adata: AnnData,
+    key: str,
+    entry: Mapping[str, Any],
+    marks: np.ndarray,
+    w: np.ndarray,
+    alpha: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return Ŵ and α̂ of a pooled reference joined with observations that were mapped onto it."""
-    owners, parts = stamps.owners(marks), {int(name): part for name, part in entry.get("mapped", {}).items()}
+    owners, parts = (
+        stamps.owners(marks),
+        {int(name): part for name, part in entry.get("mapped", {}).items()},
+    )
     references = {
-        (int(part["reference"]), int(part["k"])) for part in parts.values() if {"reference", "k"} <= part.keys()
+        (int(part["reference"]), int(part["k"]))
+        for part in parts.values()
+        if {"reference", "k"} <= part.keys()
     }
     if len(references) != 1:
         raise _foreign(key)
     ((reference, k),) = references
-    if not {*np.unique(owners).tolist(), int(entry["id"])} <= {reference, *parts} or min(w.shape[1], len(alpha)) < k:
+    if (
+        not {*np.unique(owners).tolist(), int(entry["id"])} <= {reference, *parts}
+        or min(w.shape[1], len(alpha)) < k
+    ):
         raise _foreign(key)
     ws, alphas = [w[:, :k]], [alpha[:k]]
     for owner in sorted({*np.unique(owners).tolist()} - {reference}):
@@ -125,26 +141,56 @@ def _with_mapped(
 
 def read_fit(adata: AnnData, key: str, argument: str = "adata") -> StoredFit:
     require_anndata(adata, argument)
-    entry = read_entry(adata, key, "fit", NEEDED, "key", f"`ruv.pp.ruviii` or `ruv.tl.fit` on `{argument}`")
-    if lost := [f"`{slot}[{name!r}]`" for slot, name in factor_places(key) if not holds(adata, slot, name)]:
-        raise InputError(f"The fit {key!r} has lost {', '.join(lost)}, as joining objects can do. Fit again.")
-    w, alpha = np.asarray(adata.obsm[f"{key}_W"], float), np.asarray(adata.varm[f"{key}_alpha"], float).T
-    controls, mean, status = (read_column(adata, f"{key}_{name}", "var") for name in ("control", "mean", "status"))
+    entry = read_entry(
+        adata, key, "fit", NEEDED, "key", f"`ruv.pp.ruviii` or `ruv.tl.fit` on `{argument}`"
+    )
+    if lost := [
+        f"`{slot}[{name!r}]`" for slot, name in factor_places(key) if not holds(adata, slot, name)
+    ]:
+        raise InputError(
+            f"The fit {key!r} has lost {', '.join(lost)}, as joining objects can do.",
+            Cure("Fit again."),
+        )
+    w, alpha = (
+        np.asarray(adata.obsm[f"{key}_W"], float),
+        np.asarray(adata.varm[f"{key}_alpha"], float).T,
+    )
+    controls, mean, status = (
+        read_column(adata, f"{key}_{name}", "var") for name in ("control", "mean", "status")
+    )
     marks = _read_stamps(adata, key, entry)
     mixed = marks is not None and (stamps.owners(marks) != int(entry["id"])).any()
     if marks is not None and (mixed or ("mapped" in entry and w.shape[1] != len(alpha))):
         w, alpha = _with_mapped(adata, key, entry, marks, w, alpha)
         # Smaller k has no meaning here, where each part has its own factors.
         entry = {**entry, "k": len(alpha), "control_triangle": np.empty((0, 0))}
-    whole = w.shape[1] == len(alpha) == int(entry["k"]) and mean.notna().all() and controls.notna().all()
+    whole = (
+        w.shape[1] == len(alpha) == int(entry["k"])
+        and mean.notna().all()
+        and controls.notna().all()
+    )
     if not (whole and np.isfinite(w.sum()) and np.isfinite(alpha).all()):
         raise _uncovered(key)
     adjusted = mean.to_numpy(float)[alpha.any(0)]
-    if "genes" in entry and not np.isin(stamps.gene_hashes(adjusted), np.asarray(entry["genes"])).all():
+    if (
+        "genes" in entry
+        and not np.isin(stamps.gene_hashes(adjusted), np.asarray(entry["genes"])).all()
+    ):
         raise InputError(
-            f"The fit {key!r} doesn't belong to all these genes: some were joined from another fit. Fit again."
+            f"The fit {key!r} doesn't belong to all these genes: some were joined from "
+            "another fit.",
+            Cure("Fit again."),
         )
-    return StoredFit(key, w, alpha, mean.to_numpy(float), controls.to_numpy(bool), np.asarray(status), entry, marks)
+    return StoredFit(
+        key,
+        w,
+        alpha,
+        mean.to_numpy(float),
+        controls.to_numpy(bool),
+        np.asarray(status),
+        entry,
+        marks,
+    )
 
 
 def read_fit_and_matrix(adata: AnnData, key: str) -> tuple[StoredFit, Matrix]:
@@ -153,7 +199,10 @@ def read_fit_and_matrix(adata: AnnData, key: str) -> tuple[StoredFit, Matrix]:
     layer = fit.params.get("layer")
     where = "`X`" if layer is None else f"layer {layer!r}"
     if layer is not None and layer not in adata.layers:
-        raise InputError(f"The fit {key!r} was made on {where}, which is gone. Restore it, or fit again.")
+        raise InputError(
+            f"The fit {key!r} was made on {where}, which is gone.",
+            Cure("Restore it, or fit again."),
+        )
     matrix = read_matrix(adata, layer)
     changed, checked = fingerprint.count_changed(
         np.asarray(fit.entry["fingerprint"]), matrix, fit.w, fit.alpha, fit.mean
@@ -163,9 +212,12 @@ def read_fit_and_matrix(adata: AnnData, key: str) -> tuple[StoredFit, Matrix]:
         changed *= changed > checked // 50  # a dropped gene's hash can be another's too
     if changed:
         raise InputError(
-            f"The fit {key!r} no longer belongs to {where}: {changed:,} of {checked:,} checked values have "
-            "changed. Was it scaled, renormalised or replaced? Restore the values or fit again. To transform X "
-            "later, fit on a copy kept in a `layer`."
+            Fact(
+                f"The fit {key!r} no longer belongs to {where}: {changed:,} of {checked:,} checked values have changed. Was it scaled, "
+                "renormalised or replaced?"
+            ),
+            Cure("Restore the values or fit again."),
+            Cure("To transform X later, fit on a copy kept in a ", Argument("layer"), "."),
         )
     return fit, matrix
 
@@ -173,10 +225,21 @@ def read_fit_and_matrix(adata: AnnData, key: str) -> tuple[StoredFit, Matrix]:
 def read_states(adata: AnnData, fit: StoredFit) -> tuple[States, list[str]]:
     """Return the states of a pooled fit, and the names of their conditions."""
     stored, key = fit.entry["states"], fit.key
-    if f"{key}_states" not in adata.varm or not holds(adata, "var", f"{key}_matching") or len(stored) < 3:
-        raise InputError(f"The fit {key!r} has lost its states, as joining objects can do. Fit again.")
-    centres, genes = np.asarray(adata.varm[f"{key}_states"], float).T, read_column(adata, f"{key}_matching", "var")
-    states = States(centres, np.asarray(stored["size"]), np.asarray(stored["condition"]), genes.to_numpy(bool))
+    if (
+        f"{key}_states" not in adata.varm
+        or not holds(adata, "var", f"{key}_matching")
+        or len(stored) < 3
+    ):
+        raise InputError(
+            f"The fit {key!r} has lost its states, as joining objects can do.", Cure("Fit again.")
+        )
+    centres, genes = (
+        np.asarray(adata.varm[f"{key}_states"], float).T,
+        read_column(adata, f"{key}_matching", "var"),
+    )
+    states = States(
+        centres, np.asarray(stored["size"]), np.asarray(stored["condition"]), genes.to_numpy(bool)
+    )
     return states, np.asarray(stored["condition_names"]).tolist()
 
 
@@ -196,5 +259,8 @@ def read_original(adata: AnnData, fit: StoredFit, matrix: Matrix) -> Matrix:
         return matrix
     before = fit.params["before"] if "before" in fit.params else plain_params(entry).get("layer")
     if before is not None and before not in adata.layers:
-        raise InputError(f"The fit {fit.key!r} started from layer {before!r}, which is gone. Restore it, or fit again.")
+        raise InputError(
+            f"The fit {fit.key!r} started from layer {before!r}, which is gone.",
+            Cure("Restore it, or fit again."),
+        )
     return matrix if before == layer else read_matrix(adata, before)

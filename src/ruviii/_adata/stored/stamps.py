@@ -19,7 +19,11 @@ ROWS_IN_MEMORY, ROWS_FROM_DISK = 512, 8
 
 
 def identity(*arrays: np.ndarray) -> int:
-    return zlib.crc32(b"".join(np.ascontiguousarray(array).tobytes() for array in arrays)) % (2**15 - 1) + 1
+    return (
+        zlib.crc32(b"".join(np.ascontiguousarray(array).tobytes() for array in arrays))
+        % (2**15 - 1)
+        + 1
+    )
 
 
 def gene_hashes(mean: np.ndarray) -> np.ndarray:
@@ -28,11 +32,17 @@ def gene_hashes(mean: np.ndarray) -> np.ndarray:
 
 def _value_bits(values: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
-        return (np.nan_to_num(values).astype(np.float32).view(np.uint32) >> 32 - BITS).astype(np.int64)
+        return (np.nan_to_num(values).astype(np.float32).view(np.uint32) >> 32 - BITS).astype(
+            np.int64
+        )
 
 
 def make(fit_id: int, probes: Probes, mean: np.ndarray) -> np.ndarray:
-    return fit_id << 2 * BITS | gene_hashes(mean)[probes.row_columns] << BITS | _value_bits(probes.row_values)
+    return (
+        fit_id << 2 * BITS
+        | gene_hashes(mean)[probes.row_columns] << BITS
+        | _value_bits(probes.row_values)
+    )
 
 
 def owners(stamps: np.ndarray) -> np.ndarray:

@@ -1,15 +1,14 @@
 """Write results to an AnnData all at once, or not at all."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
-from anndata import AnnData, ImplicitModificationWarning
+from anndata import AnnData
 
 from ..._blocks.sources import kind_of
-from ..._messages import InputError
+from ..._messages import Cure, InputError
 from ..arguments.values import in_memory, require_anndata
 from .entries import in_memory_entry, is_lazy
 
@@ -20,30 +19,43 @@ def target(adata: AnnData, copy: bool) -> AnnData:
     if copy:
         return adata.to_memory(copy=True) if adata.isbacked else _copy(adata)
     if adata.is_view and adata.isbacked:
-        raise InputError("`adata` is a view of a backed file, which cannot hold results. Use `.to_memory()`.")
+        raise InputError(
+            "`adata` is a view of a backed file, which cannot hold results.",
+            Cure("Use `.to_memory()`."),
+        )
     return adata
 
 
 def _copy(adata: AnnData) -> AnnData:
     """Copy an object. Matrices on disk are shared, since anndata cannot copy them and we never write to them."""
     matrices = {None: adata.X, **_entries(adata.layers)}
-    stored = {name for name, data in matrices.items() if data is not None and kind_of(data).endswith("on disk")}
+    stored = {
+        name
+        for name, data in matrices.items()
+        if data is not None and kind_of(data).endswith("on disk")
+    }
     if not stored:
         return adata.copy()
-    matrices = {name: data if name in stored or data is None else data.copy() for name, data in matrices.items()}
-    slots = {slot: deepcopy(_entries(getattr(adata, slot))) for slot in ("obsm", "varm", "obsp", "varp", "uns")}
-    return AnnData(matrices.pop(None), adata.obs.copy(), adata.var.copy(), layers=matrices, raw=adata.raw, **slots)
+    matrices = {
+        name: data if name in stored or data is None else data.copy()
+        for name, data in matrices.items()
+    }
+    slots = {
+        slot: deepcopy(_entries(getattr(adata, slot)))
+        for slot in ("obsm", "varm", "obsp", "varp", "uns")
+    }
+    return AnnData(
+        matrices.pop(None),
+        adata.obs.copy(),
+        adata.var.copy(),
+        layers=matrices,
+        raw=adata.raw,
+        **slots,
+    )
 
 
 def _entries(mapping: Any) -> dict[Any, Any]:
     return {key: mapping[key] for key in mapping if key is not None}
-
-
-def _set_table(adata: AnnData, axis: str, table: Any) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ImplicitModificationWarning)
-        warnings.filterwarnings("ignore", ".*names are not unique")  # the user has been told already
-        setattr(adata, axis, table)
 
 
 @contextmanager
@@ -54,19 +66,19 @@ def transaction(adata: AnnData) -> Iterator[None]:
     """
     if adata.is_view:
         # Any assignment makes a view its own object, so that its parent stays untouched.
-        _set_table(adata, "obs", in_memory(adata.obs).copy())
+        adata.obs = in_memory(adata.obs).copy()
     tables = {axis: getattr(adata, axis) for axis in ("obs", "var")}
     mappings = {slot: _entries(getattr(adata, slot)) for slot in ("obsm", "varm", "layers", "uns")}
     try:
         for axis, table in tables.items():
-            _set_table(adata, axis, in_memory(table).copy(deep=False))
+            setattr(adata, axis, in_memory(table).copy(deep=False))
         for key, entry in mappings["uns"].items():
             if isinstance(entry, Mapping) and "format_version" in entry and is_lazy(entry):
                 adata.uns[key] = in_memory_entry(entry)
         yield
     except BaseException:
         for axis, table in tables.items():
-            _set_table(adata, axis, table)
+            setattr(adata, axis, table)
         for slot, before in mappings.items():
             mapping = getattr(adata, slot)
             now = _entries(mapping)

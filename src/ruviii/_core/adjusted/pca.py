@@ -48,12 +48,19 @@ def _row_gram(block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray
     return values.T @ values
 
 
-def _loadings(block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+def _loadings(
+    block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray, u: np.ndarray
+) -> list[np.ndarray]:
     return [_gene_block(block, genes, slopes, w) @ u]
 
 
 def principal_components(
-    matrix: Matrix, w: np.ndarray, alpha: np.ndarray, genes: np.ndarray, n_comps: int, approximate: bool = False
+    matrix: Matrix,
+    w: np.ndarray,
+    alpha: np.ndarray,
+    genes: np.ndarray,
+    n_comps: int,
+    approximate: bool = False,
 ) -> Components:
     """Return the PCs over a mask of genes. With no factors in `w`, they are the PCs of Y.
 
@@ -63,13 +70,17 @@ def principal_components(
     mean = adjusted_means(matrix, w, alpha)
     exact = linalg.wants_exact(min(m, n), n_comps)
     if approximate and quick.is_worthwhile(m, n, n_comps):
-        values, v, scores, total = quick.solve(matrix, w, alpha[:, genes], mean[genes], genes, n_comps)
+        values, v, scores, total = quick.solve(
+            matrix, w, alpha[:, genes], mean[genes], genes, n_comps
+        )
     elif exact and m < n:
         turned, rows = matrix.transposed(np.arange(m)), (genes, np.column_stack([alpha.T, mean]))
         w = np.column_stack([w, np.ones(m)])  # the mean is one more factor
         (gram,) = turned.run(Job(partial(_row_gram, w=w), rows), label="PCA")
         total, (values, u) = np.trace(gram), linalg.top_eigenpairs(gram, n_comps)
-        v = np.concatenate(turned.run(Job(partial(_loadings, w=w, u=u), rows), label="PCA loadings")[0])
+        v = np.concatenate(
+            turned.run(Job(partial(_loadings, w=w, u=u), rows), label="PCA loadings")[0]
+        )
         v /= np.maximum(np.linalg.norm(v, axis=0), np.finfo(float).tiny)
         flip = linalg.signs(v.T)
         v, scores = v * flip, (u * np.sqrt(values) * flip).astype(matrix.dtype)
@@ -78,7 +89,10 @@ def principal_components(
         if exact:
             (gram,) = matrix.run(Job(centred.gram, (w,)), label="PCA")
             total = np.trace(gram)
-            values, v = (part.astype(float) for part in linalg.top_eigenpairs(gram.astype(matrix.dtype), n_comps))
+            values, v = (
+                part.astype(float)
+                for part in linalg.top_eigenpairs(gram.astype(matrix.dtype), n_comps)
+            )
         else:
             (total,) = matrix.run(Job(centred.squares, (w,)), label="PCA")
             values, v, _ = linalg.krylov_eigenpairs(
@@ -89,11 +103,18 @@ def principal_components(
             )
         v *= linalg.signs(v.T)
         scores = drain(matrix.run(Job(partial(centred.scores, v=v), (w,)), label="PCA scores")[0])
-    return Components(scores, v, values / max(m - 1, 1), values / max(total, np.finfo(float).tiny), mean[genes])
+    return Components(
+        scores, v, values / max(m - 1, 1), values / max(total, np.finfo(float).tiny), mean[genes]
+    )
 
 
 def scores_on(
-    matrix: Matrix, w: np.ndarray, alpha: np.ndarray, genes: np.ndarray, mean: np.ndarray, loadings: np.ndarray
+    matrix: Matrix,
+    w: np.ndarray,
+    alpha: np.ndarray,
+    genes: np.ndarray,
+    mean: np.ndarray,
+    loadings: np.ndarray,
 ) -> np.ndarray:
     """Place adjusted observations on given axes, about a given mean of the chosen genes."""
     narrow, columns = matrix.narrowed(genes)

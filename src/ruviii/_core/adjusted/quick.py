@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._blocks import Block, Job, Matrix
 from ..._blocks.jobs import drain
-from ..._messages import warn
+from ..._messages import Cure, warn
 from .. import linalg
 from .centred import Centred
 
@@ -32,7 +32,9 @@ def _gram_of_some(block: Block, w: np.ndarray, used: np.ndarray, centred: Centre
     return centred.gram(block, w) if used.all() else centred.gram(block[rows], w[rows])
 
 
-def _start(matrix: Matrix, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray, genes: np.ndarray, k: int) -> np.ndarray:
+def _start(
+    matrix: Matrix, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray, genes: np.ndarray, k: int
+) -> np.ndarray:
     starts = np.linspace(0, len(w) - RUN_ROWS, N_RUNS).astype(int)
     rows = np.unique(starts[:, None] + np.arange(RUN_ROWS))  # in runs, which a file gives cheaply
     narrow, columns = matrix.narrowed(genes)
@@ -45,7 +47,9 @@ def _start(matrix: Matrix, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray, g
     (gram,) = narrow.run(Job(partial(_gram_of_some, centred=centred), (w, used)), label="PCA")
     block[top, SPARE:] = linalg.top_eigenpairs(gram, k + SPARE)[1]
     # A component may lie wholly in the other genes. The seed is fixed, as there is one exact answer to approach.
-    block[rest, :SPARE] = linalg.leading_axes(glimpse[:, rest], SPARE, np.random.default_rng(0), rounds=2)[1]
+    block[rest, :SPARE] = linalg.leading_axes(
+        glimpse[:, rest], SPARE, np.random.default_rng(0), rounds=2
+    )[1]
     return linalg.orthonormal(block, block[:, :0])
 
 
@@ -69,21 +73,34 @@ def solve(
     for step in range(MOST_PASSES):
         keep = (step + 1) * len(w) * width <= KEPT_ENTRIES
         kept *= keep
-        jobs = [Job(partial(_step, centred=centred, v=block, keep=keep), (w,)), Job(centred.squares, (w,))]
+        jobs = [
+            Job(partial(_step, centred=centred, v=block, keep=keep), (w,)),
+            Job(centred.squares, (w,)),
+        ]
         (scores, image), *squares = narrow.run(*jobs[: 1 if step else 2], label="PCA")
-        total, basis, images = total + sum(squares), np.hstack([basis, block]), np.hstack([images, image])
+        total, basis, images = (
+            total + sum(squares),
+            np.hstack([basis, block]),
+            np.hstack([images, image]),
+        )
         kept += [scores] * keep
         values, turn = linalg.top_eigenpairs((basis.T @ images + images.T @ basis) / 2, k)
         errors = images @ turn - basis @ turn * values
         # What a pass gains shrinks as its residuals do. The gains still to come are summed as a geometric series.
-        gain, ratio = values.sum() - held, (now := float((errors**2 / np.maximum(values, 1e-300)).sum())) / residual
+        gain, ratio = (
+            values.sum() - held,
+            (now := float((errors**2 / np.maximum(values, 1e-300)).sum())) / residual,
+        )
         missing = gain * ratio / (1 - ratio) / values.sum() if step and ratio < 1 else np.inf
         if missing < TOLERANCE or now <= 1e-9 * values.sum():
             break
         held, residual = values.sum(), now
         block = linalg.orthonormal(image, basis)
     else:
-        warn("The quick solver has not converged, so the later PCs are approximate. Run `ruv.tl.pca(exact=True)`.")
+        warn(
+            "The quick solver has not converged, so the later PCs are approximate.",
+            Cure("Run `ruv.tl.pca(exact=True)`."),
+        )
     turn *= linalg.signs((basis @ turn).T)
     if keep:
         right, parts = turn.astype(kept[0][0].dtype), []
@@ -92,5 +109,7 @@ def solve(
         parts.reverse()
         scores = drain(parts)
     else:
-        scores = drain(narrow.run(Job(partial(centred.scores, v=basis @ turn), (w,)), label="PCA scores")[0])
+        scores = drain(
+            narrow.run(Job(partial(centred.scores, v=basis @ turn), (w,)), label="PCA scores")[0]
+        )
     return values, basis @ turn, scores, total

@@ -21,7 +21,9 @@ class Shares:
     usable: np.ndarray  # the genes that vary, and are mostly observed
 
 
-def _cross_products(block: Block, design: sparse.csr_array, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _cross_products(
+    block: Block, design: sparse.csr_array, mean: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     products, squares = np.zeros((design.shape[1], len(mean))), np.zeros(len(mean))
     for rows, chunk in dense_chunks(block):
         used = np.flatnonzero(np.diff(design.indptr[rows.start : rows.stop + 1]))
@@ -40,7 +42,11 @@ def _explained(gram: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, int]
 
 
 def variance_shares(
-    matrix: Matrix, seen: Survey, biology: np.ndarray, factors: list[np.ndarray], quantities: list[np.ndarray]
+    matrix: Matrix,
+    seen: Survey,
+    biology: np.ndarray,
+    factors: list[np.ndarray],
+    quantities: list[np.ndarray],
 ) -> Shares:
     """Credit biology with what it adds to the unwanted variables, and those with what they add to it.
 
@@ -48,17 +54,27 @@ def variance_shares(
     """
     used = biology >= 0
     kinds = groups.indicator(biology)
-    columns = [groups.indicator(groups.combine(np.where(used, 0, -1), codes + 1)) for codes in factors]
+    columns = [
+        groups.indicator(groups.combine(np.where(used, 0, -1), codes + 1)) for codes in factors
+    ]
     for values in quantities:
         columns.append(
-            sparse.csr_array((np.nan_to_num((values - np.nanmean(values)) / np.nanstd(values)) * used)[:, None])
+            sparse.csr_array(
+                (np.nan_to_num((values - np.nanmean(values)) / np.nanstd(values)) * used)[:, None]
+            )
         )
     known = sparse.hstack([sparse.csr_array(used[:, None] * 1.0), *columns], format="csr")
-    job = Job(partial(_cross_products, mean=seen.mean), (sparse.hstack([kinds, known], format="csr"),))
+    job = Job(
+        partial(_cross_products, mean=seen.mean), (sparse.hstack([kinds, known], format="csr"),)
+    )
     ((products, squares),) = matrix.run(job, label="Scoring genes")
 
     # Biology's groups are orthogonal, so they are swept out without a solve, however many there are.
-    sizes, on_kinds, on_known = groups.sizes(biology), products[: kinds.shape[1]], products[kinds.shape[1] :]
+    sizes, on_kinds, on_known = (
+        groups.sizes(biology),
+        products[: kinds.shape[1]],
+        products[kinds.shape[1] :],
+    )
     gram, overlap = (known.T @ known).toarray(), (kinds.T @ known).toarray()
     known_alone, known_rank = _explained(gram, on_known)
     known_added, added_rank = _explained(
@@ -72,4 +88,6 @@ def variance_shares(
     total = np.where(usable, total, np.nan)
     unwanted = known_added - added_rank * noise if columns else noise * n_used
     biological = both - known_alone - biology_rank * noise
-    return Shares(biological / total, unwanted / total, np.sqrt(2 * max(biology_rank, 1)) / n_used, usable)
+    return Shares(
+        biological / total, unwanted / total, np.sqrt(2 * max(biology_rank, 1)) / n_used, usable
+    )

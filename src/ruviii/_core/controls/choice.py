@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..._blocks import Matrix
-from ..._messages import InputError, muted
+from ..._messages import Argument, Cure, Fact, InputError, muted
 from ..design import Design
 from ..fit import estimator, heldout
 from ..scale import warn_of_counts
@@ -22,15 +22,24 @@ def scores(shares: Shares) -> np.ndarray:
     Both are padded by what chance gives, so that a gene with no signal at all scores near 0.
     """
     pad = shares.by_chance
-    return np.log2((np.maximum(shares.unwanted, 0) + pad) / (np.maximum(shares.biological, 0) + pad))
+    return np.log2(
+        (np.maximum(shares.unwanted, 0) + pad) / (np.maximum(shares.biological, 0) + pad)
+    )
 
 
 def _best(shares: Shares, candidates: np.ndarray, how_many: float | None) -> np.ndarray:
     pool = np.flatnonzero(candidates & shares.usable)
     if not len(pool):
-        raise InputError("None of the candidate `genes` both varies and is mostly observed. Give others.")
+        raise InputError(
+            Fact(
+                "None of the candidate ", Argument("genes"), " both varies and is mostly observed."
+            ),
+            Cure("Give others."),
+        )
     if how_many is None:
-        how_many = min(max(round(DEFAULT_SHARE * shares.usable.sum()), DEFAULT_LEAST), (len(pool) + 1) // 2)
+        how_many = min(
+            max(round(DEFAULT_SHARE * shares.usable.sum()), DEFAULT_LEAST), (len(pool) + 1) // 2
+        )
     count = max(1, round(how_many * len(pool) if how_many < 1 else how_many))
     chosen = np.zeros(len(candidates), bool)
     chosen[pool[np.argsort(-scores(shares)[pool], kind="stable")[:count]]] = True

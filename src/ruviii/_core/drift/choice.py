@@ -30,7 +30,9 @@ def _pairs(codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 class Trial:
     """Pairs of runs to judge by, and folds that hide them from the fit."""
 
-    def __init__(self, specimen: np.ndarray, batch: np.ndarray, qc: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self, specimen: np.ndarray, batch: np.ndarray, qc: np.ndarray, rng: np.random.Generator
+    ) -> None:
         self.specimen, self.rng = specimen, rng
         strangers = _pairs(np.where(qc, -1, batch), rng)
         self.strangers = strangers[np.ptp(specimen[strangers], axis=1) > 0]
@@ -66,8 +68,13 @@ class Trial:
                 if k and (fit is None or k > len(fit.alpha)):
                     found.append(np.full((len(twins), y.shape[1]), np.inf))
                     continue
-                values = y - w_hat.w_at_smaller_k(fit.w, fit.t, k) @ fit.alpha[:k] if k and fit else y
-                own, other = (np.abs(values[pairs[:, 0]] - values[pairs[:, 1]]) for pairs in (twins, self.strangers))
+                values = (
+                    y - w_hat.w_at_smaller_k(fit.w, fit.t, k) @ fit.alpha[:k] if k and fit else y
+                )
+                own, other = (
+                    np.abs(values[pairs[:, 0]] - values[pairs[:, 1]])
+                    for pairs in (twins, self.strangers)
+                )
                 typical = groups.observed_medians(other)
                 found.append(own / np.where(typical > 0, typical, np.nan))
         return np.array([_typical(np.vstack(found)) for found in gaps])
@@ -80,11 +87,20 @@ def _typical(ratios: np.ndarray) -> float:
 
 
 def choose(
-    logs: np.ndarray, levelled: np.ndarray, trial: Trial, controls: np.ndarray, k: int | None, named_controls: bool
+    logs: np.ndarray,
+    levelled: np.ndarray,
+    trial: Trial,
+    controls: np.ndarray,
+    k: int | None,
+    named_controls: bool,
 ) -> tuple[bool, int, dict[str, np.ndarray]]:
     """Return whether to remove the drift, k, and the table of held-out errors."""
     if not trial.is_possible:
-        return True, k or 0, {"drift": np.empty(0, bool), "k": np.empty(0, int), "error": np.empty(0)}
+        return (
+            True,
+            k or 0,
+            {"drift": np.empty(0, bool), "k": np.empty(0, int), "error": np.empty(0)},
+        )
     most = controls.sum() // (2 if named_controls else FEATURES_TO_A_FACTOR)
     ks = KS[most >= KS] if k is None else np.array([k])
     used = np.zeros(len(controls), bool)
@@ -93,9 +109,16 @@ def choose(
     # Replicates that stay within their batch cannot see what levelling the batches does.
     steps = [False, True] if trial.spans_batches else [True]
     errors = np.array(
-        [trial.errors((levelled if step else logs)[:, used].astype(float), controls[used], ks) for step in steps]
+        [
+            trial.errors((levelled if step else logs)[:, used].astype(float), controls[used], ks)
+            for step in steps
+        ]
     )
-    table = {"drift": np.repeat(steps, len(ks)), "k": np.tile(ks, len(steps)), "error": errors.ravel()}
+    table = {
+        "drift": np.repeat(steps, len(ks)),
+        "k": np.tile(ks, len(steps)),
+        "error": errors.ravel(),
+    }
     if np.isnan(errors).all():
         return True, k or 0, table
     if not ks[0] and np.fmin.reduce(errors[:, 0]) <= np.nanmin(errors) * (1 + FIRST_GAIN):
@@ -108,6 +131,8 @@ def choose(
 def least_biological(y: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """Flag the four fifths of the features in which these groups explain the least."""
     values, kinds = y[kinds >= 0], groups.renumber(kinds[kinds >= 0])
-    within, total = ((groups.observed_deviations(values, codes)[0] ** 2).sum(0) for codes in (kinds, 0 * kinds))
+    within, total = (
+        (groups.observed_deviations(values, codes)[0] ** 2).sum(0) for codes in (kinds, 0 * kinds)
+    )
     unexplained = within / np.maximum(total, 1e-300)
     return unexplained >= np.quantile(unexplained, 0.2)

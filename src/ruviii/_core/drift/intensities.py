@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._messages import InputError, warn
+from ..._messages import Argument, Cure, InputError, warn
 
 LARGEST_LOG = 64.0
 
@@ -15,13 +15,20 @@ def checked_logs(values: np.ndarray, log: bool) -> np.ndarray:
     skewed = low > 0 and high - middle > 5 * (middle - low)
     if not log:
         if high > LARGEST_LOG or (skewed and high > 10 * middle):
-            warn(f"The values reach {some.max():,.0f}, so they look like intensities, not logs. Leave `log` as True.")
+            warn(
+                f"The values reach {some.max():,.0f}, so they look like intensities, not logs.",
+                Cure("Leave ", Argument("log"), " as True."),
+            )
         return values.copy()
     if middle > 0 and high < LARGEST_LOG and not skewed:
-        warn(f"The values reach only {some.max():.3g}, so they look like logs already. If so, give `log=False`.")
+        warn(
+            f"The values reach only {some.max():.3g}, so they look like logs already.",
+            Cure("If so, give ", Argument("log", False), "."),
+        )
     if n_negative := int((values < 0).sum()):
         raise InputError(
-            f"The matrix holds {n_negative:,} negative values, which have no logarithm. If the values are logs "
-            "already, give `log=False`. Otherwise set those to NaN."
+            f"The matrix holds {n_negative:,} negative values, which have no logarithm.",
+            Cure("If the values are logs already, give ", Argument("log", False), "."),
+            Cure("Otherwise set those to NaN."),
         )
     return np.log2(values, out=np.full_like(values, np.nan), where=values > 0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._messages import examples, warn
+from ..._messages import Argument, Cure, Fact, examples, warn
 from .. import groups
 
 FEWEST_RUNS = 8  # that a batch needs for more than a level
@@ -34,7 +34,9 @@ class Batch:
         waves = np.arange(1, min(len(times) // 2, MOST_WAVES) + 1)
         x, curves = clock[places] / (clock[-1] + 0.5), np.zeros((len(rows), len(waves) + 2))
         # Cosines are flat at both ends, so a slope and a bend of like size join them.
-        curves[known] = np.column_stack([np.cos(np.pi * np.outer(x, waves)) / waves**DECAY, 4 * x, 6 * (x - 0.5) ** 2])
+        curves[known] = np.column_stack(
+            [np.cos(np.pi * np.outer(x, waves)) / waves**DECAY, 4 * x, 6 * (x - 0.5) ** 2]
+        )
         curves[known] -= curves[known].mean(0)
         u, s, _ = np.linalg.svd(curves, full_matrices=False)
         kept = s > 1e-6 * s[0]
@@ -48,8 +50,10 @@ class Runs:
 
     @classmethod
     def of(cls, batch: np.ndarray, order: np.ndarray, kinds: list[np.ndarray]) -> "Runs":
-        in_order = (rows[np.argsort(order[rows], kind="stable")] for rows in groups.members(batch))
-        return cls([Batch.of(rows, order[rows]) for rows in in_order], kinds)
+        sorted_batches = (
+            rows[np.argsort(order[rows], kind="stable")] for rows in groups.members(batch)
+        )
+        return cls([Batch.of(rows, order[rows]) for rows in sorted_batches], kinds)
 
     def unexplained(self, codes: np.ndarray, n_curves: int) -> float:
         """Return the least share of any contrast between groups that the batches' slowest curves leave."""
@@ -61,19 +65,34 @@ class Runs:
         parts = []
         for batch in self.batches:
             if (own := seen[batch.rows]).any():
-                parts.append(np.linalg.qr(batch.basis[own, : 1 + n_curves])[0].T @ u[batch.rows[own]])
+                parts.append(
+                    np.linalg.qr(batch.basis[own, : 1 + n_curves])[0].T @ u[batch.rows[own]]
+                )
         return 1 - float(np.linalg.norm(np.vstack(parts), 2) ** 2) if u.shape[1] else 1.0
 
 
-def warn_of_confounding(runs: Runs, name: str, codes: np.ndarray, batch: list[str], order: str | None) -> None:
+def warn_of_confounding(
+    runs: Runs, name: str, codes: np.ndarray, batch: list[str], order: str | None
+) -> None:
     n_runs, n_groups = (codes >= 0).sum(), groups.count(codes)
-    for n_curves, other in ((0, f"the batch ({examples(batch)})"), (SLOW_CURVES, f"the run order ({order!r})")):
+    for n_curves, other in (
+        (0, f"the batch ({examples(batch)})"),
+        (SLOW_CURVES, f"the run order ({order!r})"),
+    ):
         spent = sum(min(1 + n_curves, batch.basis.shape[1]) for batch in runs.batches) - 1
         # This much would be left of the worst contrast if the runs were in random order.
-        by_chance = max(0, 1 - (np.sqrt(spent) + np.sqrt(max(n_groups - 2, 0))) ** 2 / max(n_runs, 1))
-        if n_groups > 1 and runs.unexplained(codes, n_curves) < max(CONFOUNDED * by_chance, 1e-6 * (not n_curves)):
+        by_chance = max(
+            0, 1 - (np.sqrt(spent) + np.sqrt(max(n_groups - 2, 0))) ** 2 / max(n_runs, 1)
+        )
+        if n_groups > 1 and runs.unexplained(codes, n_curves) < max(
+            CONFOUNDED * by_chance, 1e-6 * (not n_curves)
+        ):
             warn(
-                f"`biology` column {name!r} is confounded with {other}. Its differences are kept, and so may hold "
-                "unwanted variation. Check them in the QCs, or run the samples again in random order."
+                Fact(
+                    Argument("biology"),
+                    f" column {name!r} is confounded with {other}. Its differences are kept, and "
+                    "so may hold unwanted variation.",
+                ),
+                Cure("Check them in the QCs, or run the samples again in random order."),
             )
             return

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._blocks import sizes
-from ..._blocks.threads import in_order
+from ..._blocks.threads import map_on_threads
 from .. import groups
 from .runs import FEWEST_RUNS, Batch, Runs
 
@@ -22,7 +22,10 @@ def _lasting(values: np.ndarray, least: np.ndarray) -> np.ndarray:
         return np.add.reduce([flags[i : i + n] for i in range(WINDOW)], dtype=np.int8)
 
     # Counting finds the few windows that are worth sorting.
-    counts, beyond = in_window(~np.isnan(values)), np.maximum(in_window(values > least), in_window(values < -least))
+    counts, beyond = (
+        in_window(~np.isnan(values)),
+        np.maximum(in_window(values > least), in_window(values < -least)),
+    )
     starts, features = np.nonzero((2 * beyond > counts) & (counts > WINDOW // 2))
     windows = values[starts + np.arange(WINDOW)[:, None], features]
     out[starts + WINDOW // 2, features] = groups.observed_medians(windows)
@@ -37,7 +40,10 @@ def _tamed(residuals: np.ndarray, runs: Runs) -> np.ndarray:
     # Where most values tie, as at a detection limit, the median says nothing.
     overall = np.where(overall > 0, overall, np.nansum(size, axis=0) / len(size))
     for batch in runs.batches:
-        own, spread = residuals[batch.rows], 1.4826 * np.fmax(groups.observed_medians(size[batch.rows]), overall)
+        own, spread = (
+            residuals[batch.rows],
+            1.4826 * np.fmax(groups.observed_medians(size[batch.rows]), overall),
+        )
         lasting = _lasting(own, CLIP * spread) if len(batch.variances) else np.zeros_like(own)
         own = own - lasting
         out[batch.rows] = lasting + np.where(
@@ -49,10 +55,15 @@ def _tamed(residuals: np.ndarray, runs: Runs) -> np.ndarray:
 def _median_polish(y: np.ndarray, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
     """Return the part of y that is the batches' medians, and that which is the groups'."""
     levels, kept = np.zeros_like(y), np.zeros_like(y)
-    every = [(levels, [batch.rows for batch in runs.batches]), *((kept, groups.members(codes)) for codes in runs.kinds)]
+    every = [
+        (levels, [batch.rows for batch in runs.batches]),
+        *((kept, groups.members(codes)) for codes in runs.kinds),
+    ]
     for part, members in every * (2 if runs.kinds else 1):
         for rows in members:
-            part[rows] += np.nan_to_num(groups.observed_medians(y[rows] - levels[rows] - kept[rows]))
+            part[rows] += np.nan_to_num(
+                groups.observed_medians(y[rows] - levels[rows] - kept[rows])
+            )
     return levels, kept
 
 
@@ -72,8 +83,15 @@ def _likelihoods(batch: Batch, values: np.ndarray, seen: np.ndarray) -> np.ndarr
 
 
 def _strengths(values: np.ndarray, seen: np.ndarray, runs: Runs) -> np.ndarray:
-    each = np.array([_likelihoods(batch, values[batch.rows], seen[batch.rows]) for batch in runs.batches])
-    enough = np.array([(seen[batch.rows].sum(0) >= FEWEST_RUNS) & bool(len(batch.variances)) for batch in runs.batches])
+    each = np.array(
+        [_likelihoods(batch, values[batch.rows], seen[batch.rows]) for batch in runs.batches]
+    )
+    enough = np.array(
+        [
+            (seen[batch.rows].sum(0) >= FEWEST_RUNS) & bool(len(batch.variances))
+            for batch in runs.batches
+        ]
+    )
     return STRENGTHS[(each + SHARED * (each.sum(0) - each)).argmax(1)] * enough
 
 
@@ -88,11 +106,17 @@ def _solve(
         present = np.flatnonzero(design[batch.rows].any(0))
         own = design[np.ix_(batch.rows, present)]
         both = np.hstack([basis, own])
-        gram = (mask @ (both[:, :, None] * both[:, None]).reshape(len(both), -1)).reshape(n, len(both.T), -1)
+        gram = (mask @ (both[:, :, None] * both[:, None]).reshape(len(both), -1)).reshape(
+            n, len(both.T), -1
+        )
         # The slight pull on the level settles a confounded design in favour of the groups.
-        penalty = np.column_stack([np.full(n, 1e-7), 1 / np.maximum(np.outer(strength, batch.variances), 1e-12)])
+        penalty = np.column_stack(
+            [np.full(n, 1e-7), 1 / np.maximum(np.outer(strength, batch.variances), 1e-12)]
+        )
         gram[:, np.arange(m), np.arange(m)] += penalty
-        sides = np.concatenate([((values[batch.rows].T * mask) @ basis)[..., None], gram[:, :m, m:]], axis=2)
+        sides = np.concatenate(
+            [((values[batch.rows].T * mask) @ basis)[..., None], gram[:, :m, m:]], axis=2
+        )
         answer = np.linalg.solve(gram[:, :m, :m], sides)
         swept = gram[:, m:, :m] @ answer
         normal[:, present[:, None], present] += gram[:, m:, m:] - swept[..., 1:]
@@ -101,7 +125,9 @@ def _solve(
     levels = np.linalg.solve(normal + 1e-11 * np.eye(q), right[..., None])
     curves = np.zeros_like(values)
     for batch, (present, answer) in zip(runs.batches, solved, strict=True):
-        curves[batch.rows] = batch.basis @ (answer[..., :1] - answer[..., 1:] @ levels[:, present])[..., 0].T
+        curves[batch.rows] = (
+            batch.basis @ (answer[..., :1] - answer[..., 1:] @ levels[:, present])[..., 0].T
+        )
     return curves, design @ levels[..., 0].T
 
 
@@ -116,7 +142,9 @@ def _some_features(y: np.ndarray, runs: Runs, design: np.ndarray) -> tuple[np.nd
         values = curves + _tamed(y - curves - kept, runs)
         strengths = _strengths(values, seen, runs)
         curves, kept = _solve(values + kept, seen, runs, design, strengths)
-    curves -= (curves * seen).sum(0) / np.maximum(seen.sum(0), 1)  # so that each feature keeps its mean
+    curves -= (curves * seen).sum(0) / np.maximum(
+        seen.sum(0), 1
+    )  # so that each feature keeps its mean
     return curves * batched, strengths.max(0) > 0
 
 
@@ -125,9 +153,13 @@ def fit_curves(y: np.ndarray, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
     columns = [groups.indicator(codes).toarray() for codes in runs.kinds]
     design = np.hstack([np.empty((len(y), 0)), *columns])
     width = max(len(batch.basis.T) for batch in runs.batches) + design.shape[1]
-    parts = sizes.spans(y.shape[1], max(4 * len(y), width**2, width * design.shape[1] * len(runs.batches)))
+    parts = sizes.spans(
+        y.shape[1], max(4 * len(y), width**2, width * design.shape[1] * len(runs.batches))
+    )
     curves, smoothed = np.empty(y.shape, y.dtype), np.empty(y.shape[1], bool)
-    results = in_order(_some_features, ((y[:, part], runs, design) for part in parts), alone=len(parts) == 1)
+    results = map_on_threads(
+        _some_features, ((y[:, part], runs, design) for part in parts), alone=len(parts) == 1
+    )
     for part, result in zip(parts, results, strict=True):
         curves[:, part], smoothed[part] = result
     return curves, smoothed

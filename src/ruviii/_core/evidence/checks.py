@@ -10,7 +10,7 @@ from .. import groups
 from ..design import Design
 from ..fit.estimator import too_few_controls
 from ..prps.strata import unlinked_levels
-from .measures import beyond_chance
+from .measures import adjusted_r_squared
 
 FLATTERS = "Used in the fit, so it flatters the result."
 # Rules of thumb. The theorems are asymptotic, and give no thresholds.
@@ -34,7 +34,7 @@ def enough_controls(k: int, n_controls: int) -> Check:
     return Check("controls per factor", "", n_controls / k, concern, words)
 
 
-def span(w: np.ndarray, design: Design) -> Check:
+def replicates_span_w(w: np.ndarray, design: Design) -> Check:
     """Estimate λ_M/λ_m, in the basis of Ŵ in which the replicates' scatter is the identity."""
     rows = design.average(w)
     inside = groups.deviations(rows, design.sets)
@@ -55,7 +55,9 @@ def span(w: np.ndarray, design: Design) -> Check:
     return Check("λ_M/λ_m", "", ratio, stretch > MOST_STRETCH, words)
 
 
-def linked(name: str, levels: np.ndarray, level_names: list[str], design: Design, condition: np.ndarray) -> Check:
+def linked(
+    name: str, levels: np.ndarray, level_names: list[str], design: Design, condition: np.ndarray
+) -> Check:
     apart = unlinked_levels(design.membership(), levels, condition)
     words = f"Replicate sets link all levels of {name!r}."
     if len(apart):
@@ -66,8 +68,10 @@ def linked(name: str, levels: np.ndarray, level_names: list[str], design: Design
     return Check("unlinked levels", name, len(apart), bool(len(apart)), words)
 
 
-def controls_follow(name: str, biology: np.ndarray, adjusted_controls: np.ndarray, are_most: bool) -> Check:
-    share = float(beyond_chance(adjusted_controls, biology, pooled=True)[0])
+def controls_follow(
+    name: str, biology: np.ndarray, adjusted_controls: np.ndarray, are_most: bool
+) -> Check:
+    share = float(adjusted_r_squared(adjusted_controls, biology, pooled=True)[0])
     concern = share > MOST_IN_CONTROLS and not are_most
     words = f"{name!r} explains {share:.0%} of the adjusted controls' variance"
     if concern:
@@ -78,7 +82,7 @@ def controls_follow(name: str, biology: np.ndarray, adjusted_controls: np.ndarra
 
 
 def factors_follow(name: str, biology: np.ndarray, w: np.ndarray) -> Check:
-    shares = beyond_chance(w, biology)
+    shares = adjusted_r_squared(w, biology)
     concern = bool(shares.max() > MOST_IN_FACTOR)
     words = f"{name!r} explains at most {shares.max():.0%} of any factor of Ŵ."
     if concern:

@@ -23,9 +23,17 @@ class Sample:
     original: Matrix  # before any correction, where a step came before the fit
 
     @classmethod
-    def of(cls, matrix: Matrix, w: np.ndarray, alpha: np.ndarray, rows: np.ndarray, original: Matrix) -> "Sample":
+    def of(
+        cls, matrix: Matrix, w: np.ndarray, alpha: np.ndarray, rows: np.ndarray, original: Matrix
+    ) -> "Sample":
         drawn = Matrix(matrix.rows(rows))
-        return cls(rows, drawn, w[rows], alpha, drawn if original is matrix else Matrix(original.rows(rows)))
+        return cls(
+            rows,
+            drawn,
+            w[rows],
+            alpha,
+            drawn if original is matrix else Matrix(original.rows(rows)),
+        )
 
     def genes(self, rng: np.random.Generator, among: np.ndarray | None = None) -> np.ndarray:
         """Return the positions of all genes, or of as many as can be held dense."""
@@ -34,7 +42,9 @@ class Sample:
 
     def values(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return these genes before and after."""
-        before, fitted = (dense(matrix.data[:, genes]).astype(float) for matrix in (self.original, self.matrix))
+        before, fitted = (
+            dense(matrix.data[:, genes]).astype(float) for matrix in (self.original, self.matrix)
+        )
         return before, fitted - self.w @ self.alpha[:, genes]
 
     def components(self, genes: np.ndarray, n_comps: int) -> tuple[Components, Components]:
@@ -43,7 +53,9 @@ class Sample:
         return before, principal_components(self.matrix, self.w, self.alpha, genes, n_comps)
 
 
-def sums_of_squares(values: np.ndarray, variable: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def sums_of_squares(
+    values: np.ndarray, variable: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each column's explained and total sum of squares, and the share that chance would explain.
 
     An integer `variable` holds group codes. A float one is a quantity, fitted by a straight line.
@@ -57,7 +69,11 @@ def sums_of_squares(values: np.ndarray, variable: np.ndarray) -> tuple[np.ndarra
         within, left = groups.observed_deviations(values, groups.renumber(variable))
         return total - (within**2).sum(0), total, 1 - left / np.maximum(freedom, 1)
     x = groups.observed_deviations(np.where(np.isnan(values), np.nan, variable[:, None]), one)[0]
-    return (x * centred).sum(0) ** 2 / np.maximum((x**2).sum(0), 1e-300), total, 1 / np.maximum(freedom, 1)
+    return (
+        (x * centred).sum(0) ** 2 / np.maximum((x**2).sum(0), 1e-300),
+        total,
+        1 / np.maximum(freedom, 1),
+    )
 
 
 def variance_explained(values: np.ndarray, variable: np.ndarray) -> float:
@@ -66,7 +82,9 @@ def variance_explained(values: np.ndarray, variable: np.ndarray) -> float:
     return float(np.clip(explained.sum() / max(total.sum(), 1e-300), 0, 1))
 
 
-def beyond_chance(values: np.ndarray, variable: np.ndarray, pooled: bool = False) -> np.ndarray:
+def adjusted_r_squared(
+    values: np.ndarray, variable: np.ndarray, pooled: bool = False
+) -> np.ndarray:
     """Return the adjusted R² of each column, or of all together."""
     explained, total, chance = sums_of_squares(values, variable)
     above, room = explained - chance * total, (1 - chance) * total
@@ -114,9 +132,13 @@ def qc_measures(values: np.ndarray, qc: np.ndarray) -> tuple[float, float]:
     """Return the median over features of the QCs' relative SD, and of their SD over the samples', as intensities."""
     intensities, spreads = np.exp2(values - np.nan_to_num(groups.observed_medians(values))), []
     for rows in (qc, ~qc):
-        deviations, freedom = groups.observed_deviations(intensities[rows], np.zeros(rows.sum(), int))
+        deviations, freedom = groups.observed_deviations(
+            intensities[rows], np.zeros(rows.sum(), int)
+        )
         spreads.append(np.sqrt((deviations**2).sum(0) / np.where(freedom > 0, freedom, np.nan)))
     means = np.nansum(intensities[qc], axis=0) / np.maximum((~np.isnan(values[qc])).sum(0), 1)
-    ratios = np.column_stack([spreads[0] / np.where(below > 0, below, np.nan) for below in (means, spreads[1])])
+    ratios = np.column_stack(
+        [spreads[0] / np.where(below > 0, below, np.nan) for below in (means, spreads[1])]
+    )
     rsd, d_ratio = groups.observed_medians(ratios)
     return float(rsd), float(d_ratio)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._messages import InputError, examples
+from ..._messages import Argument, Cure, Fact, InputError, examples
 from .. import groups
 from .specimens import rank
 
@@ -25,12 +25,21 @@ class Model:
 
 
 def build(
-    name: str, factor: np.ndarray, specimen: np.ndarray, given: dict[str, np.ndarray], own: dict[str, np.ndarray]
+    name: str,
+    factor: np.ndarray,
+    specimen: np.ndarray,
+    given: dict[str, np.ndarray],
+    own: dict[str, np.ndarray],
 ) -> Model:
     """Take every `given` term, and those of the fit's `own` that leave something to measure the error with."""
     n, specimen = len(specimen), groups.renumber(specimen)
     if not factor.shape[1]:
-        raise InputError(f"`factor` {name!r} lacks its baseline or any other level, so there is nothing to compare.")
+        raise InputError(
+            Fact(
+                Argument("factor"),
+                f" {name!r} lacks its baseline or any other level, so there is nothing to compare.",
+            )
+        )
     paired = groups.count(specimen) < n
     others = groups.indicator(specimen).toarray() if paired else np.ones((n, 1))
 
@@ -39,8 +48,12 @@ def build(
 
     if confounded(others):
         raise InputError(
-            f"Some levels of `factor` {name!r} share specimens and others don't, which one model cannot test. "
-            "Compare two levels at a time, on a subset."
+            Fact(
+                "Some levels of ",
+                Argument("factor"),
+                f" {name!r} share specimens and others don't, which one model cannot test.",
+            ),
+            Cure("Compare two levels at a time, on a subset."),
         )
     base, terms, left_out = others, [name, *["specimen"] * paired], []
     for term, columns in {**given, **own}.items():
@@ -50,10 +63,25 @@ def build(
         if term in own and (columns.shape[1] > 1 and rank(base, columns) == n):
             left_out.append(term)
         elif confounded(others, columns):
-            cause = repr(term) if confounded(base, columns) else f"{examples([*terms[1:], term], 10)} together"
-            cure = "If its levels are the independent units, give it as `sample`." if term in own else "Leave that out."
+            cause = (
+                repr(term)
+                if confounded(base, columns)
+                else f"{examples([*terms[1:], term], 10)} together"
+            )
+            cure = (
+                Cure(
+                    "If its levels are the independent units, give it as ", Argument("sample"), "."
+                )
+                if term in own
+                else Cure("Leave that out.")
+            )
             raise InputError(
-                f"`factor` {name!r} is wholly confounded with {cause}, so their effects cannot be told apart. {cure}"
+                Fact(
+                    Argument("factor"),
+                    f" {name!r} is wholly confounded with {cause}, so their effects cannot be "
+                    "told apart.",
+                ),
+                cure,
             )
         elif term in own and rank(others, columns, factor) == n:
             left_out.append(term)
@@ -61,7 +89,8 @@ def build(
             others, terms = np.hstack([others, columns]), [*terms, term]
     if rank(others, factor) == n:
         raise InputError(
-            f"{groups.count(specimen)} specimens leave no degrees of freedom to measure the error of "
-            f"{examples(terms, 10)}. It needs more specimens, or fewer `covariates`."
+            f"{groups.count(specimen)} specimens leave no degrees of freedom to measure "
+            f"the error of {examples(terms, 10)}.",
+            Cure("It needs more specimens, or fewer ", Argument("covariates"), "."),
         )
     return Model(factor, others, terms, left_out, paired)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._blocks.threads import turn_at_the_limits
 from .. import groups, linalg
 
 N_NEIGHBOURS, SMALLEST_BATCH = 15, 30
@@ -10,7 +11,10 @@ N_NEIGHBOURS, SMALLEST_BATCH = 15, 30
 def nearest(points: np.ndarray) -> np.ndarray:
     from sklearn.neighbors import NearestNeighbors  # slow to import
 
-    return NearestNeighbors(n_neighbors=N_NEIGHBOURS).fit(points).kneighbors(return_distance=False)
+    with turn_at_the_limits():
+        return (
+            NearestNeighbors(n_neighbors=N_NEIGHBOURS).fit(points).kneighbors(return_distance=False)
+        )
 
 
 def measurable(batch: np.ndarray) -> bool:
@@ -34,5 +38,7 @@ def kept(values: np.ndarray, sides: list[np.ndarray], batch: np.ndarray) -> list
         centred = groups.observed_deviations(values[rows], np.zeros(len(rows), int))[0]
         squares, vectors = linalg.top_eigenpairs(centred @ centred.T, sides[0].shape[1])
         own = nearest(vectors * np.sqrt(squares))
-        shares.append([(nearest(side[rows])[:, :, None] == own[:, None]).any(2).mean(1) for side in sides])
+        shares.append(
+            [(nearest(side[rows])[:, :, None] == own[:, None]).any(2).mean(1) for side in sides]
+        )
     return np.hstack(shares).mean(1).tolist()

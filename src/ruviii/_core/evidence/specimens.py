@@ -25,19 +25,23 @@ class Factors:
     as_fitted: bool  # whether `w` was measured through these controls
 
 
-def span(columns: np.ndarray) -> np.ndarray:
+def column_basis(columns: np.ndarray) -> np.ndarray:
     """Return an orthonormal basis of the columns."""
-    u, s, _ = np.linalg.svd(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), full_matrices=False)
+    u, s, _ = np.linalg.svd(
+        columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), full_matrices=False
+    )
     return u[:, s > 1e-9]
 
 
 def rank(*columns: np.ndarray) -> int:
-    return span(np.hstack(columns)).shape[1]
+    return column_basis(np.hstack(columns)).shape[1]
 
 
-def _fit(y: np.ndarray, others: np.ndarray, factor: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+def _fit(
+    y: np.ndarray, others: np.ndarray, factor: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, ...]:
     root = np.sqrt(weights)[:, None]
-    known = span(others * root)
+    known = column_basis(others * root)
     added, triangle = np.linalg.qr(factor * root - known @ (known.T @ (factor * root)))
     basis = np.hstack([known, added])
     contrasts = np.hstack([np.zeros((len(triangle), known.shape[1])), np.linalg.inv(triangle)])
@@ -46,14 +50,22 @@ def _fit(y: np.ndarray, others: np.ndarray, factor: np.ndarray, weights: np.ndar
     for genes in sizes.spans(y.shape[1], len(y) * (p if gappy else 1)):
         seen, values = ~np.isnan(y[:, genes]), np.nan_to_num(y[:, genes]) * root
         grams = np.eye(p)[None] if seen.all() else (basis.T * seen.T[:, None]) @ basis
-        parts.append(solve(grams, basis.T @ values, np.einsum("ij,ij->j", values, values), seen.sum(0), contrasts))
+        parts.append(
+            solve(
+                grams,
+                basis.T @ values,
+                np.einsum("ij,ij->j", values, values),
+                seen.sum(0),
+                contrasts,
+            )
+        )
     return tuple(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
 
 
 def weights_by_size(y: np.ndarray, design: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return n / (n + n₀), the precision of a mean of n cells. n₀ maximises the restricted likelihood of all genes."""
     y = y[:, ~np.isnan(y).any(0)]
-    y, basis, best = y[:, :: y.shape[1] // 2000 + 1], span(design), []
+    y, basis, best = y[:, :: y.shape[1] // 2000 + 1], column_basis(design), []
     if (counts == counts[0]).all() or not y.size:
         return counts / counts.mean()
     # n₀ is at least the median count, so that a specimen with few cells never counts as fully as one with many.
@@ -62,7 +74,9 @@ def weights_by_size(y: np.ndarray, design: np.ndarray, counts: np.ndarray) -> np
         q, r = np.linalg.qr(basis * np.sqrt(weights)[:, None])
         values = y * np.sqrt(weights)[:, None]
         rss = ((values - q @ (q.T @ values)) ** 2).sum(0)
-        cost = (len(y) - basis.shape[1]) * np.log(rss + 1e-12).mean() + 2 * np.log(np.abs(r.diagonal())).sum()
+        cost = (len(y) - basis.shape[1]) * np.log(rss + 1e-12).mean() + 2 * np.log(
+            np.abs(r.diagonal())
+        ).sum()
         best.append(cost - np.log(weights).sum())
     return tries[int(np.argmin(best))]
 
@@ -80,24 +94,28 @@ def relearned(y: np.ndarray, design: np.ndarray, controls: np.ndarray) -> Factor
     A fit that took the factor's levels as replicates kept just the directions that are largest within them.
     Those flatter the error. Keeping all leaves the choice to `_leading`, which doesn't know the levels.
     """
-    mean, basis = np.nansum(y, axis=0) / np.maximum((~np.isnan(y)).sum(0), 1), span(design)
+    mean, basis = np.nansum(y, axis=0) / np.maximum((~np.isnan(y)).sum(0), 1), column_basis(design)
     centred = np.nan_to_num(y - mean)
     left = centred - basis @ (basis.T @ centred)
-    squares, u = linalg.top_eigenpairs(left @ left.T, max(1, min(len(y) - basis.shape[1], controls.sum() // 10)))
+    squares, u = linalg.top_eigenpairs(
+        left @ left.T, max(1, min(len(y) - basis.shape[1], controls.sum() // 10))
+    )
     alpha = u[:, squares > 1e-10 * squares[0]].T @ left
     return Factors(np.zeros((len(y), len(alpha))), alpha, mean, controls, False)
 
 
 def _leading(w: np.ndarray, alpha: np.ndarray, others: np.ndarray, most: int) -> np.ndarray:
     """Return the directions in which Ŵα̂ varies most, beyond what the known covariates explain."""
-    known, size = span(others), w @ np.linalg.qr(alpha.T).R.T
+    known, size = column_basis(others), w @ np.linalg.qr(alpha.T).R.T
     u, s, _ = np.linalg.svd(size - known @ (known.T @ size), full_matrices=False)
     return u[:, : min(most, linalg.leading(s > 1e-6 * np.linalg.norm(size)))]
 
 
 def _responding(pvalues: np.ndarray) -> np.ndarray:
     least = np.minimum(np.nan_to_num(pvalues, nan=1).min(0) * len(pvalues), 1)
-    return (scipy.stats.false_discovery_control(least) < LEAK_FDR) & (least < np.quantile(least, 1 - FEWEST_CONTROLS))
+    return (scipy.stats.false_discovery_control(least) < LEAK_FDR) & (
+        least < np.quantile(least, 1 - FEWEST_CONTROLS)
+    )
 
 
 def compare(
@@ -136,8 +154,13 @@ def compare(
             remaining = controls if len(controls) else factors.controls
         if np.array_equal(remaining, controls):
             break
-        controls, whole = remaining, factors.as_fitted and np.array_equal(remaining, factors.controls)
-        used = _leading(factors.w if whole else _measure(y, factors, controls), factors.alpha, others, most)
+        controls, whole = (
+            remaining,
+            factors.as_fitted and np.array_equal(remaining, factors.controls),
+        )
+        used = _leading(
+            factors.w if whole else _measure(y, factors, controls), factors.alpha, others, most
+        )
         while rank(others, used, factor) < rank(others, used) + factor.shape[1]:
             used = used[:, :-1]
         result = test(used)

@@ -42,7 +42,10 @@ class ByRows:
         if len(design.real):
             self._genes, self._more = matrix.transposed(design.real), pseudo.T
         else:
-            self._genes, self._more = as_matrix(pseudo).transposed(np.arange(len(pseudo))), pseudo.T[:, :0]
+            self._genes, self._more = (
+                as_matrix(pseudo).transposed(np.arange(len(pseudo))),
+                pseudo.T[:, :0],
+            )
 
     def _centred(self, small: np.ndarray) -> np.ndarray:
         gram = np.zeros((len(self.sets), len(self.sets)))
@@ -65,22 +68,30 @@ class ByRows:
         gram, spread = self.whole
         eigenvalues, u = linalg.top_eigenpairs(gram, k)
         weights = groups.deviations(u, self.sets)[self._rest].T
-        job = Job(partial(_combine_rows, differences=self._differences, weights=weights), (self._more,))
-        return Spectrum(eigenvalues, np.hstack(self._genes.run(job, label="Estimating α")[0]), spread)
+        job = Job(
+            partial(_combine_rows, differences=self._differences, weights=weights), (self._more,)
+        )
+        return Spectrum(
+            eigenvalues, np.hstack(self._genes.run(job, label="Estimating α")[0]), spread
+        )
 
 
 def centre_both_sides(gram: np.ndarray, sets: np.ndarray) -> np.ndarray:
     return groups.deviations(np.ascontiguousarray(groups.deviations(gram, sets).T), sets)
 
 
-def _differences(block: Block, more: np.ndarray, rest: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+def _differences(
+    block: Block, more: np.ndarray, rest: np.ndarray, anchor: np.ndarray
+) -> np.ndarray:
     rows = np.vstack([dense(block).T, more.T]) if more.shape[1] else dense(block).T
     out = rows[rest].astype(float, copy=False)
     out -= rows[anchor]
     return out
 
 
-def _row_gram(block: Block, more: np.ndarray, differences: partial[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+def _row_gram(
+    block: Block, more: np.ndarray, differences: partial[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
     d = differences(block, more)
     return d @ d.T, [np.einsum("ij,ij->j", d, d)]
 
@@ -88,7 +99,10 @@ def _row_gram(block: Block, more: np.ndarray, differences: partial[np.ndarray]) 
 def _masked_grams(
     block: Block, more: np.ndarray, masks: np.ndarray, differences: partial[np.ndarray]
 ) -> tuple[np.ndarray, ...]:
-    return tuple(_row_gram(block[genes], more[genes], differences)[0] for genes in map(np.flatnonzero, masks.T))
+    return tuple(
+        _row_gram(block[genes], more[genes], differences)[0]
+        for genes in map(np.flatnonzero, masks.T)
+    )
 
 
 def _combine_rows(
@@ -124,13 +138,17 @@ class ByGenes:
         return Spectrum(eigenvalues, (v * np.sqrt(eigenvalues)).T, gram.diagonal().copy())
 
     def truncated(self, k: int) -> Spectrum:
-        eigenvalues, v, error = linalg.krylov_eigenpairs(self._times, self._matrix.shape[1], k, 1e-10)
+        eigenvalues, v, error = linalg.krylov_eigenpairs(
+            self._times, self._matrix.shape[1], k, 1e-10
+        )
         squares = np.einsum("ij,ij->j", self._pseudo, self._pseudo)
         spread = self._plus_real(squares, partial(_scatter, diagonal=True))
         return Spectrum(eigenvalues, (v * np.sqrt(eigenvalues)).T, spread, error)
 
 
-def _scatter(block: Block, sets: np.ndarray, means: np.ndarray, diagonal: bool = False) -> np.ndarray:
+def _scatter(
+    block: Block, sets: np.ndarray, means: np.ndarray, diagonal: bool = False
+) -> np.ndarray:
     total = np.zeros(block.shape[1] if diagonal else (block.shape[1], block.shape[1]))
     for rows, chunk in dense_chunks(block):
         member = sets[rows] >= 0
@@ -142,10 +160,16 @@ def _scatter(block: Block, sets: np.ndarray, means: np.ndarray, diagonal: bool =
 def _scatter_times(block: Block, sets: np.ndarray, means: np.ndarray, v: np.ndarray) -> np.ndarray:
     rows = np.flatnonzero(sets >= 0)
     used, local = np.unique(sets[rows], return_inverse=True)
-    return LessLowRank(block[rows], None, groups.indicator(local), means[used]).gram_times(v) if len(rows) else 0 * v
+    return (
+        LessLowRank(block[rows], None, groups.indicator(local), means[used]).gram_times(v)
+        if len(rows)
+        else 0 * v
+    )
 
 
-def decompose(matrix: Matrix, design: Design, pseudo: np.ndarray, k: int) -> tuple[Spectrum, ByRows | None]:
+def decompose(
+    matrix: Matrix, design: Design, pseudo: np.ndarray, k: int
+) -> tuple[Spectrum, ByRows | None]:
     """Find the top k factors on the smaller side of R, or by truncation where both sides are large."""
     n_rows, n_genes = len(design.sets), matrix.shape[1]
     side = min(n_rows, n_genes)

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ..._blocks import Matrix
-from ..._messages import InputError, warn
+from ..._messages import Argument, Cure, Fact, InputError, warn
 from .. import groups, holes, linalg
 from ..design import Design
 from ..probes import Probes
@@ -37,7 +37,9 @@ class Fit:
     mean: np.ndarray
     controls: np.ndarray
     t: np.ndarray  # the triangle of α̂_c' = QT
-    gene_ranks: np.ndarray  # how many factors adjust each gene, or -1 if they do so in only some batches
+    gene_ranks: (
+        np.ndarray
+    )  # how many factors adjust each gene, or -1 if they do so in only some batches
     profile: dict[str, np.ndarray]
     probes: Probes
     complete: bool
@@ -65,7 +67,10 @@ def too_few_controls(k: int, n_controls: int) -> bool:
 
 def _check_limit(k: K, limit: int, cause: str) -> None:
     if isinstance(k, int) and k > limit:
-        raise InputError(f'k={k} is above the limit of {limit}, set by {cause}. Use k ≤ {limit}, or k="auto".')
+        raise InputError(
+            f"k={k} is above the limit of {limit}, set by {cause}.",
+            Cure(f'Use k ≤ {limit}, or k="auto".'),
+        )
 
 
 def _design_limit(design: Design, n_controls: int) -> tuple[int, str]:
@@ -90,13 +95,22 @@ def _learn(
     n_rows, eigenvalues = len(design.sets), spectrum.eigenvalues
     varying = spectrum.spread > n_rows * (1e-13 * rounding) ** 2
     # Below this, an eigenvalue is rounding: in the decomposition, or in the stored values.
-    stored = np.finfo(matrix.dtype).eps ** 2 * (rounding[varying] ** 2).sum() * (1 + n_rows / max(varying.sum(), 1))
+    stored = (
+        np.finfo(matrix.dtype).eps ** 2
+        * (rounding[varying] ** 2).sum()
+        * (1 + n_rows / max(varying.sum(), 1))
+    )
     floor = eigenvalues[0] * 1e-13 + stored
     rank = linalg.leading(eigenvalues > floor) if varying.any() else 0
     if not rank:
         raise InputError(
-            "The replicates are identical within every set (rank 0), so they show no unwanted variation. "
-            "Check that `replicates` joins separate measurements, not copies of one."
+            "The replicates are identical within every set (rank 0), so they show no "
+            "unwanted variation.",
+            Cure(
+                "Check that ",
+                Argument("replicates"),
+                " joins separate measurements, not copies of one.",
+            ),
         )
     alpha = spectrum.alpha[:rank]
     alpha[:, ~varying] = 0
@@ -104,18 +118,32 @@ def _learn(
     q, t = w_hat.control_basis(alpha, controls)
     if not len(t):
         raise InputError(
-            f"The {controls.sum():,} `controls` don't vary with the main difference between replicates "
-            "(rank 0), so they cannot measure it. Choose controls that are expressed."
+            Fact(
+                f"The {controls.sum():,} ",
+                Argument("controls"),
+                " don't vary with the main difference between replicates (rank 0), so they "
+                "cannot measure it.",
+            ),
+            Cure("Choose controls that are expressed."),
         )
     errors = np.full(1, np.nan)
     if rng is not None:
         sample, kept = design.sample(heldout.MOST_ROWS, rng)
         if by_rows is None or sample is not design:
             by_rows = ByRows(matrix, sample, pseudo[kept])
-        errors = heldout.heldout_errors(by_rows, sample.shared_noise(), controls, varying, len(t), rng)
+        errors = heldout.heldout_errors(
+            by_rows, sample.shared_noise(), controls, varying, len(t), rng
+        )
     n_controls = int((controls & varying).sum())
     return Learned(
-        eigenvalues[: len(t)], alpha[: len(t)], q, t, errors[1:], errors[0], n_controls, spectrum.solver_error
+        eigenvalues[: len(t)],
+        alpha[: len(t)],
+        q,
+        t,
+        errors[1:],
+        errors[0],
+        n_controls,
+        spectrum.solver_error,
     )
 
 
@@ -138,14 +166,21 @@ def _auto_k(learned: Learned, freedom: int) -> int:
     if len(learned.errors):
         if learned.errors.min() >= learned.error_without:
             warn(
-                "No k predicts held-out replicates better than doing nothing, so there may be nothing to remove, and "
-                "the adjustment may only add noise. Use the unadjusted values, or check `controls` and the replicates."
+                "No k predicts held-out replicates better than doing nothing, so there may "
+                "be nothing to remove, and the adjustment may only add noise.",
+                Cure(
+                    "Use the unadjusted values, or check ",
+                    Argument("controls"),
+                    " and the replicates.",
+                ),
             )
         return int(learned.errors.argmin()) + 1
     k = max(1, min(learned.n_controls // 10, freedom // 2, len(learned.t)))
     warn(
-        f'There are too few replicates or genes to cross-validate, so k="auto" falls back on k={k}: at most half of '
-        f"the {freedom} degrees of freedom within sets, with ten controls to a factor. Give `k` to choose it yourself."
+        'There are too few replicates or genes to cross-validate, so k="auto" falls '
+        f"back on k={k}: at most half of the {freedom} degrees of freedom within "
+        "sets, with ten controls to a factor.",
+        Cure("Give ", Argument("k"), " to choose it yourself."),
     )
     return k
 
@@ -153,9 +188,10 @@ def _auto_k(learned: Learned, freedom: int) -> int:
 def _warn_of_doubts(k: int, learned: Learned) -> None:
     if too_few_controls(k, learned.n_controls):
         warn(
-            f"k={k} is over half the number of usable controls ({learned.n_controls}). With so few controls "
-            "to a factor, the adjustment can add more noise than it removes. Use more controls, a smaller k, "
-            'or k="auto".'
+            f"k={k} is over half the number of usable controls ({learned.n_controls}). "
+            "With so few controls to a factor, the adjustment can add more noise than it "
+            "removes.",
+            Cure('Use more controls, a smaller k, or k="auto".'),
         )
     if learned.solver_error is not None and (loose := learned.solver_error[:k] > 1e-3).any():
         warn(
@@ -169,11 +205,14 @@ def _warn_of_holes(design: Design, means: np.ndarray, batch: np.ndarray) -> None
     counts = (design.pseudo.T @ groups.indicator(batch)).tocsr()
     if len(pure := np.flatnonzero(np.diff(counts.indptr) == 1)):
         first, sets = counts.indptr[pure], design.sets[len(design.real) + pure]
-        found = holes.unmeasured(means[pure], counts.data[first], groups.renumber(sets), counts.indices[first])
+        found = holes.unmeasured(
+            means[pure], counts.data[first], groups.renumber(sets), counts.indices[first]
+        )
         if found.any():
             warn(
-                f"{holes.describe(found)} Their zeros pass for a batch effect, which drags down the other batches. "
-                'Join with `join="inner"`, or set those values to NaN.'
+                f"{holes.describe(found)} Their zeros pass for a batch effect, which drags "
+                "down the other batches.",
+                Cure('Join with `join="inner"`, or set those values to NaN.'),
             )
 
 
@@ -204,9 +243,13 @@ def fit(
         k_most=k_most,
         rng=rng if k == "auto" else None,
     )
-    learned = learn(matrix, design, seen.averages) if gappy is None else _learn_with_gaps(gappy, learn, k)
+    learned = (
+        learn(matrix, design, seen.averages) if gappy is None else _learn_with_gaps(gappy, learn, k)
+    )
     rank = len(learned.t)
-    _check_limit(k, rank, "the numerical rank of the differences between replicates, in the usable controls")
+    _check_limit(
+        k, rank, "the numerical rank of the differences between replicates, in the usable controls"
+    )
 
     chosen = k if isinstance(k, int) else _auto_k(learned, design.freedom) if k == "auto" else rank
     measuring = controls if gappy is None else controls & gappy.core
@@ -245,8 +288,9 @@ def transfer(
     q, t = w_hat.control_basis(alpha, controls)
     if len(t) < len(alpha):
         raise InputError(
-            f"The {controls.sum()} controls that are left measure only {len(t)} of the {len(alpha)} factors. "
-            "Keep more genes in `adata`, or fit the reference on the genes that both have."
+            f"The {controls.sum()} controls that are left measure only {len(t)} of the "
+            f"{len(alpha)} factors.",
+            Cure("Keep more genes in `adata`, or fit the reference on the genes that both have."),
         )
     seen = survey(matrix)
     warn_of_counts(seen.probes)
@@ -255,7 +299,9 @@ def transfer(
         w_hat.warn_of_short_rows(ranks, len(alpha))
     else:
         w = w_hat.w_from_z(w_hat.project_controls(matrix, controls, mean, q, len(t))[0], t, len(t))
-    return Fit(w, alpha, mean, controls, t, gene_ranks, profile, seen.probes, complete and seen.complete)
+    return Fit(
+        w, alpha, mean, controls, t, gene_ranks, profile, seen.probes, complete and seen.complete
+    )
 
 
 def no_factors(matrix: Matrix) -> Fit:
@@ -263,5 +309,13 @@ def no_factors(matrix: Matrix) -> Fit:
     profile = {name: np.empty(0) for name in ("k", "norm", "eigenvalue", "heldout_error")}
     none = np.zeros(n, bool)
     return Fit(
-        np.empty((m, 0)), np.empty((0, n)), seen.mean, none, np.empty((0, 0)), none * 0, profile, seen.probes, True
+        np.empty((m, 0)),
+        np.empty((0, n)),
+        seen.mean,
+        none,
+        np.empty((0, 0)),
+        none * 0,
+        profile,
+        seen.probes,
+        True,
     )

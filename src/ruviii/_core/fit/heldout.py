@@ -18,7 +18,9 @@ MOST_ROWS = 2000
 WANTED_ROWS, WANTED_GENES, MOST_REPEATS = 600, 500, 16
 
 
-def predictor_masks(controls: np.ndarray, n_aside: int, repeats: int, rng: np.random.Generator) -> list[np.ndarray]:
+def predictor_masks(
+    controls: np.ndarray, n_aside: int, repeats: int, rng: np.random.Generator
+) -> list[np.ndarray]:
     """Return the controls that predict in each repeat. All take their turn at being set aside."""
     if not n_aside:
         return [controls]
@@ -62,7 +64,12 @@ def held_out_deviations(
 
 
 def fold_errors(
-    gram_c: np.ndarray, gram_d: np.ndarray, sets: np.ndarray, held: np.ndarray, k: int, shared_noise: np.ndarray | None
+    gram_c: np.ndarray,
+    gram_d: np.ndarray,
+    sets: np.ndarray,
+    held: np.ndarray,
+    k: int,
+    shared_noise: np.ndarray | None,
 ) -> np.ndarray:
     """Return one fold's summed squared error for k = 0, 1, …, as far as its training rows reach."""
     train = np.flatnonzero(~held)
@@ -108,12 +115,17 @@ def heldout_errors(
     masks = predictor_masks(controls, n_aside, repeats, rng)
     # Only the smaller group of genes needs a product: the other's Gram matrix is what is left.
     few_predictors = n_predictors < n_targets
-    grams = rows.grams(np.column_stack([mask if few_predictors else varying & ~mask for mask in masks]))
+    grams = rows.grams(
+        np.column_stack([mask if few_predictors else varying & ~mask for mask in masks])
+    )
     k, errors = min(k, n_predictors), []
     for repeat in range(repeats):
         smaller, folds = grams[repeat % len(grams)], assign_folds(rows.sets, rng)
         larger = rows.whole[0] - smaller
         gram_c, gram_d = (smaller, larger) if few_predictors else (larger, smaller)
-        errors += [fold_errors(gram_c, gram_d, rows.sets, folds == fold, k, shared_noise) for fold in range(N_FOLDS)]
+        errors += [
+            fold_errors(gram_c, gram_d, rows.sets, folds == fold, k, shared_noise)
+            for fold in range(N_FOLDS)
+        ]
     reach = min(map(len, errors))
     return np.maximum(sum(e[:reach] for e in errors), 0) / (repeats * freedom * n_targets)

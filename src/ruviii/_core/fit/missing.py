@@ -7,7 +7,7 @@ its observed within-set deviations on those of Ŵ, with fewer factors where it h
 import numpy as np
 
 from ..._blocks import Matrix, as_matrix, dense, require_memory, sizes
-from ..._messages import InputError, logger
+from ..._messages import Argument, Cure, Fact, InputError, logger
 from .. import groups, linalg
 from ..adjusted.pca import adjusted_means
 from ..design import Design
@@ -35,8 +35,13 @@ def regress_within_sets(
     for part in sizes.spans(len(slopes), n_rows * k + k * k):
         mask = seen[:, part].astype(float)
         sums = membership @ (mask[:, :, None] * scores[:, None, :]).reshape(n_rows, -1)
-        sums = sums.reshape(-1, mask.shape[1], k) / np.sqrt(np.maximum(membership @ mask, 1))[:, :, None]
-        grams = (mask.T @ outer).reshape(-1, k, k) - sums.transpose(1, 2, 0) @ sums.transpose(1, 0, 2)
+        sums = (
+            sums.reshape(-1, mask.shape[1], k)
+            / np.sqrt(np.maximum(membership @ mask, 1))[:, :, None]
+        )
+        grams = (mask.T @ outer).reshape(-1, k, k) - sums.transpose(1, 2, 0) @ sums.transpose(
+            1, 0, 2
+        )
         # The trace of each leading block's inverse is the variance of that many slopes.
         inverse_root = np.linalg.inv(np.linalg.cholesky(grams + 1e-10 * np.eye(k)))
         added = (inverse_root**2).sum(2).cumsum(1) / freedom
@@ -49,14 +54,21 @@ def regress_within_sets(
 class Replicates:
     """The rows of R with their gaps, held in memory."""
 
-    def __init__(self, matrix: Matrix, design: Design, survey: Survey, controls: np.ndarray) -> None:
+    def __init__(
+        self, matrix: Matrix, design: Design, survey: Survey, controls: np.ndarray
+    ) -> None:
         require_memory(
             (4 * len(design.sets), matrix.shape[1]),
             8,
             "With missing values the replicates are held in memory. Their workspace",
             "Use pseudo-samples (`ruv.pp.prps`) in place of large replicate sets.",
         )
-        self._matrix, self._design, self._mean, self._controls = matrix, design, survey.mean, controls
+        self._matrix, self._design, self._mean, self._controls = (
+            matrix,
+            design,
+            survey.mean,
+            controls,
+        )
         self._n_missing = survey.n_missing
         real = dense(matrix.rows(design.real)) if len(design.real) else survey.averages[:0]
         rows = np.vstack([real, survey.averages])
@@ -65,8 +77,12 @@ class Replicates:
         usable = self._freedom[controls & (self._freedom > 0)]
         if not len(usable):
             raise InputError(
-                f"None of the {controls.sum():,} `controls` is observed twice within a replicate set. "
-                "Choose controls with fewer missing values."
+                Fact(
+                    f"None of the {controls.sum():,} ",
+                    Argument("controls"),
+                    " is observed twice within a replicate set.",
+                ),
+                Cure("Choose controls with fewer missing values."),
             )
         self.core = self._freedom >= WELL_OBSERVED * np.median(usable)
         logger.info(
@@ -85,16 +101,25 @@ class Replicates:
 
         Gaps start at their set's mean. Given factors to start from, gaps and factors refine each other.
         """
-        observed, seen, sets = self._deviations[:, self.core], self._seen[:, self.core], self._design.sets
+        observed, seen, sets = (
+            self._deviations[:, self.core],
+            self._seen[:, self.core],
+            self._design.sets,
+        )
         r = observed
         for _ in range(0 if alpha is None else FILL_ROUNDS):
             u = np.linalg.qr(r @ alpha.T)[0]  # type: ignore[union-attr]
             alpha = u.T @ r
             fitted = u @ alpha
-            r = fitted + groups.observed_deviations(np.where(seen, observed - fitted, np.nan), sets)[0]
+            r = (
+                fitted
+                + groups.observed_deviations(np.where(seen, observed - fitted, np.nan), sets)[0]
+            )
         return as_matrix(r), Design.build(sets), r[:0]
 
-    def estimate(self, core_alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def estimate(
+        self, core_alpha: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return Ŵ, α̂, the centring, and the number of factors for each feature."""
         alpha = np.zeros((len(core_alpha), len(self.core)))
         alpha[:, self.core] = core_alpha
@@ -109,6 +134,9 @@ class Replicates:
         ranks, rest = np.full(len(self.core), len(alpha)), ~self._seen.all(0) & ~measuring
         if rest.any():
             alpha[:, rest], ranks[rest] = regress_within_sets(
-                self._deviations[:, rest], self._seen[:, rest], self._design.average(w), self._design.sets
+                self._deviations[:, rest],
+                self._seen[:, rest],
+                self._design.average(w),
+                self._design.sets,
             )
         return w, alpha, mean, ranks

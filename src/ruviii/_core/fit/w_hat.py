@@ -28,7 +28,10 @@ def control_basis(alpha: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, 
 
 def w_from_z(z: np.ndarray, t: np.ndarray, k: int, overwrite: bool = False) -> np.ndarray:
     """Return Ŵ. For an atlas it is the largest array held, so it may take the place of Z."""
-    w, inverse = z if overwrite and z.shape[1] == k else np.empty((len(z), k)), np.linalg.inv(t[:k, :k])
+    w, inverse = (
+        z if overwrite and z.shape[1] == k else np.empty((len(z), k)),
+        np.linalg.inv(t[:k, :k]),
+    )
     for rows in sizes.spans(len(z), k):
         w[rows] = z[rows, :k] @ inverse.T
     return w

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._blocks import Matrix, require_memory
-from ..._messages import InputError, logger, warn
+from ..._messages import Argument, Cure, Fact, InputError, logger, warn
 from .. import groups, linalg
 from ..fit import w_hat
 from ..fit.estimator import Fit, K, States
@@ -35,11 +35,16 @@ def unit_means(matrix: Matrix, units: Units) -> Means:
     means, n = seen.averages, units.n_strata
     holes = unmeasured(means[:n], units.sizes[:n], units.state[:n], units.batch)
     if holes.any():
-        logger.warning("%s They are adjusted among the other batches alone, and left out of the PCs.", describe(holes))
+        logger.warning(
+            "%s They are adjusted among the other batches alone, and left out of the PCs.",
+            describe(holes),
+        )
         means[:n][holes[units.batch]] = np.nan
     whole = holes.sum(0) == 0
     if not seen.complete:
-        whole &= (groups.indicator(units.batch).T @ ~np.isnan(means[:n]))[np.unique(units.batch)].all(0)
+        whole &= (groups.indicator(units.batch).T @ ~np.isnan(means[:n]))[
+            np.unique(units.batch)
+        ].all(0)
     return Means(seen, units.filled(means), whole if whole.any() else ~whole)
 
 
@@ -55,13 +60,17 @@ def leading_rows(r: np.ndarray, genes: np.ndarray, k: int) -> np.ndarray:
     marked = r if genes.all() else r[:, genes]
     squares, vectors = linalg.top_eigenpairs(rank.small_gram(marked), k)
     kept = linalg.leading(squares > 1e-10 * squares[0])
-    u = vectors[:, :kept] if len(r) <= marked.shape[1] else marked @ (vectors[:, :kept] / np.sqrt(squares[:kept]))
+    u = (
+        vectors[:, :kept]
+        if len(r) <= marked.shape[1]
+        else marked @ (vectors[:, :kept] / np.sqrt(squares[:kept]))
+    )
     alpha = u.T @ r
     return alpha * linalg.signs(alpha)[:, None]
 
 
 def _auto_k(found: np.ndarray, shuffled: np.ndarray, most: int) -> int:
-    wanted = rank.beyond_chance(found, shuffled)
+    wanted = rank.count_beyond_chance(found, shuffled)
     if not wanted:
         logger.warning("The batches don't differ beyond chance, so k=0 and the data is unchanged.")
     elif wanted > most:
@@ -69,8 +78,9 @@ def _auto_k(found: np.ndarray, shuffled: np.ndarray, most: int) -> int:
         if (left := 1 - excess[most - 1] / excess[-1]) > MOST_LEFT:
             enough = int(np.searchsorted(excess, 0.95 * excess[-1])) + 1
             warn(
-                f"The batches differ in many directions, and k={most} leaves {left:.0%} of their effect in the genes. "
-                f"Give `k={enough}` to remove nearly all of it."
+                f"The batches differ in many directions, and k={most} leaves {left:.0%} of "
+                "their effect in the genes.",
+                Cure("Give ", Argument("k", enough), " to remove nearly all of it."),
             )
     return min(wanted, most)
 
@@ -78,9 +88,15 @@ def _auto_k(found: np.ndarray, shuffled: np.ndarray, most: int) -> int:
 def _given_k(k: int, limit: int, n_controls: int, n_members: int) -> int:
     # Strata that are split at random allow a larger k, though the further factors are only noise.
     if k > max(limit, min(n_controls, n_members // SMALLEST_SPLIT)):
-        raise InputError(f'k={k} is above the limit of {limit}, set by the strata and controls. Use less, or k="auto".')
+        raise InputError(
+            f"k={k} is above the limit of {limit}, set by the strata and controls.",
+            Cure('Use less, or k="auto".'),
+        )
     if k > limit:
-        warn(f'The batches can differ in only {limit} directions, so k={k} is cut to that. Use less, or k="auto".')
+        warn(
+            f"The batches can differ in only {limit} directions, so k={k} is cut to that.",
+            Cure('Use less, or k="auto".'),
+        )
     return min(k, limit)
 
 
@@ -94,12 +110,17 @@ def _without_a_batch(
 ) -> np.ndarray:
     """Give observations of unknown batch their own Z, along the directions in which whole batches differ."""
     squares, axes = np.linalg.eigh(overall.T @ overall)
-    axes, whiten = axes[:, squares > 1e-6 * squares.max()], membership.whitening(points, units.strata)
+    axes, whiten = (
+        axes[:, squares > 1e-6 * squares.max()],
+        membership.whitening(points, units.strata),
+    )
     counts = groups.sizes(units.study.state)
     for batch, rows, allowed in membership.parts(units):
         if batch < 0:
             z[rows] -= (
-                membership.weights(points[rows] @ whiten, centres[allowed] @ whiten, counts[allowed])
+                membership.weights(
+                    points[rows] @ whiten, centres[allowed] @ whiten, counts[allowed]
+                )
                 @ states_z[allowed]
             )
     return z[units.study.batch < 0] @ axes @ axes.T
@@ -117,9 +138,14 @@ def fit(
     """Estimate Ŵ and α̂. The mask `genes` decides the factors and the memberships."""
     units = Units(study)
     if not units.freedom:
-        raise InputError("No set of `prps` holds two batches among these observations. Run `ruv.pp.prps` again.")
+        raise InputError(
+            Fact("No set of ", Argument("prps"), " holds two batches among these observations."),
+            Cure("Run `ruv.pp.prps` again."),
+        )
     means = unit_means(matrix, units)
-    genes, controls = (mask & means.whole if (mask & means.whole).any() else mask for mask in (genes, controls))
+    genes, controls = (
+        mask & means.whole if (mask & means.whole).any() else mask for mask in (genes, controls)
+    )
     r, mean = units.contrasts(means.of_units), means.seen.mean
     r[:, np.maximum(r.max(0), -r.min(0)) <= 1e-9 * np.abs(mean)] = 0  # rounding
     most = units.freedom if k == "max" else max(k, max_k) if isinstance(k, int) else max_k
@@ -133,7 +159,11 @@ def fit(
         chosen = _auto_k(found, shuffled, len(t)) if len(t) else _auto_k(found[:0], shuffled, 0)
         chance[: shuffled.shape[1]] = (shuffled**2).mean(0)[: len(t)]
     else:
-        chosen = _given_k(k, len(t), int(controls.sum()), int(units.sizes.sum())) if isinstance(k, int) else len(t)
+        chosen = (
+            _given_k(k, len(t), int(controls.sum()), int(units.sizes.sum()))
+            if isinstance(k, int)
+            else len(t)
+        )
 
     # Everything from here is linear in the units' means, so it is done on their coordinates in α̂.
     deviations = units.deviations(means.of_units @ _spread(q, controls))
@@ -147,14 +177,24 @@ def fit(
     alpha, q, t = alpha[:chosen], q[:, :chosen], t[:chosen, :chosen]
     shifts, counts = units.shifts(deviations[:, :chosen]), groups.sizes(study.state)
     to_genes = np.linalg.solve(t.T, alpha)
-    centres = units.of_states(means.of_units) - units.of_states(shifts.overall[units.batch]) @ to_genes
+    centres = (
+        units.of_states(means.of_units) - units.of_states(shifts.overall[units.batch]) @ to_genes
+    )
     z = np.empty((len(study.state), 0))
     if chosen:
         axes = membership.state_axes(centres[:, genes], counts)
-        points, places = membership.project(matrix, genes, mean, axes), (centres - mean)[:, genes] @ axes
-        z = membership.pooled(units, points, places, shifts.times(to_genes[:, genes] @ axes), shifts)
+        points, places = (
+            membership.project(matrix, genes, mean, axes),
+            (centres - mean)[:, genes] @ axes,
+        )
+        z = membership.pooled(
+            units, points, places, shifts.times(to_genes[:, genes] @ axes), shifts
+        )
         if (unknown := study.batch < 0).any():
-            own, states_z = membership.project(matrix, controls, mean, q), (centres - mean)[:, controls] @ q
+            own, states_z = (
+                membership.project(matrix, controls, mean, q),
+                (centres - mean)[:, controls] @ q,
+            )
             z[unknown] = _without_a_batch(units, points, places, own, states_z, shifts.overall)
         centres += z.mean(0) @ to_genes
         z -= z.mean(0)  # so that each gene keeps its mean

@@ -26,9 +26,15 @@ def state_axes(centres: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return axes / np.linalg.norm(axes, axis=0)
 
 
-def _project(block: Block, columns: np.ndarray | None, mean: np.ndarray, axes: np.ndarray) -> list[np.ndarray]:
+def _project(
+    block: Block, columns: np.ndarray | None, mean: np.ndarray, axes: np.ndarray
+) -> list[np.ndarray]:
     ones = np.ones((block.shape[0], 1), block.dtype)
-    return [LessLowRank(block, columns, ones, mean[None].astype(block.dtype)).times(axes.astype(block.dtype))]
+    return [
+        LessLowRank(block, columns, ones, mean[None].astype(block.dtype)).times(
+            axes.astype(block.dtype)
+        )
+    ]
 
 
 def project(matrix: Matrix, genes: np.ndarray, mean: np.ndarray, axes: np.ndarray) -> np.ndarray:
@@ -46,8 +52,12 @@ def whitening(points: np.ndarray, strata: np.ndarray) -> np.ndarray:
     return axes / np.sqrt(np.maximum(variances, 1e-6 * variances.max(initial=0)) + 1e-12)
 
 
-def weights(points: np.ndarray, centres: np.ndarray, counts: np.ndarray, softness: float = SOFTNESS) -> np.ndarray:
-    return linalg.softmax(np.log(counts + 1) - linalg.squared_distances(points, centres) / (2 * softness))
+def weights(
+    points: np.ndarray, centres: np.ndarray, counts: np.ndarray, softness: float = SOFTNESS
+) -> np.ndarray:
+    return linalg.softmax(
+        np.log(counts + 1) - linalg.squared_distances(points, centres) / (2 * softness)
+    )
 
 
 def parts(units: Units) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -62,7 +72,12 @@ def parts(units: Units) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
 
 
 def pooled(
-    units: Units, points: np.ndarray, centres: np.ndarray, in_points: Shifts, shifts: Shifts, softness: float = SOFTNESS
+    units: Units,
+    points: np.ndarray,
+    centres: np.ndarray,
+    in_points: Shifts,
+    shifts: Shifts,
+    softness: float = SOFTNESS,
 ) -> np.ndarray:
     """Blend the `shifts` of each observation's batch. `in_points` are the same shifts among the `points`."""
     study, out = units.study, np.zeros((len(points), shifts.overall.shape[1]))
@@ -75,9 +90,13 @@ def pooled(
         own = strata[batch, allowed]
         present = (own >= 0)[:, None]
         expected = centres[allowed] + in_points.overall[batch] + present * in_points.peculiar[own]
-        r = weights(points[rows] @ whiten, expected @ whiten, (own >= 0) * units.sizes[own], softness)
+        r = weights(
+            points[rows] @ whiten, expected @ whiten, (own >= 0) * units.sizes[own], softness
+        )
         part = r @ (shifts.overall[batch] + present * shifts.peculiar[own])
         for j, values in enumerate(study.quantities[rows].T):
-            part += (r * np.nan_to_num(values[:, None] - typical[allowed, j])) @ shifts.slopes[allowed, j]
+            part += (r * np.nan_to_num(values[:, None] - typical[allowed, j])) @ shifts.slopes[
+                allowed, j
+            ]
         out[rows] = part
     return out

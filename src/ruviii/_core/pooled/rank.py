@@ -18,7 +18,9 @@ def small_gram(r: np.ndarray) -> np.ndarray:
 
 
 def singular_values(r: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(np.linalg.eigvalsh(small_gram(r.astype(np.float32)))[::-1], 0)).astype(float)
+    return np.sqrt(
+        np.maximum(np.linalg.eigvalsh(small_gram(r.astype(np.float32)))[::-1], 0)
+    ).astype(float)
 
 
 def null_sample(units: Units, rng: np.random.Generator) -> np.ndarray:
@@ -26,7 +28,9 @@ def null_sample(units: Units, rng: np.random.Generator) -> np.ndarray:
     return groups.sample_evenly(units.strata, NULL_ROWS, ROWS_OF_STRATUM, rng)
 
 
-def shuffled_spectra(matrix: Matrix, genes: np.ndarray, units: Units, rng: np.random.Generator) -> np.ndarray:
+def shuffled_spectra(
+    matrix: Matrix, genes: np.ndarray, units: Units, rng: np.random.Generator
+) -> np.ndarray:
     """Return shuffles × singular values of R, where observations trade places within their states."""
     rows = null_sample(units, rng)
     values, small = Matrix(matrix.select(rows, genes)), Units(units.study.only(rows))
@@ -41,10 +45,12 @@ def shuffled_spectra(matrix: Matrix, genes: np.ndarray, units: Units, rng: np.ra
 
 def stands_out(top: float, shuffled: np.ndarray) -> bool:
     """Tell whether the first singular value is beyond chance, so that there is anything to remove."""
-    return bool(top > max(FIRST_MARGIN * shuffled.mean(), shuffled.mean() + FIRST_SPREADS * shuffled.std()))
+    return bool(
+        top > max(FIRST_MARGIN * shuffled.mean(), shuffled.mean() + FIRST_SPREADS * shuffled.std())
+    )
 
 
-def beyond_chance(found: np.ndarray, shuffled: np.ndarray) -> int:
+def count_beyond_chance(found: np.ndarray, shuffled: np.ndarray) -> int:
     """Count the leading singular values that exceed the shuffled ones of the same rank."""
     n = min(len(found), shuffled.shape[1])
     if not n or not stands_out(found[0], shuffled[:, 0]):

@@ -24,16 +24,32 @@ class Study:
 
     @classmethod
     def of(
-        cls, state: np.ndarray, factors: list[np.ndarray], quantities: list[np.ndarray], condition: np.ndarray
+        cls,
+        state: np.ndarray,
+        factors: list[np.ndarray],
+        quantities: list[np.ndarray],
+        condition: np.ndarray,
     ) -> "Study":
         factors = factors or [np.zeros(len(state), np.int64)]
         batch = groups.combine_with_gaps(*factors)
-        numbers = np.array([(q - np.nanmean(q)) / np.nanstd(q) for q in quantities]).reshape(-1, len(state)).T
+        numbers = (
+            np.array([(q - np.nanmean(q)) / np.nanstd(q) for q in quantities])
+            .reshape(-1, len(state))
+            .T
+        )
         state = groups.combine(np.where(batch >= 0, state, -1), condition)
-        return cls(state, batch, np.column_stack(factors)[groups.first_rows(batch)], numbers, condition)
+        return cls(
+            state, batch, np.column_stack(factors)[groups.first_rows(batch)], numbers, condition
+        )
 
     def only(self, rows: np.ndarray) -> "Study":
-        return Study(self.state[rows], self.batch[rows], self.levels, self.quantities[rows], self.condition[rows])
+        return Study(
+            self.state[rows],
+            self.batch[rows],
+            self.levels,
+            self.quantities[rows],
+            self.condition[rows],
+        )
 
     @property
     def main_effects(self) -> sparse.csr_array:
@@ -69,12 +85,17 @@ class Units:
     def __init__(self, study: Study) -> None:
         self.study, self.strata = study, groups.combine(study.state, study.batch)
         self.n_states, self.n_strata = groups.count(study.state), groups.count(self.strata)
-        each = [self.strata, *(groups.combine(study.state, _halves(self.strata, q)) for q in study.quantities.T)]
+        each = [
+            self.strata,
+            *(groups.combine(study.state, _halves(self.strata, q)) for q in study.quantities.T),
+        ]
         self.membership = sparse.hstack([groups.indicator(codes) for codes in each], format="csr")
         self.sizes = np.concatenate([groups.sizes(codes) for codes in each]).astype(float)
         states = [study.state[groups.first_rows(codes)] for codes in each]
         self.state, self.batch = np.concatenate(states), study.batch[groups.first_rows(self.strata)]
-        self.sets = groups.renumber(np.concatenate([s + i * self.n_states for i, s in enumerate(states)]))
+        self.sets = groups.renumber(
+            np.concatenate([s + i * self.n_states for i, s in enumerate(states)])
+        )
         self.compared = groups.sizes(self.sets)[self.sets] > 1
         self.freedom = len(self.sets) - groups.count(self.sets)
         known = ~np.isnan(study.quantities)
@@ -96,8 +117,13 @@ class Units:
         if len(genes := np.flatnonzero(np.isnan(means.sum(0)))):
             part = means[:, genes]
             seen, known = ~np.isnan(part), np.nan_to_num(part)
-            share, overall = self.set_means(seen * 1.0), self.sizes @ known / np.maximum(self.sizes @ seen, 1)
-            typical = np.where(share > 0, self.set_means(known) / np.maximum(share, 1e-300), overall)
+            share, overall = (
+                self.set_means(seen * 1.0),
+                self.sizes @ known / np.maximum(self.sizes @ seen, 1),
+            )
+            typical = np.where(
+                share > 0, self.set_means(known) / np.maximum(share, 1e-300), overall
+            )
             means[:, genes] = np.where(seen, part, typical[self.sets])
         return means
 
@@ -112,13 +138,17 @@ class Units:
         weights = groups.indicator(self.state[: self.n_strata]).T * self.sizes[: self.n_strata]
         return (weights @ values[: self.n_strata]) / weights.sum(1)[:, None]
 
-    def shifts(self, deviations: np.ndarray, from_reference: bool = False, prior_size: float = PRIOR_SIZE) -> Shifts:
+    def shifts(
+        self, deviations: np.ndarray, from_reference: bool = False, prior_size: float = PRIOR_SIZE
+    ) -> Shifts:
         """Fit an effect to each level and quantity, and shrink what is peculiar to a state towards those.
 
         The strata's deviations are from their own state's mean, or else from a reference's.
         """
         effects, n_halves = self.study.main_effects, len(self.sets) - self.n_strata
-        levels = sparse.vstack([effects[self.batch], sparse.csr_array((n_halves, effects.shape[1]))], format="csr")
+        levels = sparse.vstack(
+            [effects[self.batch], sparse.csr_array((n_halves, effects.shape[1]))], format="csr"
+        )
         quantities = self.deviations(self.quantities)
         design = sparse.hstack([levels, sparse.csr_array(quantities)], format="csr")
         weighted = design.T * self.sizes
@@ -137,8 +167,12 @@ class Units:
             own = np.flatnonzero(self.state == state)
             halves = own[own >= self.n_strata]
             q = quantities[halves].T * self.sizes[halves]
-            extra = np.linalg.solve(q @ quantities[halves] + PRIOR_SIZE * np.eye(len(q)), q @ left[halves])
+            extra = np.linalg.solve(
+                q @ quantities[halves] + PRIOR_SIZE * np.eye(len(q)), q @ left[halves]
+            )
             slopes[state] += extra
             left[own] -= quantities[own] @ extra
         trust = self.sizes / (self.sizes + prior_size)
-        return Shifts(effects @ found[: effects.shape[1]], (left * trust[:, None])[: self.n_strata], slopes)
+        return Shifts(
+            effects @ found[: effects.shape[1]], (left * trust[:, None])[: self.n_strata], slopes
+        )

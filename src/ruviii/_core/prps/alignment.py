@@ -19,7 +19,9 @@ RIVAL = 1.5  # a pair this much longer than its group's best is with the wrong k
 SHARE_OF_AXIS, PAIR_SPREADS = 0.2, 2.0
 
 
-def moves_towards(axes: np.ndarray, steps: np.ndarray, scatter: np.ndarray, spreads: float) -> np.ndarray:
+def moves_towards(
+    axes: np.ndarray, steps: np.ndarray, scatter: np.ndarray, spreads: float
+) -> np.ndarray:
     """Tell whether each step covers a good share of one of its axes, and more than noise would.
 
     `axes` is steps × groups × dimensions: the ways from the step's start to other groups.
@@ -42,7 +44,9 @@ class Pairs:
     cost: float  # how badly all groups, paired or not, are matched, from 0 to 1
 
     def only(self, keep: np.ndarray) -> "Pairs":
-        return replace(self, **{name: value[keep] for name, value in vars(self).items() if name != "cost"})
+        return replace(
+            self, **{name: value[keep] for name, value in vars(self).items() if name != "cost"}
+        )
 
     @property
     def weights(self) -> np.ndarray:
@@ -65,7 +69,9 @@ class Alignment:
         self._means = groups.means(points, batch)
         self._shift, self._metric = np.zeros_like(self._means), np.eye(n_axes)
         for sweep in range(SWEEPS):
-            self._learn_metric([self._place(b, restart=sweep < SWEEPS - 1) for b in range(n_batches)])
+            self._learn_metric(
+                [self._place(b, restart=sweep < SWEEPS - 1) for b in range(n_batches)]
+            )
 
     def _find_centres(self) -> None:
         """Set batches × groupings × groups × axes of centres, padded with NaN, and the scatter about them."""
@@ -95,13 +101,20 @@ class Alignment:
 
     def _pairs(self, b: int, shift: np.ndarray) -> Pairs:
         partners = self._partners[b]
-        ours, theirs = self._centres[b] - shift, self._centres[partners] - self._shift[partners, None, None]
+        ours, theirs = (
+            self._centres[b] - shift,
+            self._centres[partners] - self._shift[partners, None, None],
+        )
         a, z = ours @ self._metric, theirs @ self._metric
-        squares = (a**2).sum(-1)[..., None] + (z**2).sum(-1)[..., None, :] - 2 * a @ z.swapaxes(-1, -2)
+        squares = (
+            (a**2).sum(-1)[..., None] + (z**2).sum(-1)[..., None, :] - 2 * a @ z.swapaxes(-1, -2)
+        )
         distance = np.sqrt(np.maximum(np.where(np.isnan(squares), np.inf, squares), 0))
         forward, backward = distance.min(-1), distance.min(-2)
         nearest = distance.argmin(-1)
-        mutual = np.take_along_axis(distance.argmin(-2), nearest, -1) == np.arange(nearest.shape[-1])
+        mutual = np.take_along_axis(distance.argmin(-2), nearest, -1) == np.arange(
+            nearest.shape[-1]
+        )
         partner, grouping, group = np.nonzero(mutual & np.isfinite(forward))
         source = ours[grouping, group]
         every = np.append(forward, backward)
@@ -115,7 +128,9 @@ class Alignment:
             float(np.minimum(every[np.isfinite(every)] / self.radius, 1).mean()),
         )
 
-    def _leaves_its_kind(self, start: np.ndarray, step: np.ndarray, others: np.ndarray) -> np.ndarray:
+    def _leaves_its_kind(
+        self, start: np.ndarray, step: np.ndarray, others: np.ndarray
+    ) -> np.ndarray:
         """Tell whether each step goes far along an axis that separates groups inside its own batch."""
         axes = (others - start[:, None]) @ self._metric
         return moves_towards(axes, step @ self._metric, self.scatter, PAIR_SPREADS)
@@ -142,7 +157,11 @@ class Alignment:
         """
         partners = self._partners[b]
         unshifted = self._shift[partners].mean(0)
-        starts = [self._shift[b], unshifted, unshifted + self._means[b] - self._means[partners].mean(0)]
+        starts = [
+            self._shift[b],
+            unshifted,
+            unshifted + self._means[b] - self._means[partners].mean(0),
+        ]
         tried = [self._settle(b, start) for start in starts[: None if restart else 1]]
         self._shift[b] = min(tried, key=lambda result: result[1].cost)[0]
         pairs = self._trusted(b, self._pairs(b, self._shift[b]))
@@ -154,12 +173,16 @@ class Alignment:
         between = 2 * shifts.T @ shifts / (len(shifts) - 1)
         left_over = sum((pairs.step.T * pairs.weights) @ pairs.step for pairs in every) / len(every)
         variances, axes = np.linalg.eigh(between + left_over)
-        self._metric = axes / np.sqrt(1 + DISCOUNT * np.maximum(variances, 0) / np.trace(self._scatter))
+        self._metric = axes / np.sqrt(
+            1 + DISCOUNT * np.maximum(variances, 0) / np.trace(self._scatter)
+        )
 
     def aligned(self) -> np.ndarray:
         """Shift each observation with its batch, and then along the trusted pairs that are near it."""
         out = (self._points - self._shift[self._batch]) @ self._metric
-        for b, (rows, partners) in enumerate(zip(groups.members(self._batch), self._partners, strict=True)):
+        for b, (rows, partners) in enumerate(
+            zip(groups.members(self._batch), self._partners, strict=True)
+        ):
             pairs = self._trusted(b, self._pairs(b, self._shift[b]))
             if not len(pairs.step):
                 continue

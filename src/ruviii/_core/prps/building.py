@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._messages import InputError, TooFewError, examples, warn
+from ..._messages import Argument, Cure, Fact, InputError, TooFewError, examples, warn
 from .. import groups
 from ..labels import Labels, crossed
 from .strata import across_levels, ends_of_strata, unlinked_levels
@@ -32,7 +32,9 @@ def build(
     """Make the pseudo-samples of each variable, with a set for each kind of observation."""
 
     def across(alike: Labels, levels: Labels) -> PseudoSamples:
-        return _named(*across_levels(alike.codes, levels.codes, size, min_size, most, rng), alike, levels)
+        return _named(
+            *across_levels(alike.codes, levels.codes, size, min_size, most, rng), alike, levels
+        )
 
     made, batch, kinds = {}, crossed(factors, len(kinds.codes)), kinds.cross(condition)
     for name, levels in factors.items():
@@ -43,8 +45,13 @@ def build(
         made[name] = across(_strata_labels(strata, kinds, batch), Labels(ends, ["low", "high"]))
         if not made[name].sets.names:
             raise TooFewError(
-                f"`continuous` column {name!r} gives no set: no biology has {2 * min_size} observations that "
-                "differ in it. Use coarser `biology`. A lower `min_size` may help."
+                Fact(
+                    Argument("continuous"),
+                    f" column {name!r} gives no set: no biology has {2 * min_size} observations "
+                    "that differ in it.",
+                ),
+                Cure("Use coarser ", Argument("biology"), "."),
+                Cure("A lower ", Argument("min_size"), " may help."),
             )
     return made
 
@@ -52,14 +59,16 @@ def build(
 def _check_links(name: str, levels: Labels, sets: np.ndarray, condition: np.ndarray) -> None:
     if (sets < 0).all():
         raise InputError(
-            f"No group of observations in one level of {name!r} matches a group in another. "
-            "Give `biology`, even for some of the observations."
+            f"No group of observations in one level of {name!r} matches a group in another.",
+            Cure("Give ", Argument("biology"), ", even for some of the observations."),
         )
     if len(unlinked := unlinked_levels(groups.indicator(sets), levels.codes, condition)):
         warn(
-            f"No set links {name!r} level {examples([levels.names[i] for i in unlinked], 20)} to the others, so "
-            "that effect cannot be learned. Label more observations, or add samples that bridge the levels. "
-            "A lower `min_size` may help."
+            f"No set links {name!r} level "
+            f"{examples([levels.names[i] for i in unlinked], 20)} to the others, so that "
+            "effect cannot be learned.",
+            Cure("Label more observations, or add samples that bridge the levels."),
+            Cure("A lower ", Argument("min_size"), " may help."),
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._blocks import Matrix
 from ..._blocks.threads import one_thread
-from ..._messages import warn
+from ..._messages import Argument, Cure, warn
 from .. import groups
 from ..labels import Labels
 from . import states
@@ -25,7 +25,9 @@ AGREEMENT = 0.85
 GAP, GAP_TO_OTHER_GROUP = 3.0, 1.2
 
 
-def _overlaps(points: np.ndarray, joint: np.ndarray, strata: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+def _overlaps(
+    points: np.ndarray, joint: np.ndarray, strata: np.ndarray, scatter: np.ndarray
+) -> np.ndarray:
     """Tell for each observation whether its batch lies among the other batches of its group."""
     group = joint[groups.first_rows(strata)]
     n_own, own = groups.sizes(strata), groups.means(points, strata)
@@ -35,14 +37,16 @@ def _overlaps(points: np.ndarray, joint: np.ndarray, strata: np.ndarray, scatter
     rest = (centres[group] * n_all[:, None] - own * n_own[:, None]) / n_rest[:, None]
     gap = own - rest
     squares = (gap**2).sum(1)
-    beyond_chance = squares - np.trace(scatter) * (1 / n_own + 1 / n_rest)
-    near = beyond_chance * squares <= GAP**2 * ((gap @ scatter) * gap).sum(1)
+    excess_squares = squares - np.trace(scatter) * (1 / n_own + 1 / n_rest)
+    near = excess_squares * squares <= GAP**2 * ((gap @ scatter) * gap).sum(1)
     axes = centres - rest[:, None]
     axes[np.arange(len(group)), group] = np.nan
     return (near & ~moves_towards(axes, gap, scatter, GAP_TO_OTHER_GROUP))[strata]
 
 
-def _match(points: np.ndarray, batch: np.ndarray, min_size: int, rng: np.random.Generator) -> np.ndarray:
+def _match(
+    points: np.ndarray, batch: np.ndarray, min_size: int, rng: np.random.Generator
+) -> np.ndarray:
     if groups.count(batch) == 1:
         return local_groups(points, rng)
     alignment = Alignment(points, batch, rng)
@@ -52,7 +56,9 @@ def _match(points: np.ndarray, batch: np.ndarray, min_size: int, rng: np.random.
     joint = k_means(aligned, k, rng, tries=3)
     strata = groups.combine(joint, batch)
     # A stratum that fails becomes a group of one batch, which links nothing.
-    return groups.renumber(np.where(_overlaps(aligned, joint, strata, alignment.scatter), joint, len(joint) + strata))
+    return groups.renumber(
+        np.where(_overlaps(aligned, joint, strata, alignment.scatter), joint, len(joint) + strata)
+    )
 
 
 def find_biology(
@@ -71,8 +77,10 @@ def find_biology(
         return cells
     if (typical := np.median(groups.sizes(cells))) < SMALL_BATCH:
         warn(
-            f"The typical batch has only {typical:.0f} observations, too few to match reliably without labels: "
-            "biology that differs between batches may be removed. Give `biology` if you can."
+            f"The typical batch has only {typical:.0f} observations, too few to match "
+            "reliably without labels: biology that differs between batches may be "
+            "removed.",
+            Cure("Give ", Argument("biology"), " if you can."),
         )
     rows = sample_batches(cells, rng)
     known = genes, groups.renumber(cells[rows]), [q[rows] for q in quantities]
@@ -81,7 +89,11 @@ def find_biology(
     for part in groups.members(groups.renumber(condition[rows])):
         levels = groups.renumber(batch[rows[part]])
         with one_thread() if pool else nullcontext():
-            codes = states.match(points[part], levels, rng) if pool else _match(points[part], levels, min_size, rng)
+            codes = (
+                states.match(points[part], levels, rng)
+                if pool
+                else _match(points[part], levels, min_size, rng)
+            )
         found[rows[part]] = codes + groups.count(found)
     return found
 
@@ -90,7 +102,9 @@ def _label_of_group(labels: np.ndarray, found: np.ndarray) -> np.ndarray:
     votes = (groups.indicator(found).T @ groups.indicator(labels)).toarray()
     total = votes.sum(1)
     agreed = np.where(votes.max(1) >= AGREEMENT * total, votes.argmax(1), -1)
-    return np.append(np.where(total > 0, agreed, groups.count(labels) + np.arange(len(votes))), -1)[found]
+    return np.append(np.where(total > 0, agreed, groups.count(labels) + np.arange(len(votes))), -1)[
+        found
+    ]
 
 
 def extend_labels(labels: np.ndarray, found: np.ndarray) -> np.ndarray:
@@ -111,5 +125,7 @@ def kinds_from(labels: Labels, found: np.ndarray, fine: bool) -> Labels:
     kinds = Labels(extend_labels(labels.codes, found), names)
     if not fine:
         return kinds
-    inside = (kinds.codes == _label_of_group(labels.codes, found)) & (kinds.codes < len(labels.names))
+    inside = (kinds.codes == _label_of_group(labels.codes, found)) & (
+        kinds.codes < len(labels.names)
+    )
     return kinds.cross(Labels(np.where(inside, found + 1, 0), ["", *names[len(labels.names) :]]))

@@ -1,10 +1,9 @@
 """Groups of like observations inside each batch, for data with no labels."""
 
-import warnings
-
 import numpy as np
 
 from ..._blocks import Matrix
+from ..._blocks.threads import turn_at_the_limits
 from .. import groups
 from ..adjusted.pca import principal_components
 from ..scale import warn_of_counts
@@ -20,7 +19,9 @@ def sample_batches(batch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return groups.sample_evenly(batch, SAMPLE_SIZE, LEAST_PER_BATCH, rng)
 
 
-def embed(matrix: Matrix, genes: np.ndarray, batch: np.ndarray, quantities: list[np.ndarray]) -> np.ndarray:
+def embed(
+    matrix: Matrix, genes: np.ndarray, batch: np.ndarray, quantities: list[np.ndarray]
+) -> np.ndarray:
     """Place observations on the axes along which they vary inside their batches.
 
     Most of a batch effect lies off those axes, and drops out. Batches are not centred,
@@ -31,13 +32,19 @@ def embed(matrix: Matrix, genes: np.ndarray, batch: np.ndarray, quantities: list
     warn_of_counts(seen.probes)
     offsets = np.nan_to_num(seen.averages - seen.mean)
     n_comps = max(1, min(N_COMPONENTS, int(genes.sum()), len(batch) - len(offsets)))
-    pcs = principal_components(matrix, membership.astype(np.float32).toarray(), offsets, genes, n_comps)
+    pcs = principal_components(
+        matrix, membership.astype(np.float32).toarray(), offsets, genes, n_comps
+    )
     points = pcs.scores + (offsets[:, genes] @ pcs.loadings)[batch]
-    return tidy(points, pcs.scores, pcs.variance, batch, quantities)
+    return remove_quantities_and_noise(points, pcs.scores, pcs.variance, batch, quantities)
 
 
-def tidy(
-    points: np.ndarray, inside: np.ndarray, variance: np.ndarray, batch: np.ndarray, quantities: list[np.ndarray]
+def remove_quantities_and_noise(
+    points: np.ndarray,
+    inside: np.ndarray,
+    variance: np.ndarray,
+    batch: np.ndarray,
+    quantities: list[np.ndarray],
 ) -> np.ndarray:
     """Take quantities and noise out of an embedding. `inside` holds the points less their batch's mean."""
     if quantities:
@@ -52,15 +59,19 @@ def tidy(
     return np.round(points / (points.std() or 1), 3)
 
 
-def k_means(points: np.ndarray, k: int, rng: np.random.Generator, tries: int = 1, most_steps: int = 300) -> np.ndarray:
+def k_means(
+    points: np.ndarray, k: int, rng: np.random.Generator, tries: int = 1, most_steps: int = 300
+) -> np.ndarray:
     from sklearn.cluster import KMeans  # slow to import
-    from sklearn.exceptions import ConvergenceWarning
 
     if k <= 1:
         return np.zeros(len(points), np.int64)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # duplicates give fewer groups, which is fine
-        model = KMeans(k, n_init=tries, max_iter=most_steps, random_state=int(rng.integers(2**31)))
+    seed = int(rng.integers(2**31))
+    # Copies of a point cannot be told apart. Counting them on one axis first is much cheaper.
+    if len(np.unique(points[:, 0])) < k:
+        k = min(k, len(np.unique(points, axis=0)))
+    model = KMeans(k, n_init=tries, max_iter=most_steps, random_state=seed)
+    with turn_at_the_limits():
         return groups.renumber(model.fit_predict(points))
 
 

@@ -11,14 +11,16 @@ from ..._blocks import Matrix, dense
 from ..._blocks.sources import LessLowRank, column_variances
 from .. import groups, linalg
 from ..survey import survey
-from .neighbourhoods import N_COMPONENTS, k_means, tidy
+from .neighbourhoods import N_COMPONENTS, k_means, remove_quantities_and_noise
 
 STATE_SIZE, FIRST_STATES, FEWEST_STATES, MOST_STATES = 40, 4, 20, 64
 COARSE_ROUNDS, FINE_ROUNDS, STEPS = 7, 4, 15
 SHARPNESS = 4.0  # of the soft clusters, against the mean squared distance to the nearest centre
 DISCOUNT = 8.0  # how strongly the metric shrinks the directions in which whole batches differ
 PRIOR_SIZE = 5  # a stratum of this size is trusted halfway
-FULL_VOTE = 10  # a stratum of this size has a full say in its batch's shift, and no more however large
+FULL_VOTE = (
+    10  # a stratum of this size has a full say in its batch's shift, and no more however large
+)
 SHARE_OF_AXIS, SPREADS = 0.3, 2.0
 # Limits on the work, which don't bind on small data.
 MOST_GENES, AXES_ROWS, CLUSTER_ROWS, MOST_STRATA = 4000, 6000, 3000, 2000
@@ -39,17 +41,27 @@ def embed(
     if len(usable) > MOST_GENES:
         usable = np.sort(np.argsort(-column_variances(values), kind="stable")[: MOST_GENES // 2])
         values = values[:, usable]
-    means = np.where(np.isnan(seen.averages), seen.mean, seen.averages)[:, usable].astype(values.dtype)
+    means = np.where(np.isnan(seen.averages), seen.mean, seen.averages)[:, usable].astype(
+        values.dtype
+    )
     some = groups.sample_rows(len(rows), AXES_ROWS, rng)
     inside = dense(values[some])
     inside -= means[batch[some]]
     n_comps = max(1, min(N_COMPONENTS, len(usable), len(some) - len(means)))
-    variance, axes = linalg.leading_axes(inside if seen.complete else np.nan_to_num(inside), n_comps, rng)
-    scores = LessLowRank(values, None, membership.astype(values.dtype), means).times(axes.astype(values.dtype))
-    return tidy(scores + (means @ axes)[batch], scores, variance, batch, quantities).astype(np.float32)
+    variance, axes = linalg.leading_axes(
+        inside if seen.complete else np.nan_to_num(inside), n_comps, rng
+    )
+    scores = LessLowRank(values, None, membership.astype(values.dtype), means).times(
+        axes.astype(values.dtype)
+    )
+    return remove_quantities_and_noise(
+        scores + (means @ axes)[batch], scores, variance, batch, quantities
+    ).astype(np.float32)
 
 
-def _leans(start: np.ndarray, gap: np.ndarray, counts: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+def _leans(
+    start: np.ndarray, gap: np.ndarray, counts: np.ndarray, scatter: np.ndarray
+) -> np.ndarray:
     """Tell whether each gap covers a good share of the way to another state, and more than noise would.
 
     `start` and `gap` are batches × states × axes.
@@ -63,7 +75,11 @@ def _leans(start: np.ndarray, gap: np.ndarray, counts: np.ndarray, scatter: np.n
     along = gap @ others
     along = along - np.einsum("bss->bs", along)[:, :, None]
     far = along > SHARE_OF_AXIS * squared_lengths(start @ others)
-    return (far & (along**2 > SPREADS**2 * squared_lengths(start @ scatter @ others)) & (counts[:, None] >= 3)).any(2)
+    return (
+        far
+        & (along**2 > SPREADS**2 * squared_lengths(start @ scatter @ others))
+        & (counts[:, None] >= 3)
+    ).any(2)
 
 
 def of_another_kind(
@@ -73,7 +89,11 @@ def of_another_kind(
 
     A batch effect peculiar to one kind may look so from one side. A difference of kind does from both.
     """
-    return _leans(rest, own - rest, n_rest, scatter) & _leans(own, rest - own, n_own, scatter) & (n_rest > 1)
+    return (
+        _leans(rest, own - rest, n_rest, scatter)
+        & _leans(own, rest - own, n_own, scatter)
+        & (n_rest > 1)
+    )
 
 
 def _additive(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -96,7 +116,10 @@ def _shifts(
         own = (means - overall[:, None]) @ metric
         weighted = counts[..., None] * own
         rest = (weighted.sum(0) - weighted) / n_rest[..., None]
-        before, trusted = trusted, ~of_another_kind(own, rest, counts, n_rest, metric.T @ scatter @ metric)
+        before, trusted = (
+            trusted,
+            ~of_another_kind(own, rest, counts, n_rest, metric.T @ scatter @ metric),
+        )
         if (trusted == before).all():
             break
     shifted = means - overall[:, None]
@@ -108,7 +131,8 @@ def _shifts(
 def _distances(points: np.ndarray, n_states: int, rng: np.random.Generator) -> np.ndarray:
     some = points[groups.sample_rows(len(points), CLUSTER_ROWS, rng)]
     return linalg.squared_distances(
-        points, groups.means(some, k_means(some, n_states, rng, most_steps=STEPS)).astype(points.dtype)
+        points,
+        groups.means(some, k_means(some, n_states, rng, most_steps=STEPS)).astype(points.dtype),
     )
 
 
@@ -117,7 +141,10 @@ def _alike_already(points: np.ndarray, states: np.ndarray, batch: np.ndarray) ->
     strata = groups.combine(states, batch)
     shared = np.bincount(states[groups.first_rows(strata)])[states] > 1
     left, total = (groups.deviations(points, codes) for codes in (strata, states))
-    n_between, n_within = groups.count(strata) - groups.count(states), len(points) - groups.count(strata)
+    n_between, n_within = (
+        groups.count(strata) - groups.count(states),
+        len(points) - groups.count(strata),
+    )
     if shared.mean() < 0.9 or not n_within:
         return False
     whiten = np.linalg.pinv(left.T @ left / n_within, hermitian=True)
@@ -143,16 +170,25 @@ def match(points: np.ndarray, batch: np.ndarray, rng: np.random.Generator) -> np
         squares = _distances(aligned @ metric.astype(np.float32), round(n_states), rng)
         states = squares.argmin(1)
         if step < len(schedule):
-            weights = linalg.softmax(squares * np.float32(-SHARPNESS / max(squares.min(1).mean(), 1e-12)))
+            weights = linalg.softmax(
+                squares * np.float32(-SHARPNESS / max(squares.min(1).mean(), 1e-12))
+            )
         else:
             weights = np.eye(squares.shape[1], dtype=np.float32)[states]
         counts = np.array([weights[rows].sum(0) for rows in members], float) + 1e-6
         means = np.array([weights[rows].T @ points[rows] for rows in members]) / counts[..., None]
-        spread = np.vstack([points[r] - weights[r] @ m.astype(np.float32) for r, m in zip(members, means, strict=True)])
+        spread = np.vstack(
+            [
+                points[r] - weights[r] @ m.astype(np.float32)
+                for r, m in zip(members, means, strict=True)
+            ]
+        )
         scatter = (spread.T @ spread).astype(float) / len(points) + 1e-12 * np.eye(n_axes)
         overall, shifts, trusted = _shifts(means, counts, scatter, metric)
         for rows, shift in zip(members, shifts.astype(np.float32), strict=True):
             aligned[rows] = points[rows] - weights[rows] @ shift
-        variances, axes = np.linalg.eigh((overall.T * (counts * trusted).sum(1)) @ overall / len(points))
+        variances, axes = np.linalg.eigh(
+            (overall.T * (counts * trusted).sum(1)) @ overall / len(points)
+        )
         metric = axes / np.sqrt(1 + DISCOUNT * np.maximum(variances, 0) / np.trace(scatter))
     return groups.combine(states, np.where(trusted[batch, states], 0, batch + 1))

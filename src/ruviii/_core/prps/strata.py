@@ -43,7 +43,11 @@ def across_levels(
 
 
 def ends_of_strata(
-    biology: np.ndarray, batch: np.ndarray, values: np.ndarray, min_size: int, rng: np.random.Generator
+    biology: np.ndarray,
+    batch: np.ndarray,
+    values: np.ndarray,
+    min_size: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return strata for a continuous variable, and each observation's end of it: 0, 1, or -1 for neither.
 
@@ -79,4 +83,8 @@ def unlinked_levels(
     if condition is not None:
         shared = groups.indicator(levels).T @ groups.indicator(condition)
         family = connected_components(shared @ shared.T, directed=False)[1]
-    return np.sort(np.concatenate([own[_outside_the_largest(incidence[own])] for own in groups.members(family)]))
+    return np.sort(
+        np.concatenate(
+            [own[_outside_the_largest(incidence[own])] for own in groups.members(family)]
+        )
+    )
