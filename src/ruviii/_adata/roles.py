@@ -1,6 +1,7 @@
 """What a stored fit was told about `obs`, so that later steps need not be told again."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -27,43 +28,54 @@ class Roles:
     continuous: list[str] = field(default_factory=list)
     within: list[str] = field(default_factory=list)  # these are among the biology too
     qc: str | None = None
+    blank: str | None = None
 
     @property
     def columns(self) -> list[str]:
-        return list(
-            dict.fromkeys([*self.unwanted, *self.continuous, *self.biology, *self.replicates])
-        )
+        names = [*self.unwanted, *self.continuous, *self.biology, *self.replicates]
+        return list(dict.fromkeys(names))
+
+
+def _columns_given(adata: AnnData, steps: list[dict[str, Any]], *arguments: str) -> list[str]:
+    """List the columns that any step was given in these arguments, and that `obs` still has."""
+    names = []
+    for params in steps:
+        for argument in arguments:
+            names.extend(params.get(argument, []))
+    return [name for name in dict.fromkeys(names) if name in adata.obs.columns]
+
+
+def _column_given(adata: AnnData, params: dict[str, Any], argument: str) -> str | None:
+    name = params.get(argument)
+    return name if name in adata.obs.columns else None
 
 
 def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
     """Read the roles of a fit, or with None those of all pseudo-samples made so far."""
-    params, made = {} if fit is None else fit.params, prps_keys(adata)
-    keys = made if fit is None else [key for key in params.get("prps", []) if key in made]
-    steps = [
-        params,
-        *(prps_params(adata, key) for key in keys),
-        controls_params(adata, params.get("controls")),
-    ]
+    stored_keys = prps_keys(adata)
+    if fit is None:
+        fit_params = {}
+        keys = stored_keys
+    else:
+        fit_params = fit.params
+        keys = [key for key in fit_params.get("prps", []) if key in stored_keys]
 
-    def named(*arguments: str) -> list[str]:
-        names = (
-            name for step in steps for argument in arguments for name in step.get(argument, [])
-        )
-        return [name for name in dict.fromkeys(names) if name in adata.obs.columns]
+    steps = [fit_params]
+    steps.extend(prps_params(adata, key) for key in keys)
+    steps.append(controls_params(adata, fit_params.get("controls")))
 
-    qc = params.get("qc") if params.get("qc") in adata.obs.columns else None
-    # Some of several columns would name other sets than the fit had.
-    replicates = (
-        named("replicates") if len(named("replicates")) == len(params.get("replicates", [])) else []
-    )
+    replicates = _columns_given(adata, steps, "replicates")
+    if len(replicates) != len(fit_params.get("replicates", [])):
+        replicates = []  # some of several columns would name other sets than the fit had
     return Roles(
-        replicates,
-        keys,
-        named("biology", "within"),
-        named("unwanted"),
-        named("continuous"),
-        named("within"),
-        qc,
+        replicates=replicates,
+        prps=keys,
+        biology=_columns_given(adata, steps, "biology", "within"),
+        unwanted=_columns_given(adata, steps, "unwanted"),
+        continuous=_columns_given(adata, steps, "continuous"),
+        within=_columns_given(adata, steps, "within"),
+        qc=_column_given(adata, fit_params, "qc"),
+        blank=_column_given(adata, fit_params, "blank"),
     )
 
 
@@ -78,6 +90,5 @@ def surviving_design(adata: AnnData, replicates: Columns, prps: Columns) -> Desi
 
 def read_condition(adata: AnnData, roles: Roles) -> np.ndarray:
     """Return the groups that no set was allowed to cross."""
-    return crossed(
-        {name: Labels.of(read_column(adata, name)) for name in roles.within}, adata.n_obs
-    ).codes
+    columns = {name: Labels.of(read_column(adata, name)) for name in roles.within}
+    return crossed(columns, adata.n_obs).codes

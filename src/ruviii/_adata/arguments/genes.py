@@ -16,18 +16,20 @@ from .values import column_names, read_column
 Genes: TypeAlias = str | Collection[str] | Collection[bool] | np.ndarray
 
 FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
+# Sample sheets also say yes and no. Genes never do, since "y" and "N" are the names of genes.
+SHEET_FLAGS = FLAGS | {"yes": True, "y": True, "no": False, "n": False}
 # What `astype(str)` makes of the gaps that a merge leaves.
 GAPS = {"", "nan", "none", "<na>", "na"}
 ENSEMBL = re.compile(r"ENS[A-Z]*[GTP]\d{6,}", re.IGNORECASE)
 
 
-def _as_flags(values: pd.Series) -> np.ndarray | None:
+def _as_flags(values: pd.Series, spellings: dict[str, bool] = FLAGS) -> np.ndarray | None:
     """Read True and False in any spelling, with gaps as False. Return None for anything else."""
     codes, distinct = pd.factorize(values)
     texts = [str(value).strip().casefold() for value in distinct]
-    if not all(text in FLAGS or text in GAPS for text in texts):
+    if not all(text in spellings or text in GAPS for text in texts):
         return None
-    return np.array([FLAGS.get(text, False) for text in texts] + [False])[codes]
+    return np.array([spellings.get(text, False) for text in texts] + [False])[codes]
 
 
 def explain_mismatch(given: pd.Index, known: pd.Index) -> str:
@@ -89,7 +91,8 @@ def _by_name(adata: AnnData, given: list[Any], argument: str, all_needed: bool) 
 
 def _flag_column(adata: AnnData, name: str, argument: str, axis: str = "var") -> np.ndarray:
     column = read_column(adata, column_names(adata, name, argument, axis)[0], axis)
-    if (flags := _as_flags(column)) is None:
+    flags = _as_flags(column, SHEET_FLAGS if axis == "obs" else FLAGS)
+    if flags is None:
         raise InputError(
             Fact(
                 Argument(argument),
@@ -157,7 +160,7 @@ def read_mask(adata: AnnData, genes: Genes, argument: str) -> np.ndarray:
 
 
 def read_mask_var(adata: AnnData, mask_var: Any) -> np.ndarray:
-    """Read scanpy's `mask_var`: by default the highly variable genes where marked, and None for all."""
+    """Read scanpy's `mask_var`. The default is the highly variable genes, if any are marked."""
     if mask_var is ...:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
     return read_mask(adata, "all" if mask_var is None else mask_var, "mask_var")
