@@ -29,7 +29,7 @@ def real_data():
 
 @pytest.fixture
 def shrink_blocks(monkeypatch):
-    """Return a function after which small matrices take several blocks, chunks, tasks and threads."""
+    """Return a function that makes small matrices take many blocks, chunks, tasks and threads."""
 
     def shrink():
         from ruviii._blocks import sizes, threads

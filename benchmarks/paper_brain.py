@@ -2,8 +2,9 @@
 
     python benchmarks/paper_brain.py [--k 10] [--file FILE.h5ad] [--out FOLDER]
 
-Without --file it downloads ruv.datasets.brain(). A file needs the same `obs` columns. Where it lacks
-a column of controls, all genes stand in. Where it lacks var["xy"], the X and Y plots are left out.
+Without --file it downloads ruv.datasets.brain(). A file needs the same `obs` columns. Where it
+lacks a column of controls, all genes stand in. Where it lacks var["xy"], the X and Y plots are left
+out.
 """
 
 import argparse

@@ -12,7 +12,7 @@ WORDS = {"structure": "{} increasing", "controls": "n_c = {}", "rule": "k = {}"}
 
 
 def slope(runs):
-    """Return the slope of log q on log m through the last two sizes, as in the paper, and its standard error."""
+    """Return the paper's slope of log q on log m, by the last two sizes, and its standard error."""
     last = runs.groupby("m")["q"].agg(["mean", "sem"]).iloc[-2:]
     width = np.log(last.index[1] / last.index[0])
     rise = np.log(last["mean"].iloc[1] / last["mean"].iloc[0])

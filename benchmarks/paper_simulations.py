@@ -2,7 +2,8 @@
 
     python benchmarks/paper_simulations.py [--datasets 100] [--large 100] [--out FOLDER]
 
-Each finished data set is saved, so the command resumes where it stopped, and a larger count adds to it.
+Each finished data set is saved, so the command resumes where it stopped, and a larger count adds
+to it.
 """
 
 import argparse
@@ -30,7 +31,7 @@ def control_counts(m):
 def compress(y, alpha, counts):
     """Rotate the genes between each two counts of controls onto as few columns as there are rows.
 
-    The estimator and the spectral norm depend on the genes only through Gram matrices, which this keeps.
+    This keeps the Gram matrices, through which alone the estimator and the spectral norm see genes.
     Returns Y, α, and for each column the count of controls that first includes it.
     """
     parts, tiers = [], []
@@ -74,7 +75,7 @@ def replicate_errors(y, truth, sets, controls):
 
 
 def drift_error(y, w, alpha, controls, rng):
-    """Return q for PRPS: subtypes of four assays that drift, with a pseudo-sample from each half."""
+    """Return q for PRPS: subtypes of four assays that drift, each half a pseudo-sample."""
     m = len(y)
     drift = (
         np.repeat(rng.random((m // 4, TRUE_K)), 4, axis=0)
@@ -120,7 +121,7 @@ def one_data_set(m, distribution, number):
 
 
 def run(folder, counts):
-    """Run whatever is not yet saved, and return all the results. `counts` maps m to its data sets."""
+    """Run what is not yet saved, and return all results. `counts` maps m to its data sets."""
     (folder / "runs").mkdir(parents=True, exist_ok=True)
     jobs = [
         (m, kind, i) for m, count in counts.items() for i in range(count) for kind in DISTRIBUTIONS

@@ -20,9 +20,8 @@ rows = {
     "batch, among cancers": (adata[adata.obs["status"] == "Cancer"], "batch"),
     "biology (status)": (adata, "status"),
 }
-print(
-    f"{adata.n_obs} bladder arrays × {adata.n_vars:,} probes, adjusted with k={adata.uns['ruviii']['k']}\n"
-)
+k = adata.uns["ruviii"]["k"]
+print(f"{adata.n_obs} bladder arrays × {adata.n_vars:,} probes, adjusted with k={k}\n")
 print(f"{'Variance explained by':24}{'before':>8}{'after':>8}")
 for label, (part, column) in rows.items():
     shares = []
@@ -32,7 +31,8 @@ for label, (part, column) in rows.items():
         shares.append(means.var().sum() / values.var().sum())
     print(f"{label:24}{shares[0]:8.1%}{shares[1]:8.1%}")
 print(
-    "\nThe batches hold different kinds of tissue, so part of the first row is biology, and should stay."
+    "\nThe batches hold different kinds of tissue, "
+    "so part of the first row is biology, and should stay."
 )
 
 ruv.pl.pca(adata, color="batch", shape="status", show=False)

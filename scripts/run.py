@@ -7,7 +7,8 @@ lint       run ruff and mypy
 docs       build the manual into docs/_build/html
 tutorials  run the notebooks; with --save, keep their new output
 lowest     run the tests on the oldest versions that pyproject.toml allows (needs Python 3.11)
-package    install the wheel and a git URL outside the checkout, and run the demo and the command from each
+package    install the wheel and a git URL outside the checkout, and run the demo and the
+           command from each
 bench      run benchmarks/NAME.py, as in `bench speed bulk`
 """
 

@@ -60,7 +60,7 @@ def sparse_study(n_obs=240, n_vars=90):
 
 
 def cells(n_cells=900, n_batches=3, n_types=4, n_genes=300, rng=0):
-    """Return log-normalised UMI counts. The first fifth of the genes doesn't differ between types."""
+    """Return log-normalised UMI counts. The first fifth of the genes is alike in all types."""
     rng = np.random.default_rng(rng)
     batch, kind = rng.integers(n_batches, size=n_cells), rng.integers(n_types, size=n_cells)
     control = np.arange(n_genes) < n_genes // 5
@@ -126,7 +126,7 @@ def in_form(adata, form, folder):
 
 
 def shifted(n_cells=900, n_genes=200, n_batches=3, effect=0.6, rng=0):
-    """Return normal values of three types, with a shift for each batch. The layer "truth" lacks the shifts."""
+    """Return normal values of three types, shifted by batch. The layer "truth" lacks the shifts."""
     known, rng = np.random.default_rng(0), np.random.default_rng([1, rng])
     batch, kind = rng.integers(n_batches, size=n_cells), rng.integers(3, size=n_cells)
     truth = known.normal(size=(3, n_genes))[kind] + rng.normal(size=(n_cells, n_genes))

@@ -63,10 +63,18 @@ def test_imports_point_down():
 
 # What each folder may import from its siblings. Shared modules import no folder.
 FOLDERS = {
-    "_core": {"": set(), "adjusted": set(), "fit": {"adjusted"}, "prps": {"adjusted"}, "controls": {"fit"},
-              "pooled": {"fit", "prps"}, "drift": {"fit"}, "evidence": {"adjusted", "fit", "prps"}},
+    "_core": {
+        "": set(),
+        "adjusted": set(),
+        "fit": {"adjusted"},
+        "prps": {"adjusted"},
+        "controls": {"fit"},
+        "pooled": {"fit", "prps"},
+        "drift": {"fit"},
+        "evidence": {"adjusted", "fit", "prps"},
+    },
     "_adata": {"": {"arguments", "stored"}, "arguments": set(), "stored": {"arguments"}},
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("package", FOLDERS)
@@ -89,7 +97,10 @@ def test_array_types_are_told_apart_in_one_place():
 
 
 def test_heavy_libraries_load_only_when_needed():
-    code = "import sys, ruviii; ruviii.pp, ruviii.tl; print(*{'matplotlib', 'sklearn', 'scanpy'} & {*sys.modules})"
+    code = (
+        "import sys, ruviii; ruviii.pp, ruviii.tl; "
+        "print(*{'matplotlib', 'sklearn', 'scanpy'} & {*sys.modules})"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 
