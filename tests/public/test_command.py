@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
 from ruviii._cli import main
+from ruviii._messages import Argument, Cure, Fact, logger, warn
 
 BULK = "bulk counts.tsv --samples sheet.csv --unwanted batch --biology group -o result"
 LABEL = "<img src=x onerror=alert(1)>"
@@ -84,6 +85,27 @@ def test_bad_input_gives_a_short_message(counts, change, says, capsys):
     assert main(f"{BULK} {change}".split()) == 1
     assert capsys.readouterr().err.startswith(f"ruviii: error: {says}")
     assert sorted(os.listdir()) == ["counts.tsv", "sheet.csv"]
+
+
+def test_arguments_become_flags_and_labels_stay_as_typed(counts, monkeypatch, capsys):
+    label = "`min_size` and `k=3`"  # a user's label that looks like our arguments
+
+    def recipe(adata, **_):
+        fact = Fact(Argument("min_size"), f" is too large for {label!r}.")
+        cures = [Cure("Try ", Argument("k", 2), " or ", Argument("biology", ["a b", "c"]), ".")]
+        warn(fact, *cures)
+        warn(fact, *cures)
+        logger.warning("%s is in the log.", label)
+        raise ruv.InputError(Fact(Argument("force", True), ", not ", Argument("copy", True), "."))
+
+    monkeypatch.setattr(ruv.pp, "recipe_bulk", recipe)
+    assert main(BULK.split()) == 1
+    assert capsys.readouterr().err.splitlines() == [
+        f"ruviii: warning: --min-size is too large for {label!r}. Try --k 2 or --biology 'a b' c.",
+        f"ruviii: note: {label} is in the log.",
+        "ruviii: error: --force, not `copy=True`.",
+    ]
+    assert not logger.handlers
 
 
 def test_an_interrupt_leaves_nothing(counts, monkeypatch):
@@ -196,13 +218,19 @@ def test_the_page_in_a_browser(tmp_path):
     page(tmp_path / "a.html")
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
-    for flag in [
-        *flags.split(),
+    flags = [
+        "headless",
+        "disable-gpu",
+        "disable-quic",
+        "no-first-run",
+        "disable-background-networking",
+        "disable-component-update",
         "disable-sync",
         "host-resolver-rules=MAP * ~NOTFOUND",
-        *["no-sandbox"] * (os.geteuid() == 0),
-    ]:
+    ]
+    if os.geteuid() == 0:
+        flags.append("no-sandbox")
+    for flag in flags:
         options.add_argument(f"--{flag}")
     with webdriver.Chrome(
         options, webdriver.ChromeService(shutil.which("chromedriver"))

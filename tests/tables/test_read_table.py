@@ -98,13 +98,18 @@ def workbook(*sheets):
 
 BOOK = [["gene", "a", "b"], ["007", 1, 2.5], ["NA", 3, None], ["1E5", 5, 6]]
 WORKBOOK = workbook(BOOK)
-GCT = "#1.3\n3\t2\t1\t1\nid\tsymbol\ta\tb\ndose\tna\t1\t2\n007\tx\t1\t2.5\nNA\ty\t3\tNaN\n1E5\tz\t5\t6\n"
+GCT = (
+    "#1.3\n3\t2\t1\t1\nid\tsymbol\ta\tb\ndose\tna\t1\t2\n"
+    "007\tx\t1\t2.5\nNA\ty\t3\tNaN\n1E5\tz\t5\t6\n"
+)
 GEO = (
-    '!Series_title\t"x"\n\n!Sample_characteristics_ch1\t"dose: 1"\t"dose: 2"\n!series_matrix_table_begin\n'
+    '!Series_title\t"x"\n\n!Sample_characteristics_ch1\t"dose: 1"\t"dose: 2"\n'
+    "!series_matrix_table_begin\n"
     '"ID_REF"\t"a"\t"b"\n"007"\t1\t2.5\n"NA"\t3\tnull\n"1E5"\t5\t6\n!series_matrix_table_end\n'
 )
 MAXQUANT = (
-    "Protein IDs\tIntensity a\tIntensity b\tLFQ intensity a\tLFQ intensity b\tReverse\tPotential contaminant\n"
+    "Protein IDs\tIntensity a\tIntensity b\tLFQ intensity a\tLFQ intensity b\t"
+    "Reverse\tPotential contaminant\n"
     "007\t9\t9\t1\t2.5\t\t+\nNA\t9\t9\t3\tNaN\t+\t\n1E5\t9\t9\t5\t6\t\t\n"
 )
 

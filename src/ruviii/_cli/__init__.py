@@ -1,13 +1,18 @@
-"""The `ruviii` command. It calls only public functions, and loads them only once the arguments are good."""
+"""The `ruviii` command.
 
-import shlex
+It computes only through public functions, and loads them only once the flags are good.
+"""
+
 import signal
-import sys
 import warnings
 from collections.abc import Sequence
 
-from .._messages import Argument, Fact, InputError, Message, message_of
+from .._messages import Fact, InputError, Message, message_of
 from .arguments import parser
+from .console import Console
+
+BAD_INPUT = 1
+INTERRUPTED = 130  # as shells report Ctrl-C
 
 
 def command() -> int:
@@ -18,37 +23,23 @@ def command() -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
-
-    def as_flag(argument: Argument) -> str:
-        flag = argument.name.replace("_", "-")
-        if argument.name not in vars(arguments):
-            return argument.as_keyword()
-        if argument.value is False:
-            return f"--no-{flag}"
-        if argument.value is True or argument.value is ...:
-            return f"--{flag}"
-        return f"--{flag} {shlex.quote(str(argument.value))}"
-
-    def say(kind: str, message: Message) -> str:
-        text = message.text(as_flag)
-        print(f"ruviii: {kind}: {text}", file=sys.stderr)
-        return text
-
+    console = Console(flags=set(vars(arguments)))
     # A scheduler stops a job with SIGTERM, which must tidy up as Ctrl-C does.
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    usual_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         from .running import run
 
-        run(arguments, say)
+        with console.showing_messages():
+            run(arguments, console)
     except InputError as error:
-        say("error", message_of(error))
-        return 1
+        console.show("error", message_of(error))
+        return BAD_INPUT
     except (OSError, MemoryError) as error:
-        say("error", Message(Fact(str(error) or "There is not enough memory.")))
-        return 1
+        console.show("error", Message(Fact(str(error) or "There is not enough memory.")))
+        return BAD_INPUT
     except KeyboardInterrupt:
-        say("interrupted", Message(Fact("nothing was written.")))
-        return 130
+        console.show("interrupted", Message(Fact("nothing was written.")))
+        return INTERRUPTED
     finally:
-        signal.signal(signal.SIGTERM, before)
+        signal.signal(signal.SIGTERM, usual_handler)
     return 0

@@ -1,7 +1,8 @@
 """The command's flags, which take the names of the functions' arguments."""
 
-from argparse import ArgumentParser, BooleanOptionalAction, RawDescriptionHelpFormatter
-from dataclasses import dataclass
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ def _columns(text: str) -> dict[str, Any]:
     return {"nargs": "+", "action": "extend", "metavar": "COLUMN", "help": text}
 
 
-FLAGS: dict[str, dict[str, Any]] = {
+ADJUSTING: dict[str, dict[str, Any]] = {
     "unwanted": _columns("categories of unwanted variation, such as the batch"),
     "batch": _columns("the batches"),
     "continuous": _columns("unwanted quantities"),
@@ -52,6 +53,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "rng": {"type": int, "metavar": "SEED", "help": "the seed (default: 0)"},
 }
 READING: dict[str, dict[str, Any]] = {
+    "samples": {"type": Path, "metavar": "FILE", "help": "the sample sheet"},
     "samples_in": {"choices": ["columns", "rows"], "help": "which way round the table is"},
     "sheet": {"help": "the sheet of a workbook"},
     "decimal": {"metavar": "MARK", "help": "'.' or ',', where the file leaves it in doubt"},
@@ -67,91 +69,114 @@ TESTING: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Command:
-    function: str
+    function: str  # in `ruviii.pp`
     purpose: str
-    flags: str  # a star marks one that is required
     example: str
+    optional: list[str]  # keys of ADJUSTING
+    required: list[str] = field(default_factory=list)
+
+    @property
+    def flags(self) -> list[str]:
+        return [*self.required, *self.optional]
 
 
 COMMANDS = {
     "bulk": Command(
-        "recipe_bulk",
-        "adjust raw bulk counts",
-        "unwanted continuous biology replicates within controls k min_size layer rng",
-        "counts.tsv --samples sheet.csv --unwanted batch --biology condition -o result",
+        function="recipe_bulk",
+        purpose="adjust raw bulk counts",
+        example="counts.tsv --samples sheet.csv --unwanted batch --biology condition -o result",
+        optional=[
+            *["unwanted", "continuous", "biology", "replicates", "within"],
+            *["controls", "k", "min_size", "layer", "rng"],
+        ],
     ),
     "cells": Command(
-        "recipe_single_cell",
-        "integrate log-normalised cells, streamed from disk",
-        "batch* cell_type within continuous anchors controls k pool n_comps layer rng",
-        "cells.h5ad --batch sample --within condition -o result",
+        function="recipe_single_cell",
+        purpose="integrate log-normalised cells, streamed from disk",
+        example="cells.h5ad --batch sample --within condition -o result",
+        required=["batch"],
+        optional=[
+            *["cell_type", "within", "continuous", "anchors"],
+            *["controls", "k", "pool", "n_comps", "layer", "rng"],
+        ],
     ),
     "mass-spec": Command(
-        "recipe_mass_spec",
-        "adjust mass spectrometry intensities",
-        "batch order replicates qc biology controls k log layer rng",
-        "peaks.csv --samples runs.csv --batch batch --order order --qc is_qc -o result",
+        function="recipe_mass_spec",
+        purpose="adjust mass spectrometry intensities",
+        example="peaks.csv --samples runs.csv --batch batch --order order --qc is_qc -o result",
+        optional=[
+            *["batch", "order", "replicates", "qc", "biology"],
+            *["controls", "k", "log", "layer", "rng"],
+        ],
     ),
     "adjust": Command(
-        "ruviii",
-        "run plain RUV-III on log values",
-        "controls* replicates prps k max_k pool layer rng",
-        "logs.tsv --samples sheet.csv --replicates specimen --controls all -o result",
+        function="ruviii",
+        purpose="run plain RUV-III on log values",
+        example="logs.tsv --samples sheet.csv --replicates specimen --controls all -o result",
+        required=["controls"],
+        optional=["replicates", "prps", "k", "max_k", "pool", "layer", "rng"],
     ),
 }
+STYLE: dict[str, Any] = {"formatter_class": RawDescriptionHelpFormatter, "allow_abbrev": False}
 
 
-def _add(group: Any, name: str, options: dict[str, Any]) -> None:
-    group.add_argument(*dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"]), **options)
+def _add_flag(group: Any, name: str, **options: Any) -> None:
+    """Accept both ``--cell-type`` and, as the function spells it, ``--cell_type``."""
+    spellings = [f"--{name.replace('_', '-')}"]
+    if "_" in name:
+        spellings.append(f"--{name}")
+    group.add_argument(*spellings, **options)
+
+
+def _add_command(subparsers: Any, name: str, command: Command) -> None:
+    purpose = command.purpose[0].upper() + command.purpose[1:]
+    subparser = subparsers.add_parser(
+        name,
+        help=command.purpose,
+        usage=f"ruviii {name} INPUT -o FOLDER [options]",
+        description=f"{purpose}, with ruviii.pp.{command.function}.",
+        epilog=f"example:\n  ruviii {name} {command.example}",
+        **STYLE,
+    )
+    subparser.add_argument(
+        "input", type=Path, metavar="INPUT", help="a table, an h5ad file or a zarr store"
+    )
+    subparser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="FOLDER", help="where the results go"
+    )
+    subparser.add_argument(
+        "--force", action="store_true", help="replace earlier results in that folder"
+    )
+
+    reading = subparser.add_argument_group("reading a table")
+    for flag, options in READING.items():
+        _add_flag(reading, flag, **options)
+
+    adjusting = subparser.add_argument_group("adjusting")
+    for flag in command.flags:
+        _add_flag(adjusting, flag, required=flag in command.required, **ADJUSTING[flag])
+
+    testing = subparser.add_argument_group("testing")
+    testing.add_argument("--compare", metavar="FACTOR", help="test each gene against this column")
+    for flag, options in TESTING.items():
+        _add_flag(testing, flag, **options)
 
 
 def parser() -> ArgumentParser:
-    style: dict[str, Any] = {"formatter_class": RawDescriptionHelpFormatter, "allow_abbrev": False}
     top = ArgumentParser(
         "ruviii",
         description="Remove unwanted variation with RUV-III, and write the result with a report.",
         epilog=f"example:\n  ruviii bulk {COMMANDS['bulk'].example}",
-        **style,
+        **STYLE,
     )
     top.add_argument("--version", action="version", version=f"ruviii {__version__}")
-    commands = top.add_subparsers(dest="command", required=True)
+    subparsers = top.add_subparsers(dest="command", required=True)
     for name, command in COMMANDS.items():
-        own = commands.add_parser(
-            name,
-            help=command.purpose,
-            usage=f"ruviii {name} INPUT -o FOLDER [options]",
-            description=f"{command.purpose[0].upper()}{command.purpose[1:]}, with ruviii.pp.{command.function}.",
-            epilog=f"example:\n  ruviii {name} {command.example}",
-            **style,
-        )
-        own.add_argument(
-            "input", type=Path, metavar="INPUT", help="a table, an h5ad file or a zarr store"
-        )
-        own.add_argument(
-            "-o",
-            "--output",
-            type=Path,
-            required=True,
-            metavar="FOLDER",
-            help="where the results go",
-        )
-        own.add_argument(
-            "--force", action="store_true", help="replace earlier results in that folder"
-        )
-        reading, adjusting, testing = map(
-            own.add_argument_group, ("reading a table", "adjusting", "testing")
-        )
-        reading.add_argument("--samples", type=Path, metavar="FILE", help="the sample sheet")
-        testing.add_argument(
-            "--compare", metavar="FACTOR", help="test each gene against this column"
-        )
-        for flag in command.flags.split():
-            _add(
-                adjusting,
-                flag.rstrip("*"),
-                {**FLAGS[flag.rstrip("*")], "required": flag.endswith("*")},
-            )
-        for group, flags in ((reading, READING), (testing, TESTING)):
-            for flag, options in flags.items():
-                _add(group, flag, options)
+        _add_command(subparsers, name, command)
     return top
+
+
+def given(arguments: Namespace, flags: Iterable[str]) -> dict[str, Any]:
+    """Return those of these flags that the user gave, with their values."""
+    values = {flag: getattr(arguments, flag) for flag in flags}
+    return {flag: value for flag, value in values.items() if value is not None}

@@ -30,14 +30,16 @@ MISSING = sorted(
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 SPELLINGS = {
     mark: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)({re.escape(mark)}\d*)?|{re.escape(mark)}\d+)([eE][+-]?\d+)?",
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)"
+        rf"({re.escape(mark)}\d*)?|{re.escape(mark)}\d+)([eE][+-]?\d+)?",
         re.ASCII,
     )
     for mark, group in {".": ",", ",": "."}.items()
 }
 MONTHS = "jan|feb|mar|mär|mrz|apr|may|mai|jun|jul|aug|sep|sept|oct|okt|nov|dec|dez"
 DATE = re.compile(
-    rf"\d\d?[-. /]+({MONTHS})(-\d+)?|({MONTHS})[-. /]+\d\d|\d{{4}}-\d\d-\d\d.*|\d\d?[/.]\d\d?[/.]\d\d(\d\d)?",
+    rf"\d\d?[-. /]+({MONTHS})(-\d+)?|({MONTHS})[-. /]+\d\d|"
+    rf"\d{{4}}-\d\d-\d\d.*|\d\d?[/.]\d\d?[/.]\d\d(\d\d)?",
     re.IGNORECASE,
 )
 
@@ -65,7 +67,7 @@ def is_number(text: str) -> bool:
 
 
 def evidence(texts: Iterable[str]) -> dict[str | None, str]:
-    """Return an example of a number that needs each decimal mark, and under None of one that reads two ways."""
+    """Return a number that needs each decimal mark, and under None one that reads two ways."""
     found: dict[str | None, str] = {}
     for text in texts:
         if "," in text or "." in text:
@@ -113,7 +115,7 @@ def _numbers(texts: list[str], separator: str) -> np.ndarray | None:
 def annotation(
     column: pd.Series, separator: str, is_name: bool = False
 ) -> np.ndarray | pd.Categorical:
-    """Return a column of text as numbers or flags where that loses nothing, and otherwise as categories."""
+    """Return text as numbers or flags where that loses nothing, and otherwise as categories."""
     codes, distinct = pd.factorize(column.fillna("").astype(str))
     texts = [tidy(text) for text in distinct]
     gaps = np.array([not text if is_name else text.casefold() in NO_LABEL for text in texts])

@@ -25,7 +25,7 @@ def warn_of_names(features: pd.Index, path: Path) -> None:
 
 
 def warn_of_strangers(values: np.ndarray, names: list[str], path: Path) -> None:
-    """Name the columns that rank the features unlike all the others, as an unknown annotation would."""
+    """Name the columns that rank the features unlike the others, as an annotation would."""
     if len(values) < 3 or values.shape[1] < 30:
         return
     ranks = pd.DataFrame(values[:, :: values.shape[1] // 300 + 1].T).rank(pct=True)

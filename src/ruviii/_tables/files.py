@@ -38,7 +38,8 @@ class Source:
 
 def _too_large(path: Path, most: int) -> InputError:
     return InputError(
-        f"{path}: it holds more than the limit of {most / 1e6:,.0f} MB. Store data of that size as h5ad."
+        f"{path}: it holds more than the limit of {most / 1e6:,.0f} MB.",
+        Cure("Store data of that size as h5ad."),
     )
 
 

@@ -156,8 +156,8 @@ def _with_a_header(grid: Grid, has_sheet: bool) -> Grid:
     ):
         return grid
     raise grid.source.error(
-        "it holds numbers where the names of the columns should be. Add a header. If these are the names, "
-        "call the first column 'id', or give `samples`.",
+        "it holds numbers where the names of the columns should be. Add a header. "
+        "If these are the names, call the first column 'id', or give `samples`.",
         grid.header_index,
     )
 

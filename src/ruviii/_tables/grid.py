@@ -35,7 +35,7 @@ class Grid:
         """Parse some records, with the columns numbered."""
         records = self.records[rows]
         text = b"\n".join(records)
-        # Before version 3.1 pandas is exact to the last bit only on request, and then three times slower.
+        # Before 3.1 pandas is exact to the last bit only on request, and three times slower.
         if OLD_PANDAS and len(self.records) * len(self.header) < 2e6:
             options["float_precision"] = "round_trip"
         try:
@@ -87,7 +87,7 @@ def _separator(lines: list[bytes]) -> str:
 
 
 def _header_place(rows: list[list[str]], indices: list[int]) -> int:
-    """Skip titles, comments and export details: rows that are sparse, or that a blank line parts from a header."""
+    """Skip titles and comments: rows that are sparse, or that a blank line parts from a header."""
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     width = max(filled[len(rows) // 2 :])
     texts = [sum(bool(cell.strip()) and not is_number(cell) for cell in row) for row in rows]
@@ -120,7 +120,7 @@ def _header_place(rows: list[list[str]], indices: list[int]) -> int:
 def _records(
     source: Source, start: int, stop: int, separator: str
 ) -> Iterator[tuple[int, bytes, int]]:
-    """Yield each record's line, its text and its number of fields. A quoted field may span lines."""
+    """Yield each record's line, text and number of fields. A quoted field may span lines."""
     lines, mark, index = source.lines, separator.encode(), start
     while index < stop:
         line, used = lines[index], 1
@@ -185,7 +185,8 @@ def find_grid(
             record, *extra = record.rsplit(separator.encode(), count - len(header))
             if any(cell.strip(b' "') for cell in extra):
                 raise source.error(
-                    f"it has {count} fields, and the header {len(header)}. Quote any that holds {separator!r}.",
+                    f"it has {count} fields, and the header {len(header)}. "
+                    f"Quote any that holds {separator!r}.",
                     place,
                 )
         records.append(record + separator.encode() * (len(header) - count))

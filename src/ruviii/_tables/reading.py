@@ -25,17 +25,20 @@ def read_table(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
 ) -> AnnData:
-    r"""Read a table of measurements, and its sample sheet. See :doc:`/tables` for the formats and the rules.
+    r"""Read a table of measurements, and its sample sheet.
+
+    See :doc:`/tables` for the formats and the rules.
 
     Parameters
     ----------
     path
-        CSV, TSV or xlsx, gzipped or not, of up to 2 GB unpacked, or 300 MB for a workbook. The files of
-        featureCounts, HTSeq, salmon, MaxQuant and DIA-NN, GCT files and GEO series matrices are recognised.
+        CSV, TSV or xlsx, gzipped or not, of up to 2 GB unpacked, or 300 MB for a workbook. The
+        files of featureCounts, HTSeq, salmon, MaxQuant and DIA-NN, GCT files and GEO series
+        matrices are recognised.
     samples
         A file or DataFrame with one row to a sample, matched by name, in any order.
     samples_in
-        Which way round the table is. The default is what `samples` shows, and otherwise ``"columns"``.
+        Which way round the table is. The default is what `samples` shows, or else ``"columns"``.
     sheet
         The sheet of a workbook. The default is the largest.
     decimal, encoding
@@ -44,8 +47,8 @@ def read_table(
     Returns
     -------
     AnnData
-        Samples × features, in the table's order, with annotations in `obs` and `var` and NaN for missing values.
-        ``uns["samples_in"]`` says which way round the table was.
+        Samples × features, in the table's order, with annotations in `obs` and `var` and NaN for
+        missing values. ``uns["samples_in"]`` says which way round the table was.
 
     Examples
     --------
@@ -208,7 +211,7 @@ def read_table(
 
 
 def _identifiers(layout: Layout, cells: list[tuple[str, ...]], numeric: list[int]) -> int:
-    """Return the column that names the rows: the first, unless it repeats or is plainly something else."""
+    """Return the column that names the rows: the first, unless it is plainly something else."""
     header = layout.grid.header
     filled = [
         j
@@ -240,7 +243,7 @@ def _match(
     numeric: list[int],
     in_rows: bool | None,
 ) -> tuple[bool, int, tuple[str, dict[int, int]]]:
-    """Return whether the samples are in rows, the column that names the rows, and the sheet's matches."""
+    """Return whether samples are in rows, the column that names the rows, and the matches."""
     grid = layout.grid
     options: dict[int | None, list[str]] = {}
     if not in_rows:

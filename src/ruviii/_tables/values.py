@@ -51,7 +51,7 @@ def _slowly(
 def parse(
     grid: Grid, numeric: list[int], required: set[int], decimal: str | None
 ) -> tuple[Columns, Columns]:
-    """Return the columns of numbers, and those of text. Any of `numeric` but the `required` may prove to be text."""
+    """Return the columns of numbers, and those of text. Any not `required` may prove text."""
     step = len(numeric) // 50 + 1
     mark = decimal or decimal_mark(
         evidence(row[j] for row in grid.head() for j in numeric[::step]), grid.separator
@@ -61,7 +61,7 @@ def parse(
 
 
 def _quickly(grid: Grid, numeric: list[int], mark: str) -> tuple[Columns, Columns] | None:
-    """Let pandas parse the numbers, a part at a time so that the whole is held only once. None if it cannot."""
+    """Let pandas parse the numbers, in parts to hold the whole only once. None if it cannot."""
     texts = sorted(set(range(len(grid.header))) - set(numeric))
     matrix, parts = np.empty((len(numeric), len(grid.records))), []
     for rows in spans(len(grid.records), len(grid.header), PART_ENTRIES):

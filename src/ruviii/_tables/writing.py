@@ -1,4 +1,4 @@
-"""Tables that a spreadsheet opens without running any label as a formula, and that `read_table` reads back."""
+"""Tables that `read_table` reads back, and whose labels no spreadsheet runs as formulas."""
 
 from pathlib import Path
 
