@@ -1,4 +1,4 @@
-"""How well recipe_mass_spec brings together repeats that it never saw, and how much of a true effect it keeps.
+"""How well recipe_mass_spec joins repeats that it never saw, and how much of an effect it keeps.
 
     python benchmarks/drift.py FILE.h5ad ...
 

@@ -13,7 +13,7 @@ TOLD = {"order": "order", "replicates": "sample", "qc": "qc"}
 
 
 def cohort(drift=1.0, factors=0.0, n_features=60):
-    """Return three batches of 80 runs. Every eighth is a QC, and the others are 140 specimens, half run twice."""
+    """Return three batches of 80 runs: every eighth a QC, and 140 specimens, half run twice."""
     rng, runs = np.random.default_rng(0), np.arange(240)
     batch, qc, time = runs // 80, runs % 8 == 0, runs % 80 / 80
     sample = np.full(240, 140)

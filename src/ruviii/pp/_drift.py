@@ -10,7 +10,7 @@ from .._adata.stored.transaction import target
 from .._blocks import as_matrix
 from .._core import groups
 from .._core.drift.runs import Runs, warn_of_confounding
-from .._core.drift.smoother import fit_curves
+from .._core.drift.smoother import fit_drift
 from .._core.scale import warn_of_counts
 from .._core.survey import survey
 from .._messages import logger
@@ -30,22 +30,25 @@ def drift(
 ) -> AnnData | None:
     """Remove each feature's level and smooth trend along the run order, in each batch.
 
-    The curve is learned from all runs. Its smoothness is chosen from the data for each feature and batch, down to
-    none, and outliers don't bend it. Each feature keeps its overall mean. See :doc:`/mass_spec`.
+    The curve is learned from all runs. Its smoothness is chosen from the data for each feature and
+    batch, down to none, and outliers don't bend it. Each feature keeps its overall mean. See
+    :doc:`/mass_spec`.
 
     Parameters
     ----------
     adata
         Log intensities. NaN marks a missing value, and stays.
     order
-        The `obs` column of numbers or date-times. It may restart in each batch, and have ties and gaps.
-        A batch of fewer than eight distinct times, a run without one, and every run if None, get only a level.
+        The `obs` column of numbers or date-times. It may restart in each batch, and have ties and
+        gaps. A batch of fewer than eight distinct times, a run without one, and every run if None,
+        get only a level.
     batch
         The `obs` columns of the batches.
     qc
-        A boolean `obs` column that marks the pooled QCs, which count as one specimen with its own level.
+        A boolean `obs` column that marks the pooled QCs, which have a level of their own.
     biology
-        `obs` columns of groups whose differences are kept. Without it, the samples must be in random order.
+        `obs` columns of groups whose differences are kept. Without it, the samples must be in
+        random order.
     layer
         The values to correct, if not `X`.
     key_added
@@ -69,28 +72,27 @@ def drift(
     (96, 1000)
     """
     adata = target(adata, copy)
-    matrix, key = read_matrix(adata, layer), drifts.check_drift_key(adata, key_added, layer)
-    sequence, known = read_sequence(adata, order, batch, qc), read_each(adata, biology, "biology")
-    kinds = {
+    matrix = read_matrix(adata, layer)
+    key = drifts.check_drift_key(adata, key_added, layer)
+    sequence = read_sequence(adata, order, batch, qc)
+    groupings = {
         name: groups.renumber(np.where(sequence.qc, -1, labels.codes))
-        for name, labels in known.items()
+        for name, labels in read_each(adata, biology, "biology").items()
     }
-    # Runs without a label are a group too. The first group is the one that the others are measured from.
-    levels = [groups.renumber(np.where(sequence.qc, -1, codes + 1)) for codes in kinds.values()]
-    levels = [codes - 1 + (codes < 0) for codes in levels] + [np.where(sequence.qc, 0, -1)] * bool(
-        sequence.qc.any()
-    )
-    runs, values = Runs.of(sequence.batch.codes, sequence.order, levels), read_values(matrix, 4)
+    runs = Runs.of(sequence.batch.codes, sequence.order, sequence.qc, list(groupings.values()))
+    values = read_values(matrix, copies=4)
     warn_of_counts(survey(as_matrix(values)).probes)
-    for name, codes in kinds.items():
+    for name, codes in groupings.items():
         warn_of_confounding(runs, name, codes, as_list(batch), order)
 
-    curves, smoothed = fit_curves(values, runs)
-    params = storable(order=order, unwanted=as_list(batch), qc=qc, biology=list(known), layer=layer)
-    drifts.write_drift(adata, key, values, curves, int(smoothed.sum()), params)
+    fitted = fit_drift(values, runs)
+    params = storable(
+        order=order, unwanted=as_list(batch), qc=qc, biology=list(groupings), layer=layer
+    )
+    drifts.write_drift(adata, key, values, fitted, params)
     logger.info(
         "%d of %d features drift within a batch. The others got only levels.",
-        smoothed.sum(),
+        fitted.smoothed.sum(),
         adata.n_vars,
     )
     return adata if copy else None

@@ -25,46 +25,49 @@ class Sequence:
 
 def _read_order(adata: AnnData, name: str) -> np.ndarray:
     column = read_column(adata, name)
-    if column.dtype.kind not in "fiumM" and column.notna().any():
-        texts = column.astype(object).map(str, na_action="ignore")
-        # Only the year-first form is taken, since 01/02 could be either month.
-        if texts.dropna().str.match(r"\d{4}-\d\d-\d\d").all():
-            times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-            if times.notna().sum() == column.notna().sum():
-                return (times - times.min()).dt.total_seconds().to_numpy(float)
-        if (odd := pd.to_numeric(texts, errors="coerce").isna() & texts.notna()).any():
-            raise InputError(
-                Fact(
-                    Argument("order"),
-                    f" column {name!r} holds text, such as {examples(texts[odd].unique()[:3])}.",
-                ),
-                Cure("Give numbers, or date-times such as 2024-01-31 14:05."),
-            )
+    if column.dtype.kind in "fiumM" or column.isna().all():
+        return read_numbers(adata, name, "order")[name]
+
+    texts = column.astype(object).map(str, na_action="ignore")
+    # Only the year-first form is taken, since 01/02 could be either month.
+    if texts.dropna().str.match(r"\d{4}-\d\d-\d\d").all():
+        times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
+        if times.notna().sum() == column.notna().sum():
+            return (times - times.min()).dt.total_seconds().to_numpy(float)
+    unreadable = pd.to_numeric(texts, errors="coerce").isna() & texts.notna()
+    if unreadable.any():
+        shown = examples(texts[unreadable].unique()[:3])
+        raise InputError(
+            Fact(Argument("order"), f" column {name!r} holds text, such as {shown}."),
+            Cure("Give numbers, or date-times such as 2024-01-31 14:05."),
+        )
     return read_numbers(adata, name, "order")[name]
 
 
 def read_sequence(adata: AnnData, order: str | None, batch: Columns, qc: str | None) -> Sequence:
-    each = read_each(adata, batch, "batch")
-    batches = crossed(each, adata.n_obs)
-    if (lacking := batches.codes < 0).any():
+    columns = read_each(adata, batch, "batch")
+    batches = crossed(columns, adata.n_obs)
+    n_lacking = np.count_nonzero(batches.codes < 0)
+    if n_lacking:
         raise InputError(
-            Fact(Argument("batch"), f" ({examples(each)}) is missing for {lacking.sum():,} runs."),
+            Fact(Argument("batch"), f" ({examples(columns)}) is missing for {n_lacking:,} runs."),
             Cure("Fill it in, or drop them."),
         )
-    times = (
-        np.full(adata.n_obs, np.nan)
-        if order is None
-        else _read_order(adata, one_name(adata, order, "order"))
-    )
-    return Sequence(
-        batches, times, np.zeros(adata.n_obs, bool) if qc is None else read_flags(adata, qc, "qc")
-    )
+    if order is None:
+        times = np.full(adata.n_obs, np.nan)
+    else:
+        times = _read_order(adata, one_name(adata, order, "order"))
+    is_qc = np.zeros(adata.n_obs, bool) if qc is None else read_flags(adata, qc, "qc")
+    return Sequence(batches, times, is_qc)
 
 
 def read_values(matrix: Matrix, copies: int) -> np.ndarray:
-    """Return the whole matrix, dense. It may be the user's own memory."""
-    shape = copies * matrix.shape[0], matrix.shape[1]
+    """Return the whole matrix, dense, if there is room for so many copies. It may be the user's."""
+    n_runs, n_features = matrix.shape
     require_memory(
-        shape, matrix.dtype.itemsize, "The workspace for drift", "Take the features in parts."
+        (copies * n_runs, n_features),
+        matrix.dtype.itemsize,
+        "The workspace for drift",
+        "Take the features in parts.",
     )
-    return dense(matrix.rows(np.arange(matrix.shape[0])))
+    return dense(matrix.rows(np.arange(n_runs)))

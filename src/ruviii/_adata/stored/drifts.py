@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from ..._core.drift.smoother import Drift
 from ..._messages import Argument, Cure, Fact, InputError
 from .entries import PLAIN_VERSION, Place, claim, holds, is_entry, plain_params, read_entry
 from .transaction import transaction
@@ -22,38 +23,36 @@ def check_drift_key(adata: AnnData, key: object, layer: str | None) -> str:
         )
 
     def owned(key: str) -> list[Place]:
-        return _places(key) * (
-            is_entry(adata.uns.get(key), "drift") or holds(adata, "obs", f"{key}_mean_curve")
-        )
+        has_entry = is_entry(adata.uns.get(key), "drift")
+        has_mark = holds(adata, "obs", f"{key}_mean_curve")
+        return _places(key) if has_entry or has_mark else []
 
     return claim(adata, key, "drift", _places, owned)
 
 
+def _share_of_variance(values: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    observed = ~np.isnan(values)
+    means = np.nansum(values, axis=0) / np.maximum(observed.sum(0), 1)
+    centred = np.where(observed, values - means, 0)
+    removed = np.einsum("ij,ij,ij->j", curves, curves, observed)
+    total = np.einsum("ij,ij->j", centred, centred)
+    return np.minimum(removed / np.maximum(total, 1e-30), 1)
+
+
 def write_drift(
-    adata: AnnData,
-    key: str,
-    values: np.ndarray,
-    curves: np.ndarray,
-    n_smoothed: int,
-    params: dict[str, Any],
+    adata: AnnData, key: str, values: np.ndarray, drift: Drift, params: dict[str, Any]
 ) -> None:
-    seen = ~np.isnan(values)
-    centred = np.nan_to_num(values - np.nansum(values, axis=0) / np.maximum(seen.sum(0), 1))
-    share = np.einsum("ij,ij,ij->j", curves, curves, seen) / np.maximum(
-        np.einsum("ij,ij->j", centred, centred), 1e-30
-    )
     with transaction(adata):
-        adata.layers[key] = values - curves
-        adata.obs[f"{key}_mean_curve"] = curves.mean(1)
-        adata.var[f"{key}_share"] = np.minimum(share, 1)
+        adata.layers[key] = values - drift.curves
+        adata.obs[f"{key}_mean_curve"] = drift.curves.mean(1)
+        adata.var[f"{key}_share"] = _share_of_variance(values, drift.curves)
         adata.uns[key] = {
             "format_version": PLAIN_VERSION,
             "params": params,
-            "n_smoothed": n_smoothed,
+            "n_smoothed": int(drift.smoothed.sum()),
         }
 
 
 def drift_params(adata: AnnData, key: str) -> dict[str, Any]:
-    return plain_params(
-        read_entry(adata, key, "drift", [], "key", "`ruv.pp.drift` or `ruv.pp.recipe_mass_spec`")
-    )
+    makers = "`ruv.pp.drift` or `ruv.pp.recipe_mass_spec`"
+    return plain_params(read_entry(adata, key, "drift", [], "key", makers))

@@ -1,1 +1,5 @@
-"""Drift along the run order, which differs for each feature and so is not of low rank."""
+"""Mass spectrometry runs: drift along the run order, and the choice of a recipe's steps.
+
+Drift differs for each feature, so it is not of low rank, and RUV-III's factors cannot take it.
+Every matrix here is dense, runs × features, on a log scale, with NaN for a missing value.
+"""

@@ -1,4 +1,9 @@
-"""The runs of a study: each batch's basis of curves, and the groups whose levels are kept."""
+"""The layout of a study: each batch's basis of curves, and the groups whose levels are kept.
+
+A feature's drift in a batch has a Gaussian prior: a slope, a bend, and cosines whose sizes fall as
+those of a cubic smoothing spline do. Its principal components over the batch's own run times are
+an orthonormal basis, runs × curves, in which the prior is diagonal. All features share that basis.
+"""
 
 from dataclasses import dataclass
 
@@ -7,92 +12,131 @@ import numpy as np
 from ..._messages import Argument, Cure, Fact, examples, warn
 from .. import groups
 
-FEWEST_RUNS = 8  # that a batch needs for more than a level
-MOST_WAVES = 16
-# Biology is confounded if the levels, or the slowest curves, leave under this share of what chance would.
-SLOW_CURVES, CONFOUNDED = 2, 0.3
-# The standard deviation of the j-th cosine falls as j to this power, as for a cubic smoothing spline.
+# With fewer runs than this a curve would follow the specimens, so a batch gets only a level.
+FEWEST_RUNS = 8
+# Faster cosines have too little prior variance to matter, and cost time.
+MOST_COSINES = 16
+# The standard deviation of the j-th cosine falls as j to this power, as for a smoothing spline.
 DECAY = 2
+# A pause counts as this many typical steps at most, or one weekend would squeeze the runs together.
+LONGEST_PAUSE = 5
+# The slope and the bend take nearly all the prior variance, so biology is checked against those.
+SLOW_CURVES = 2
+# Biology is confounded if the batches or curves leave under this share of what chance would.
+CONFOUNDED = 0.3
 
 
 @dataclass(frozen=True)
 class Batch:
     rows: np.ndarray  # in the order of the runs
-    basis: np.ndarray  # runs × curves, orthonormal; the first is the level
-    variances: np.ndarray  # of the others, in a drift whose mean square is 1
+    basis: np.ndarray  # runs × (1 + curves), orthonormal; the first column is the level
+    variances: np.ndarray  # of the curves, in a drift whose mean square is 1
 
     @classmethod
     def of(cls, rows: np.ndarray, order: np.ndarray) -> "Batch":
-        """Take the leading components of a prior over curves."""
-        level, known = np.full((len(rows), 1), len(rows) ** -0.5), ~np.isnan(order)
-        times, places = np.unique(order[known], return_inverse=True)
+        level = np.full((len(rows), 1), len(rows) ** -0.5)
+        timed = ~np.isnan(order)
+        times, time_of_run = np.unique(order[timed], return_inverse=True)
         if len(times) < FEWEST_RUNS:
             return cls(rows, level, np.empty(0))
-        # A pause counts as a few runs at most, or one weekend would squeeze the runs about it together.
-        steps = np.diff(times)
-        clock = np.append(0.5, np.minimum(steps / np.median(steps), 5)).cumsum()
-        waves = np.arange(1, min(len(times) // 2, MOST_WAVES) + 1)
-        x, curves = clock[places] / (clock[-1] + 0.5), np.zeros((len(rows), len(waves) + 2))
-        # Cosines are flat at both ends, so a slope and a bend of like size join them.
-        curves[known] = np.column_stack(
-            [np.cos(np.pi * np.outer(x, waves)) / waves**DECAY, 4 * x, 6 * (x - 0.5) ** 2]
-        )
-        curves[known] -= curves[known].mean(0)
-        u, s, _ = np.linalg.svd(curves, full_matrices=False)
-        kept = s > 1e-6 * s[0]
-        return cls(rows, np.hstack([level, u[:, kept]]), s[kept] ** 2 * len(rows) / (s**2).sum())
+
+        shapes = _prior_shapes(times)[time_of_run]
+        prior_root = np.zeros((len(rows), shapes.shape[1]))
+        prior_root[timed] = shapes - shapes.mean(0)
+        curves, sizes, _ = np.linalg.svd(prior_root, full_matrices=False)
+        kept = sizes > 1e-6 * sizes[0]
+        variances = sizes[kept] ** 2 * len(rows) / (sizes**2).sum()
+        return cls(rows, np.hstack([level, curves[:, kept]]), variances)
+
+    @property
+    def has_curves(self) -> bool:
+        return len(self.variances) > 0
+
+
+def _prior_shapes(times: np.ndarray) -> np.ndarray:
+    """Return times × shapes, each scaled by its prior standard deviation."""
+    steps = np.diff(times)
+    steps = np.minimum(steps / np.median(steps), LONGEST_PAUSE)
+    clock = np.append(0.5, steps).cumsum()
+    position = clock / (clock[-1] + 0.5)  # from 0 to 1
+    frequencies = np.arange(1, min(len(times) // 2, MOST_COSINES) + 1)
+    cosines = np.cos(np.pi * np.outer(position, frequencies)) / frequencies**DECAY
+    # Cosines are flat at both ends, so a slope and a bend of like size join them.
+    slope = 4 * position
+    bend = 6 * (position - 0.5) ** 2
+    return np.column_stack([cosines, slope, bend])
 
 
 @dataclass(frozen=True)
 class Runs:
     batches: list[Batch]
-    kinds: list[np.ndarray]  # codes of the groupings that have their own levels
+    groupings: list[np.ndarray]  # codes of groups with their own levels; -1 is the baseline
 
     @classmethod
-    def of(cls, batch: np.ndarray, order: np.ndarray, kinds: list[np.ndarray]) -> "Runs":
-        sorted_batches = (
-            rows[np.argsort(order[rows], kind="stable")] for rows in groups.members(batch)
-        )
-        return cls([Batch.of(rows, order[rows]) for rows in sorted_batches], kinds)
+    def of(
+        cls, batch: np.ndarray, order: np.ndarray, qc: np.ndarray, biology: list[np.ndarray]
+    ) -> "Runs":
+        batches = []
+        for members in groups.members(batch):
+            rows = members[np.argsort(order[members], kind="stable")]
+            batches.append(Batch.of(rows, order[rows]))
+        groupings = [_from_baseline(codes, qc) for codes in biology]
+        if qc.any():
+            groupings.append(np.where(qc, 0, -1))
+        return cls(batches, groupings)
 
     def unexplained(self, codes: np.ndarray, n_curves: int) -> float:
-        """Return the least share of any contrast between groups that the batches' slowest curves leave."""
+        """Return the least share of a contrast of groups that levels and slow curves leave."""
+        labelled = codes >= 0
         design = groups.indicator(codes).toarray()
-        seen = codes >= 0
-        design[seen] -= design[seen].mean(0)
-        u, s, _ = np.linalg.svd(design, full_matrices=False)
-        u = u[:, s > 1e-8]
-        parts = []
+        design[labelled] -= design[labelled].mean(0)
+        contrasts, sizes, _ = np.linalg.svd(design, full_matrices=False)
+        contrasts = contrasts[:, sizes > 1e-8]
+        if not contrasts.shape[1]:
+            return 1.0
+        projections = []
         for batch in self.batches:
-            if (own := seen[batch.rows]).any():
-                parts.append(
-                    np.linalg.qr(batch.basis[own, : 1 + n_curves])[0].T @ u[batch.rows[own]]
-                )
-        return 1 - float(np.linalg.norm(np.vstack(parts), 2) ** 2) if u.shape[1] else 1.0
+            used = labelled[batch.rows]
+            if used.any():
+                basis = np.linalg.qr(batch.basis[used, : 1 + n_curves]).Q
+                projections.append(basis.T @ contrasts[batch.rows[used]])
+        return 1 - float(np.linalg.norm(np.vstack(projections), 2) ** 2)
+
+
+def _from_baseline(codes: np.ndarray, qc: np.ndarray) -> np.ndarray:
+    """Make the samples without a label a group too, and the first group the baseline."""
+    with_unlabelled = groups.renumber(np.where(qc, -1, codes + 1))
+    return np.maximum(with_unlabelled - 1, -1)
+
+
+def _is_confounded(runs: Runs, codes: np.ndarray, n_curves: int) -> bool:
+    n_runs = max(np.count_nonzero(codes >= 0), 1)
+    n_groups = groups.count(codes)
+    if n_groups < 2:
+        return False
+    n_terms = sum(min(1 + n_curves, batch.basis.shape[1]) for batch in runs.batches) - 1
+    # This much would be left of the worst contrast if the runs were in random order.
+    by_chance = max(0, 1 - (np.sqrt(n_terms) + np.sqrt(n_groups - 2)) ** 2 / n_runs)
+    least = CONFOUNDED * by_chance
+    if not n_curves:  # groups that are whole batches are confounded, however few the runs
+        least = max(least, 1e-6)
+    return runs.unexplained(codes, n_curves) < least
 
 
 def warn_of_confounding(
     runs: Runs, name: str, codes: np.ndarray, batch: list[str], order: str | None
 ) -> None:
-    n_runs, n_groups = (codes >= 0).sum(), groups.count(codes)
-    for n_curves, other in (
-        (0, f"the batch ({examples(batch)})"),
-        (SLOW_CURVES, f"the run order ({order!r})"),
-    ):
-        spent = sum(min(1 + n_curves, batch.basis.shape[1]) for batch in runs.batches) - 1
-        # This much would be left of the worst contrast if the runs were in random order.
-        by_chance = max(
-            0, 1 - (np.sqrt(spent) + np.sqrt(max(n_groups - 2, 0))) ** 2 / max(n_runs, 1)
-        )
-        if n_groups > 1 and runs.unexplained(codes, n_curves) < max(
-            CONFOUNDED * by_chance, 1e-6 * (not n_curves)
-        ):
-            warn(
-                Fact(
-                    Argument("biology"),
-                    f" column {name!r} is confounded with {other}. Its differences are kept, and "
-                    "so may hold unwanted variation.",
-                ),
-                Cure("Check them in the QCs, or run the samples again in random order."),
-            )
-            return
+    if _is_confounded(runs, codes, 0):
+        other = f"the batch ({examples(batch)})"
+    elif _is_confounded(runs, codes, SLOW_CURVES):
+        other = f"the run order ({order!r})"
+    else:
+        return
+    warn(
+        Fact(
+            Argument("biology"),
+            f" column {name!r} is confounded with {other}. "
+            "Its differences are kept, and so may hold unwanted variation.",
+        ),
+        Cure("Check them in the QCs, or run the samples again in random order."),
+    )

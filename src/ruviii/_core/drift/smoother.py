@@ -1,165 +1,170 @@
-"""Each feature's level and trend in each batch: a Gaussian process, with its strength chosen by marginal likelihood."""
+"""Each feature's level and smooth trend in each batch.
+
+For one feature, a run is its batch's level + a curve along the run order + its groups' levels +
+noise. The curve is a Gaussian process (see `runs`), so its estimate is a ridge regression on the
+batch's basis. Its strength, the drift's variance over the noise's, is chosen by marginal likelihood
+for each feature and batch. A median polish gives the start, and a few rounds of clipping the
+residuals and fitting again make the fit robust.
+
+Values, masks and curves are runs × features. Strengths are batches × features.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._blocks import sizes
 from ..._blocks.threads import map_on_threads
 from .. import groups
+from .outliers import clipped_residuals
 from .runs import FEWEST_RUNS, Batch, Runs
 
-# The drift's variance over the noise's.
+# From no drift to one that swamps the noise. The likelihood is too flat for a finer grid to matter.
 STRENGTHS = np.append(0, 3.0 ** np.arange(-4, 6))
-SHARED = 0.3  # how much a feature's other batches say about its strength in this one
-ROUNDS, WINDOW = 3, 7
-CLIP, DROP = 1.5, 4.0  # in robust standard deviations
+# The weight of a feature's other batches in the choice of its strength in this one.
+WEIGHT_OF_OTHER_BATCHES = 0.3
+# Of clipping and fitting. Each costs as much time as the first, and later ones change little.
+ROUNDS = 3
+# This slight pull on each batch's level settles a confounded design in favour of the groups.
+LEVEL_PENALTY = 1e-7
+TINY = np.finfo(float).tiny
 
 
-def _lasting(values: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Return the median of each run and its neighbours where that is beyond `least`, and 0 elsewhere."""
-    out, n = np.zeros_like(values), len(values) - WINDOW + 1
-
-    def in_window(flags: np.ndarray) -> np.ndarray:
-        return np.add.reduce([flags[i : i + n] for i in range(WINDOW)], dtype=np.int8)
-
-    # Counting finds the few windows that are worth sorting.
-    counts, beyond = (
-        in_window(~np.isnan(values)),
-        np.maximum(in_window(values > least), in_window(values < -least)),
-    )
-    starts, features = np.nonzero((2 * beyond > counts) & (counts > WINDOW // 2))
-    windows = values[starts + np.arange(WINDOW)[:, None], features]
-    out[starts + WINDOW // 2, features] = groups.observed_medians(windows)
-    out[: WINDOW // 2], out[-(WINDOW // 2) :] = out[WINDOW // 2], out[-(WINDOW // 2) - 1]
-    return out
+@dataclass(frozen=True)
+class Drift:
+    curves: np.ndarray  # runs × features, with the batches' levels
+    smoothed: np.ndarray  # the features that got more than levels
 
 
-def _tamed(residuals: np.ndarray, runs: Runs) -> np.ndarray:
-    """Clip the residuals, and drop wild ones. A shift that lasts several runs is drift, and stays."""
-    size, out = np.abs(residuals), np.zeros_like(residuals)
-    overall = np.nan_to_num(groups.observed_medians(size))
-    # Where most values tie, as at a detection limit, the median says nothing.
-    overall = np.where(overall > 0, overall, np.nansum(size, axis=0) / len(size))
-    for batch in runs.batches:
-        own, spread = (
-            residuals[batch.rows],
-            1.4826 * np.fmax(groups.observed_medians(size[batch.rows]), overall),
-        )
-        lasting = _lasting(own, CLIP * spread) if len(batch.variances) else np.zeros_like(own)
-        own = own - lasting
-        out[batch.rows] = lasting + np.where(
-            np.abs(own) < DROP * spread, np.clip(own, -CLIP * spread, CLIP * spread), 0
-        )
-    return out
+def fit_drift(y: np.ndarray, runs: Runs) -> Drift:
+    columns = [groups.indicator(codes).toarray() for codes in runs.groupings]
+    design = np.hstack([np.empty((len(y), 0)), *columns])
+    n_groups = design.shape[1]
+    n_terms = max(batch.basis.shape[1] for batch in runs.batches) + n_groups
+    entries_per_feature = max(4 * len(y), n_terms**2, n_terms * n_groups * len(runs.batches))
+    parts = sizes.spans(y.shape[1], entries_per_feature)
+
+    curves = np.empty(y.shape, y.dtype)
+    smoothed = np.empty(y.shape[1], bool)
+    tasks = ((y[:, part], runs, design) for part in parts)
+    results = map_on_threads(_fit_features, tasks, alone=len(parts) == 1)
+    for part, result in zip(parts, results, strict=True):
+        curves[:, part] = result.curves
+        smoothed[part] = result.smoothed
+    return Drift(curves, smoothed)
+
+
+def _fit_features(y: np.ndarray, runs: Runs, design: np.ndarray) -> Drift:
+    y = (y - np.nan_to_num(groups.observed_medians(y))).astype(float)
+    observed = (~np.isnan(y)).astype(float)
+    curves, group_levels = _median_polish(y, runs)
+    for _ in range(ROUNDS):
+        cleaned = curves + clipped_residuals(y - curves - group_levels, runs)
+        strengths = _choose_strengths(cleaned, observed, runs)
+        curves, group_levels = _solve(cleaned + group_levels, observed, runs, design, strengths)
+    # Each feature keeps its mean.
+    curves -= (curves * observed).sum(0) / np.maximum(observed.sum(0), 1)
+    return Drift(curves, strengths.max(0) > 0)
 
 
 def _median_polish(y: np.ndarray, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
     """Return the part of y that is the batches' medians, and that which is the groups'."""
-    levels, kept = np.zeros_like(y), np.zeros_like(y)
-    every = [
-        (levels, [batch.rows for batch in runs.batches]),
-        *((kept, groups.members(codes)) for codes in runs.kinds),
+    batch_levels = np.zeros_like(y)
+    group_levels = np.zeros_like(y)
+
+    def median_residuals(rows: np.ndarray) -> np.ndarray:
+        residuals = y[rows] - batch_levels[rows] - group_levels[rows]
+        return np.nan_to_num(groups.observed_medians(residuals))
+
+    n_sweeps = 2 if runs.groupings else 1
+    for _ in range(n_sweeps):
+        for batch in runs.batches:
+            batch_levels[batch.rows] += median_residuals(batch.rows)
+        for codes in runs.groupings:
+            for rows in groups.members(codes):
+                group_levels[rows] += median_residuals(rows)
+    return batch_levels, group_levels
+
+
+def _log_likelihoods(batch: Batch, values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Return strengths × features, relative to no drift, with the noise's variance profiled out.
+
+    Gaps are taken to thin the runs evenly, which is near enough to choose by.
+    """
+    n_observed = observed.sum(0)
+    share_observed = np.maximum(n_observed, 1) / len(observed)
+    means = (values * observed).sum(0) / np.maximum(n_observed, 1)
+    centred = (values - means) * observed
+    total = (centred**2).sum(0)
+    along_curves = (batch.basis[:, 1:].T @ centred) ** 2 / share_observed
+    # With gaps the curves are no longer orthogonal, and could seem to explain more than all.
+    along_curves *= total / np.maximum(np.maximum(along_curves.sum(0), total), TINY)
+
+    out = np.zeros((len(STRENGTHS), len(n_observed)))
+    for i, strength in enumerate(STRENGTHS):
+        signal = strength * batch.variances[:, None] * share_observed
+        unexplained = total - (along_curves * signal / (1 + signal)).sum(0)
+        out[i] = -0.5 * ((n_observed - 1) * np.log(unexplained + TINY) + np.log1p(signal).sum(0))
+    informative = (n_observed >= FEWEST_RUNS) & (total > 0)
+    return np.where(informative, out - out[0], 0)
+
+
+def _choose_strengths(values: np.ndarray, observed: np.ndarray, runs: Runs) -> np.ndarray:
+    likelihoods = [
+        _log_likelihoods(batch, values[batch.rows], observed[batch.rows]) for batch in runs.batches
     ]
-    for part, members in every * (2 if runs.kinds else 1):
-        for rows in members:
-            part[rows] += np.nan_to_num(
-                groups.observed_medians(y[rows] - levels[rows] - kept[rows])
-            )
-    return levels, kept
+    total = np.sum(likelihoods, axis=0)
+    strengths = np.zeros((len(runs.batches), values.shape[1]))
+    for i, (batch, likelihood) in enumerate(zip(runs.batches, likelihoods, strict=True)):
+        if batch.has_curves:
+            best = (likelihood + WEIGHT_OF_OTHER_BATCHES * (total - likelihood)).argmax(0)
+            enough = observed[batch.rows].sum(0) >= FEWEST_RUNS
+            strengths[i, enough] = STRENGTHS[best[enough]]
+    return strengths
 
 
-def _likelihoods(batch: Batch, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Return strengths × features. Gaps are taken to thin the runs evenly, which is near enough to choose by."""
-    counts = seen.sum(0)
-    share = np.maximum(counts, 1) / len(seen)
-    centred = (values - (values * seen).sum(0) / np.maximum(counts, 1)) * seen
-    along, total = (batch.basis[:, 1:].T @ centred) ** 2 / share, (centred**2).sum(0)
-    along *= total / np.maximum(np.maximum(along.sum(0), total), 1e-300)
-    out = np.zeros((len(STRENGTHS), len(counts)))
-    for row, strength in zip(out, STRENGTHS, strict=True):
-        signal = strength * batch.variances[:, None] * share
-        left = total - (along * signal / (1 + signal)).sum(0)
-        row[:] = -0.5 * ((counts - 1) * np.log(left + 1e-300) + np.log1p(signal).sum(0))
-    return (out - out[0]) * ((counts >= FEWEST_RUNS) & (total > 0))
-
-
-def _strengths(values: np.ndarray, seen: np.ndarray, runs: Runs) -> np.ndarray:
-    each = np.array(
-        [_likelihoods(batch, values[batch.rows], seen[batch.rows]) for batch in runs.batches]
-    )
-    enough = np.array(
-        [
-            (seen[batch.rows].sum(0) >= FEWEST_RUNS) & bool(len(batch.variances))
-            for batch in runs.batches
-        ]
-    )
-    return STRENGTHS[(each + SHARED * (each.sum(0) - each)).argmax(1)] * enough
+def _grams(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return features × columns × columns, from weights that are features × runs."""
+    n_runs, n_columns = columns.shape
+    products = (columns[:, :, None] * columns[:, None]).reshape(n_runs, -1)
+    return (weights @ products).reshape(len(weights), n_columns, n_columns)
 
 
 def _solve(
-    values: np.ndarray, seen: np.ndarray, runs: Runs, design: np.ndarray, strengths: np.ndarray
+    values: np.ndarray, weights: np.ndarray, runs: Runs, design: np.ndarray, strengths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the curves and the groups' levels, fitted together to the observed values."""
-    n, q = values.shape[1], design.shape[1]
-    normal, right, solved = np.zeros((n, q, q)), (design.T @ (values * seen)).T, []
+    """Return the curves and the groups' levels, fitted together by penalised least squares.
+
+    Only the groups' levels join the batches. So each batch's coefficients are eliminated first,
+    which leaves a small system in the levels (the Schur complement).
+    """
+    n_features = values.shape[1]
+    n_groups = design.shape[1]
+    normal = np.zeros((n_features, n_groups, n_groups))
+    right = (design.T @ (values * weights)).T
+    eliminated = []
     for batch, strength in zip(runs.batches, strengths, strict=True):
-        basis, mask, m = batch.basis, seen[batch.rows].T, batch.basis.shape[1]
+        batch_weights = weights[batch.rows].T
         present = np.flatnonzero(design[batch.rows].any(0))
-        own = design[np.ix_(batch.rows, present)]
-        both = np.hstack([basis, own])
-        gram = (mask @ (both[:, :, None] * both[:, None]).reshape(len(both), -1)).reshape(
-            n, len(both.T), -1
-        )
-        # The slight pull on the level settles a confounded design in favour of the groups.
-        penalty = np.column_stack(
-            [np.full(n, 1e-7), 1 / np.maximum(np.outer(strength, batch.variances), 1e-12)]
-        )
-        gram[:, np.arange(m), np.arange(m)] += penalty
-        sides = np.concatenate(
-            [((values[batch.rows].T * mask) @ basis)[..., None], gram[:, :m, m:]], axis=2
-        )
-        answer = np.linalg.solve(gram[:, :m, :m], sides)
-        swept = gram[:, m:, :m] @ answer
-        normal[:, present[:, None], present] += gram[:, m:, m:] - swept[..., 1:]
-        right[:, present] -= swept[..., 0]
-        solved.append((present, answer))
-    levels = np.linalg.solve(normal + 1e-11 * np.eye(q), right[..., None])
+        gram = _grams(np.hstack([batch.basis, design[np.ix_(batch.rows, present)]]), batch_weights)
+        m = batch.basis.shape[1]
+        curve_penalty = 1 / np.maximum(np.outer(strength, batch.variances), 1e-12)
+        gram[:, 0, 0] += LEVEL_PENALTY
+        gram[:, np.arange(1, m), np.arange(1, m)] += curve_penalty
+
+        # Regress the values (column 0) and the groups' indicators (the rest) on the basis.
+        projected = (values[batch.rows].T * batch_weights) @ batch.basis
+        sides = np.concatenate([projected[..., None], gram[:, :m, m:]], axis=2)
+        slopes = np.linalg.solve(gram[:, :m, :m], sides)
+        explained = gram[:, m:, :m] @ slopes
+        normal[:, present[:, None], present] += gram[:, m:, m:] - explained[..., 1:]
+        right[:, present] -= explained[..., 0]
+        eliminated.append((present, slopes))
+
+    # The ridge gives 0 to a group in which a feature was never observed.
+    levels = np.linalg.solve(normal + 1e-11 * np.eye(n_groups), right[..., None])
     curves = np.zeros_like(values)
-    for batch, (present, answer) in zip(runs.batches, solved, strict=True):
-        curves[batch.rows] = (
-            batch.basis @ (answer[..., :1] - answer[..., 1:] @ levels[:, present])[..., 0].T
-        )
+    for batch, (present, slopes) in zip(runs.batches, eliminated, strict=True):
+        coefficients = slopes[..., :1] - slopes[..., 1:] @ levels[:, present]
+        curves[batch.rows] = batch.basis @ coefficients[..., 0].T
     return curves, design @ levels[..., 0].T
-
-
-def _some_features(y: np.ndarray, runs: Runs, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    batched = np.zeros((len(y), 1), bool)
-    for batch in runs.batches:
-        batched[batch.rows] = True
-    y = np.where(batched, y - np.nan_to_num(groups.observed_medians(y)), np.nan).astype(float)
-    seen = (~np.isnan(y)).astype(float)
-    curves, kept = _median_polish(y, runs)
-    for _ in range(ROUNDS):
-        values = curves + _tamed(y - curves - kept, runs)
-        strengths = _strengths(values, seen, runs)
-        curves, kept = _solve(values + kept, seen, runs, design, strengths)
-    curves -= (curves * seen).sum(0) / np.maximum(
-        seen.sum(0), 1
-    )  # so that each feature keeps its mean
-    return curves * batched, strengths.max(0) > 0
-
-
-def fit_curves(y: np.ndarray, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
-    """Return runs × features of drift, and which features got more than levels."""
-    columns = [groups.indicator(codes).toarray() for codes in runs.kinds]
-    design = np.hstack([np.empty((len(y), 0)), *columns])
-    width = max(len(batch.basis.T) for batch in runs.batches) + design.shape[1]
-    parts = sizes.spans(
-        y.shape[1], max(4 * len(y), width**2, width * design.shape[1] * len(runs.batches))
-    )
-    curves, smoothed = np.empty(y.shape, y.dtype), np.empty(y.shape[1], bool)
-    results = map_on_threads(
-        _some_features, ((y[:, part], runs, design) for part in parts), alone=len(parts) == 1
-    )
-    for part, result in zip(parts, results, strict=True):
-        curves[:, part], smoothed[part] = result
-    return curves, smoothed
