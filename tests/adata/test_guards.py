@@ -36,10 +36,8 @@ def test_the_span_check_equals_its_definition():
     w = pd.DataFrame(adata.obsm["ruviii_W"])
     inside = (w - w.groupby(np.arange(48) // 4).transform("mean")).to_numpy()
     stretch = linalg.eigvalsh(np.cov(w.T), inside.T @ inside / 36)[-1]
-    assert (
-        f"up to {stretch:.1f} times"
-        in ruv.tl.assess(adata).set_index("measure").loc["λ_M/λ_m", "note"]
-    )
+    table = ruv.tl.assess(adata).set_index("measure")
+    assert f"up to {stretch:.1f} times" in table.loc["λ_M/λ_m", "note"]
 
 
 def test_freedom_never_exceeds_that_of_all_genes():
@@ -48,14 +46,16 @@ def test_freedom_never_exceeds_that_of_all_genes():
 
 
 def test_a_divided_group_gives_no_label():
-    labels, found = np.array([0, 1, -1, 1, 1, -1]), np.array([0, 0, 0, 1, 1, 1])
+    labels = np.array([0, 1, -1, 1, 1, -1])
+    found = np.array([0, 0, 0, 1, 1, 1])
     assert list(extend_labels(labels, found)) == [0, 1, -1, 1, 1, 1]
 
 
 def test_pca_stores_variances_and_loadings_that_give_its_scores():
     adata = fitted()
     ruv.tl.pca(adata, 4)
-    scores, values = adata.obsm["X_pca_ruviii"], adata.layers["ruviii"]
+    scores = adata.obsm["X_pca_ruviii"]
+    values = adata.layers["ruviii"]
     assert_allclose(adata.uns["ruviii"]["pca"]["variance"], scores.var(0, ddof=1))
     assert_allclose((values - values.mean(0)) @ adata.varm["PCs_ruviii"], scores, atol=1e-9)
 
@@ -70,10 +70,11 @@ def test_a_row_gets_one_factor_for_two_controls():
 
 def test_controls_missing_where_w_is_low_do_not_shift_the_means():
     adata = study(200, 200, k=1, noise_sd=0.1)
-    full, low = fitted(adata, k=1).layers["ruviii"], adata.obsm["W"][:, 0] < -0.5
-    adata.X[
-        np.ix_(low & (np.arange(200) % 4 > 0), np.flatnonzero(adata.varm["alpha"][:66, 0] > 0))
-    ] = np.nan
+    full = fitted(adata, k=1).layers["ruviii"]
+    low = adata.obsm["W"][:, 0] < -0.5
+    rows = low & (np.arange(200) % 4 > 0)  # each sample keeps one whole replicate
+    rising_controls = np.flatnonzero(adata.varm["alpha"][:66, 0] > 0)
+    adata.X[np.ix_(rows, rising_controls)] = np.nan
     with quiet():
         gappy = fitted(adata, k=1).layers["ruviii"]
     assert abs(gappy - full)[:, 66:].mean() < 0.03
@@ -113,9 +114,5 @@ def test_levels_that_nothing_links_are_all_counted():
     adata = fitted()
     adata.obs["site"] = np.arange(48) // 16
     with quiet():
-        assert (
-            ruv.tl.assess(adata, unwanted="site")
-            .set_index("measure")
-            .loc["unlinked levels", "after"]
-            == 3
-        )
+        table = ruv.tl.assess(adata, unwanted="site").set_index("measure")
+    assert table.loc["unlinked levels", "after"] == 3

@@ -2,6 +2,7 @@
 
 import sys
 import tracemalloc
+from functools import cache
 
 import anndata as ad
 import dask.array as da
@@ -21,12 +22,26 @@ import ruviii as ruv
 MERGES = [None, "same", "first", "unique", "only"]
 
 
-def halves(**options):
+@cache
+def _halves(**options):
     adata = shifted(240, 40, n_batches=4)
     parts = [adata[(adata.obs["batch"].cat.codes < 2) == side].copy() for side in (True, False)]
     return [
         ruv.pp.recipe_single_cell(part, "batch", n_comps=3, copy=True, **options) for part in parts
     ]
+
+
+def halves(**options):
+    """Return two parts of one study, each with a fit of its own."""
+    return [part.copy() for part in _halves(**options)]
+
+
+@cache
+def adjusted_without_history():
+    joined = ad.concat(halves())
+    fresh = ad.AnnData(joined.X, obs=joined.obs[["batch"]])
+    ruv.pp.recipe_single_cell(fresh, "batch", n_comps=3)
+    return ruv.get.adjusted(fresh)
 
 
 @pytest.mark.parametrize("pool", [True, False])
@@ -37,10 +52,8 @@ def test_two_fits_joined_are_refused_and_can_be_fitted_again(merge, pool):
         ruv.get.adjusted(joined)
     with pytest.raises(ruv.InputError, match=r"[Jj]oin"):
         ruv.tl.fit(joined, controls="all", prps="prps_ruviii")
-    fresh = ad.AnnData(joined.X, obs=joined.obs[["batch"]])
-    for adata in (joined, fresh):
-        ruv.pp.recipe_single_cell(adata, "batch", n_comps=3)
-    assert_equal(ruv.get.adjusted(joined), ruv.get.adjusted(fresh))
+    ruv.pp.recipe_single_cell(joined, "batch", n_comps=3)
+    assert_equal(ruv.get.adjusted(joined), adjusted_without_history())
 
 
 def test_fits_of_different_genes_joined_are_refused():
@@ -84,11 +97,20 @@ def test_any_small_subset_that_was_scaled_is_noticed():
 
 def test_apply_takes_the_references_layer():
     adata = study()
-    adata.layers["logs"], adata.X = adata.X, adata.X * 0
+    adata.layers["logs"] = adata.X
+    adata.X = adata.X * 0
     reference = fitted(adata, layer="logs")
     assert_allclose(
         ruv.pp.apply(adata, reference, copy=True).layers["ruviii"], reference.layers["ruviii"]
     )
+
+
+@cache
+def reference_of_cells(pool):
+    new = cells(300)
+    reference = ruv.pp.recipe_single_cell(new, "batch", cell_type="type", pool=pool, copy=True)
+    ruv.pp.apply(new, reference)  # on the reference's own scale, nothing warns
+    return reference
 
 
 @pytest.mark.parametrize("pool", [True, False])
@@ -102,8 +124,7 @@ def test_apply_takes_the_references_layer():
 )
 def test_apply_notices_another_normalisation(change, pool):
     new = cells(300)
-    reference = ruv.pp.recipe_single_cell(new, "batch", cell_type="type", pool=pool, copy=True)
-    ruv.pp.apply(new, reference, copy=True)
+    reference = reference_of_cells(pool)
     new.X = change(new.X.toarray())
     with pytest.warns(ruv.RuvWarning) as caught:
         ruv.pp.apply(new, reference)
@@ -158,15 +179,8 @@ def test_text_is_in_natural_order_before_and_after_saving(tmp_path):
 def test_palettes_that_scanpy_accepts(palette, first):
     adata = fitted(study(n_groups=2))
     adata.uns["group_colors"] = palette
-    assert (
-        to_hex(
-            ruv.pl.pca(adata, color="group", show=False)[1]
-            .get_legend()
-            .legend_handles[0]
-            .get_color()
-        )
-        == first
-    )
+    legend = ruv.pl.pca(adata, color="group", show=False)[1].get_legend()
+    assert to_hex(legend.legend_handles[0].get_color()) == first
 
 
 @pytest.mark.parametrize("kind", ["h5ad", "zarr"])
@@ -197,10 +211,8 @@ def test_views_of_files_and_wide_files_are_streamed(convert, tmp_path, monkeypat
     for name in ("BLOCK", "CHUNK"):
         monkeypatch.setattr(f"ruviii._blocks.sizes.{name}_ENTRIES", 2**15)
     backed = ad.read_h5ad(tmp_path / "a.h5ad", backed="r")
-    assert (
-        peak_of(lambda: ruv.tl.fit(backed, **FIT, k=2, max_k=2))[1]
-        < 0.7 * (tmp_path / "a.h5ad").stat().st_size
-    )
+    _, peak = peak_of(lambda: ruv.tl.fit(backed, **FIT, k=2, max_k=2))
+    assert peak < 0.7 * (tmp_path / "a.h5ad").stat().st_size
     view = backed[::-1, 5:]
     values, peak = peak_of(lambda: ruv.get.adjusted(view, genes=["gene_7"]))
     assert peak < 0.4 * adata.X.nbytes
@@ -208,7 +220,8 @@ def test_views_of_files_and_wide_files_are_streamed(convert, tmp_path, monkeypat
 
 
 def test_mixed_chunks_and_a_zarr_array(tmp_path):
-    adata, expected = study(), layer(study())
+    adata = study()
+    expected = layer(study())
     mixed = da.concatenate(
         [da.from_array(adata.X[:24]), da.from_array(adata.X[24:]).map_blocks(sparse.csr_matrix)]
     )
@@ -224,7 +237,8 @@ def test_mixed_chunks_and_a_zarr_array(tmp_path):
 def test_a_modality_of_a_mudata():
     from mudata import MuData
 
-    adata, expected = study(), layer(study())
+    adata = study()
+    expected = layer(study())
     both = MuData({"rna": adata, "other": ad.AnnData(np.zeros((48, 2)), obs=adata.obs[[]])})
     ruv.pp.ruviii(both["rna"], **FIT, k=3)
     assert_allclose(ruv.get.adjusted(both[:10]["rna"]), expected[:10])
@@ -304,9 +318,14 @@ def test_any_chain_of_handling_gives_the_right_values_or_our_error(tmp_path_fact
         lambda a: a[rng.permutation(a.n_obs)[3:]].copy(),
         lambda a: a[:, ::-1][:, 2:].copy(),
     ]
-    adata, joined = refit(shifted(120, 40)), False
+    adata = refit(shifted(120, 40))
+    joined = False
     for step in data.draw(st.lists(st.sampled_from(steps), min_size=2, max_size=4)):
-        adata, joined = step(adata), step is join or (joined and step is not refit)
+        adata = step(adata)
+        if step is join:
+            joined = True
+        elif step is refit:
+            joined = False
         try:
             assert_allclose(ruv.get.adjusted(adata), adata.layers["right"], atol=1e-8)
         except ruv.InputError:
@@ -317,6 +336,7 @@ def test_any_chain_of_handling_gives_the_right_values_or_our_error(tmp_path_fact
 def test_apply_notices_another_scale_in_dense_data(change):
     adata = study()
     adata.X += 3 * adata.var["mu"].to_numpy()
-    reference, adata.X = fitted(adata), change(adata.X)
+    reference = fitted(adata)
+    adata.X = change(adata.X)
     with pytest.warns(ruv.RuvWarning, match="normalised in another way"):
         ruv.pp.apply(adata, reference)

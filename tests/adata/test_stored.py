@@ -1,5 +1,7 @@
 """What is stored: its format, its survival, and that nothing is lost."""
 
+from functools import cache
+
 import anndata as ad
 import numpy as np
 import pytest
@@ -29,13 +31,18 @@ READERS = {
 }
 
 
-def analysed():
+@cache
+def _analysed():
     adata = study(96, 60, n_groups=2)
     ruv.pp.prps(adata, "batch", biology="group")
     ruv.pp.negative_controls(adata, unwanted="batch", biology="group")
     ruv.pp.ruviii(adata, **FIT, prps="prps")
     ruv.tl.pca(adata, 5)
     return adata
+
+
+def analysed():
+    return _analysed().copy()
 
 
 def numbers(result):
@@ -61,7 +68,8 @@ def test_the_format():
 
 @pytest.mark.parametrize("kind", ["h5ad", "zarr"])
 def test_everything_survives_a_file(kind, tmp_path):
-    adata, path = analysed(), tmp_path / f"study.{kind}"
+    adata = analysed()
+    path = tmp_path / f"study.{kind}"
     before = contents(adata)
     getattr(adata, f"write_{kind}")(path)
     reopened = getattr(ad, f"read_{kind}")(path)
@@ -116,7 +124,8 @@ def test_a_changed_matrix_is_noticed_even_in_a_subset(reader, change):
 def test_subsets_renaming_and_conversion_still_belong():
     adata = fitted(sparse_study(600, 300))
     part = adata[np.random.default_rng(0).permutation(600)[:200], ::-3].copy()
-    part.obs_names, part.var_names = part.obs_names + "-1", part.var_names.str.upper()
+    part.obs_names = part.obs_names + "-1"
+    part.var_names = part.var_names.str.upper()
     part.X = sparse.csr_matrix(part.X.astype(np.float32))
     assert_allclose(ruv.get.adjusted(part), part.layers["ruviii"], atol=1e-5)
     part.X = part.X.log1p()
@@ -125,7 +134,8 @@ def test_subsets_renaming_and_conversion_still_belong():
 
 
 def test_a_second_fit_replaces_the_first_whole_and_spares_other_keys():
-    adata, fresh = analysed(), study(96, 60, n_groups=2)
+    adata = analysed()
+    fresh = study(96, 60, n_groups=2)
     ruv.pp.ruviii(adata, **FIT, k=1, key_added="other")
     ruv.tl.pca(adata, 2, key="other")
     ruv.tl.fit(adata, **FIT, k=2)
@@ -139,7 +149,8 @@ def test_a_second_fit_replaces_the_first_whole_and_spares_other_keys():
 
 def test_keys_never_take_anothers_place():
     adata = analysed()
-    adata.obs["mine_batch_set"], adata.var["flags"] = 1, True
+    adata.obs["mine_batch_set"] = 1
+    adata.var["flags"] = True
     for call in (
         lambda: fitted(adata, key_added="prps"),
         lambda: fitted(adata, key_added="negative"),
@@ -178,7 +189,8 @@ class InterruptedUns(dict):
 def test_an_interrupt_leaves_the_object_as_it_was(key, step):
     adata = analysed()
     adata.layers["counts"] = np.round(2 ** (adata.X / 2))
-    before, adata.uns = contents(adata), InterruptedUns(adata.uns)
+    before = contents(adata)
+    adata.uns = InterruptedUns(adata.uns)
     adata.uns.armed = key
     with pytest.raises(KeyboardInterrupt):
         step(adata)

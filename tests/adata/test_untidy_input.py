@@ -112,8 +112,10 @@ def test_same_result_as_clean_input(change, clean):
 def test_a_view_and_a_layer_without_x(clean):
     parent = ad.concat([whole_numbers(), whole_numbers()], merge="same")
     parent.uns["mine"] = {"a": 1}
-    before, no_x = contents(parent), whole_numbers()
-    no_x.layers["logs"], no_x.X = no_x.X, None
+    before = contents(parent)
+    no_x = whole_numbers()
+    no_x.layers["logs"] = no_x.X
+    no_x.X = None
     with quiet():
         for results in (everything(parent[:48]), everything(no_x, layer="logs")):
             for ours, expected in zip(results, clean, strict=True):
@@ -124,7 +126,8 @@ def test_a_view_and_a_layer_without_x(clean):
 def test_the_users_sparse_arrays_are_not_rearranged():
     adata = whole_numbers()
     adata.X = scrambled(adata.X)
-    indices, data = adata.X.indices.copy(), adata.X.data.copy()
+    indices = adata.X.indices.copy()
+    data = adata.X.data.copy()
     with quiet():
         everything(adata)
     assert_equal((adata.X.indices, adata.X.data), (indices, data))
@@ -295,8 +298,10 @@ ERRORS = {
 @pytest.mark.parametrize("message", ERRORS)
 def test_errors_say_what_is_wrong_and_change_nothing(message):
     adata = study()
-    adata.obs["barcode"], adata.obs["depth"] = adata.obs_names, adata.obsm["W"][:, 0]
-    adata.obs["site"], adata.layers["logs"] = adata.obs["group"].cat.codes, adata.X.copy()
+    adata.obs["barcode"] = adata.obs_names
+    adata.obs["depth"] = adata.obsm["W"][:, 0]
+    adata.obs["site"] = adata.obs["group"].cat.codes
+    adata.layers["logs"] = adata.X.copy()
     before = contents(adata)
     with quiet(), pytest.raises(ruv.InputError, match=message):
         ERRORS[message](adata)
@@ -310,11 +315,9 @@ def test_any_input_gives_finite_values_or_our_error(data):
     def one_of(*choices):
         return data.draw(st.sampled_from(choices))
 
-    m, n, rng = (
-        one_of(30, 12, 70, 5, 2, 1),
-        one_of(20, 60, 4, 2, 1),
-        np.random.default_rng(data.draw(st.integers(0, 999))),
-    )
+    m = one_of(30, 12, 70, 5, 2, 1)
+    n = one_of(20, 60, 4, 2, 1)
+    rng = np.random.default_rng(data.draw(st.integers(0, 999)))
     x = np.abs(rng.normal(4, one_of(2, 2, 2, 0), (m, n))) * (
         rng.random((m, n)) < one_of(1, 0.5, 0.05)
     )

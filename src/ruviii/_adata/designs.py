@@ -5,56 +5,70 @@ from anndata import AnnData
 
 from .._core import groups
 from .._core.design import Design
-from .._core.labels import crossed
+from .._core.labels import Labels, crossed
 from .._messages import Argument, Cure, Fact, InputError, examples, warn
 from .arguments.labels import read_each
-from .arguments.plain import Columns, as_list
+from .arguments.plain import VALUES_SHOWN, Columns, as_list
 from .stored.pseudo_samples import prps_keys, read_prps
 
 
-def read_design(adata: AnnData, replicates: Columns, prps: Columns) -> Design:
-    columns, keys = (
-        read_each(adata, replicates, "replicates", small_groups=True),
-        list(dict.fromkeys(as_list(prps))),
+def _no_replicates_error(adata: AnnData) -> InputError:
+    stored_keys = prps_keys(adata)
+    if stored_keys:
+        use_prps = Cure("Or give ", Argument("prps", stored_keys[0]), ".")
+    else:
+        use_prps = Cure("Or give ", Argument("prps"), ", after running `ruv.pp.prps`.")
+    return InputError(
+        "RUV-III needs replicates.",
+        Cure("Give ", Argument("replicates"), ", an `obs` column of sample labels."),
+        use_prps,
     )
+
+
+def _nothing_replicated(columns: list[str], samples: Labels) -> tuple[Fact, Cure]:
+    fact = Fact(
+        Argument("replicates"),
+        f" ({examples(columns)}) has no replicated sample: "
+        f"each of its {groups.count(samples.codes):,} labels, "
+        f"such as {examples(samples.names[:VALUES_SHOWN])}, occurs once, "
+        "as barcodes or continuous values do.",
+    )
+    cure = Cure(
+        "Give a column that repeats the label of a sample, "
+        "or make pseudo-replicates with `ruv.pp.prps`."
+    )
+    return fact, cure
+
+
+def _no_set_left(keys: list[str]) -> tuple[Fact, Cure]:
+    fact = Fact(
+        Argument("prps"),
+        f" ({examples(keys)}) has no set with two pseudo-samples among these observations.",
+    )
+    return fact, Cure("Run `ruv.pp.prps` again.")
+
+
+def read_design(adata: AnnData, replicates: Columns, prps: Columns) -> Design:
+    """Read the replicate sets: those of real replicates, and those of pseudo-samples."""
+    columns = read_each(adata, replicates, "replicates", small_groups=True)
+    keys = list(dict.fromkeys(as_list(prps)))
     if not columns and not keys:
-        made = prps_keys(adata)
-        if made:
-            other_way = Cure("Or give ", Argument("prps", made[0]), ".")
-        else:
-            other_way = Cure("Or give ", Argument("prps"), ", after running `ruv.pp.prps`.")
-        raise InputError(
-            "RUV-III needs replicates.",
-            Cure("Give ", Argument("replicates"), ", an `obs` column of sample labels."),
-            other_way,
-        )
-    labels = crossed(columns, adata.n_obs)
-    codes = labels.codes if columns else np.full(adata.n_obs, -1)
-    pseudo = [
-        (one.samples.codes, one.sets.codes)
-        for key in keys
-        for one in read_prps(adata, key).values()
-    ]
-    design = Design.build(codes, pseudo)
+        raise _no_replicates_error(adata)
+
+    samples = crossed(columns, adata.n_obs)
+    sample_codes = samples.codes if columns else np.full(adata.n_obs, -1)
+    pseudo_codes = []
+    for key in keys:
+        for pseudo in read_prps(adata, key).values():
+            pseudo_codes.append((pseudo.samples.codes, pseudo.sets.codes))
+    design = Design.build(sample_codes, pseudo_codes)
+
+    # One source of sets may be empty, as long as the other is not.
     problems = []
     if columns and not len(design.real):
-        fact = Fact(
-            Argument("replicates"),
-            f" ({examples(columns)}) has no replicated sample: each of its "
-            f"{groups.count(codes):,} labels, such as {examples(labels.names[:3])}, occurs once, "
-            "as barcodes or continuous values do.",
-        )
-        cure = Cure(
-            "Give a column that repeats the label of a sample, or make pseudo-replicates with "
-            "`ruv.pp.prps`."
-        )
-        problems.append((fact, cure))
+        problems.append(_nothing_replicated(list(columns), samples))
     if keys and not design.pseudo.shape[1]:
-        fact = Fact(
-            Argument("prps"),
-            f" ({examples(keys)}) has no set with two pseudo-samples among these observations.",
-        )
-        problems.append((fact, Cure("Run `ruv.pp.prps` again.")))
+        problems.append(_no_set_left(keys))
     if not design.freedom:
         raise InputError(*problems[0])
     for fact, cure in problems:

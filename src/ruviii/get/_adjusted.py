@@ -1,5 +1,6 @@
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
 from .._adata.arguments.genes import Genes, read_positions
@@ -41,20 +42,26 @@ def adjusted(
     fit, matrix = reading.read_fit_and_matrix(adata, key)
     columns = None if genes is None else read_positions(adata, genes, "genes", all_needed=True)
     k = fit.k if k is None else whole_number(k, "k", least=0)
+    return adjust.adjusted(matrix, _w_at(fit, k), fit.alpha[:k], columns)
+
+
+def _w_at(fit: reading.StoredFit, k: int) -> np.ndarray:
+    """Return the Ŵ that a fit with k factors would have."""
     if k > fit.k:
         raise InputError(
             f"k={k} is above the limit of {fit.k}, the k of the stored fit.",
             Cure(f"Fit again with k={k}."),
         )
-    if 0 < k < fit.k != len(fit.t):
+    if k in {0, fit.k}:
+        return fit.w[:, :k]
+    if len(fit.t) != fit.k:
         raise InputError(
             "A reference joined with mapped observations has no smaller k.",
             Cure("Leave ", Argument("k"), " out, or fit again."),
         )
-    if 0 < k < fit.k and not fit.complete:
+    if not fit.complete:
         warn(
             f"With missing values, k={k} from a fit with k={fit.k} is approximate.",
             Cure("Fit again for exact values."),
         )
-    w = fit.w[:, :k] if k in {0, fit.k} else w_hat.w_at_smaller_k(fit.w, fit.t, k)
-    return adjust.adjusted(matrix, w, fit.alpha[:k], columns)
+    return w_hat.w_at_smaller_k(fit.w, fit.t, k)

@@ -7,9 +7,10 @@ from .._adata.arguments.plain import Columns, Seed, read_rng, storable, whole_nu
 from .._adata.arguments.values import read_matrix
 from .._adata.stored import chosen_controls
 from .._adata.stored.transaction import target
+from .._blocks import Matrix
 from .._core import groups
 from .._core.controls import choice
-from .._core.labels import crossed
+from .._core.labels import Labels, crossed
 from .._core.prps import matching
 from .._messages import Argument, Cure, Fact, InputError, logger, warn
 
@@ -39,8 +40,8 @@ def negative_controls(
     adata
         Log-scale data.
     genes
-        Candidates, such as housekeeping genes or spike-ins: names, a mask or a boolean `var` column.
-        Given alone, they are all taken.
+        Candidates, such as housekeeping genes or spike-ins: names, a mask or a boolean `var`
+        column. Given alone, they are all taken.
     unwanted, continuous
         Categorical and numeric `obs` columns of unwanted variation.
     biology
@@ -75,27 +76,25 @@ def negative_controls(
     200
     """
     adata = target(adata, copy)
-    key, generator = chosen_controls.check_controls_key(adata, key_added), read_rng(rng)
-    if not (n_genes is None or (isinstance(n_genes, float) and 0 < n_genes < 1)):
-        n_genes = whole_number(n_genes, "n_genes", others=", or a share between 0 and 1")
+    key = chosen_controls.check_controls_key(adata, key_added)
+    generator = read_rng(rng)
+    n_genes = _read_n_genes(n_genes)
     n_hidden = whole_number(n_hidden, "n_hidden", least=0)
     candidates = read_mask(adata, "all" if genes is None else genes, "genes")
-    factors, quantities = (
-        read_each(adata, unwanted, "unwanted"),
-        read_numbers(adata, continuous, "continuous"),
-    )
-    known = read_each(adata, biology, "biology", small_groups=True)
+    factors = read_each(adata, unwanted, "unwanted")
+    quantities = read_numbers(adata, continuous, "continuous")
+    biology_columns = read_each(adata, biology, "biology", small_groups=True)
     params = storable(
         unwanted=list(factors),
         continuous=list(quantities),
-        biology=list(known),
-        listed=genes is not None or None,
+        biology=list(biology_columns),
+        listed=None if genes is None else True,
         n_genes=n_genes,
         n_hidden=n_hidden,
         layer=layer,
         rng=rng,
     )
-    if not (factors or quantities or known):
+    if not (factors or quantities or biology_columns):
         if genes is None or n_genes is not None:
             raise InputError(
                 Fact(
@@ -112,36 +111,34 @@ def negative_controls(
         chosen_controls.write_controls(adata, key, candidates, {}, params)
         return adata if copy else None
 
-    refuse_two_roles(factors, quantities, known)
+    refuse_two_roles(factors, quantities, biology_columns)
     for name, levels in factors.items():
-        refuse_confounded(name, levels, known)
-    matrix, numbers = read_matrix(adata, layer), list(quantities.values())
-    if known:
-        kinds = crossed(known, adata.n_obs).codes
+        refuse_confounded(name, levels, biology_columns)
+    matrix = read_matrix(adata, layer)
+    quantity_values = list(quantities.values())
+    if biology_columns:
+        biology_codes = crossed(biology_columns, adata.n_obs).codes
     else:
-        batch, mask = crossed(factors, adata.n_obs).codes, read_mask_var(adata, ...)
-        kinds = matching.find_biology(
-            matrix, mask, batch, np.zeros_like(batch), numbers, 1, generator
-        )
-    if not 1 < groups.count(kinds) < (kinds >= 0).sum():
-        raise InputError(
-            Fact(
-                Argument("biology"),
-                f" makes {groups.count(kinds)} groups of {(kinds >= 0).sum()} observations, "
-                "so biological variance cannot be measured.",
-            ),
-            Cure("Give a column that groups observations, not barcodes or a single label."),
-        )
-    levels_of = [levels.codes for levels in factors.values()]
+        biology_codes = _find_biology(adata, matrix, factors, quantity_values, generator)
+    _refuse_unmeasurable(biology_codes)
+
+    factor_codes = [levels.codes for levels in factors.values()]
     chosen, shares = choice.choose(
-        matrix, candidates, kinds, levels_of, numbers, n_genes, n_hidden, generator
+        matrix,
+        candidates,
+        biology_codes,
+        factor_codes,
+        quantity_values,
+        n_genes,
+        n_hidden,
+        generator,
     )
     if n_genes is not None and chosen.sum() < int(n_genes):
         warn(
             Fact(
                 Argument("n_genes"),
-                f" is {n_genes:,}, but only {chosen.sum():,} candidates vary. All of those "
-                "are taken.",
+                f" is {n_genes:,}, but only {chosen.sum():,} candidates vary. "
+                "All of those are taken.",
             )
         )
     scores = {
@@ -152,3 +149,39 @@ def negative_controls(
     chosen_controls.write_controls(adata, key, chosen, scores, params)
     logger.info("Chose %d negative controls from %d candidates.", chosen.sum(), candidates.sum())
     return adata if copy else None
+
+
+def _read_n_genes(n_genes: float | None) -> float | None:
+    is_share = isinstance(n_genes, float) and 0 < n_genes < 1
+    if n_genes is None or is_share:
+        return n_genes
+    return whole_number(n_genes, "n_genes", others=", or a share between 0 and 1")
+
+
+def _find_biology(
+    adata: AnnData,
+    matrix: Matrix,
+    factors: dict[str, Labels],
+    quantities: list[np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return groups of like observations, which stand in for labels of the biology."""
+    batch = crossed(factors, adata.n_obs).codes
+    genes = read_mask_var(adata, ...)
+    one_condition = np.zeros_like(batch)
+    min_size = 1  # no pseudo-samples are made from these groups, so any size will do
+    return matching.find_biology(matrix, genes, batch, one_condition, quantities, min_size, rng)
+
+
+def _refuse_unmeasurable(biology_codes: np.ndarray) -> None:
+    n_groups = groups.count(biology_codes)
+    n_labelled = (biology_codes >= 0).sum()
+    if not 1 < n_groups < n_labelled:
+        raise InputError(
+            Fact(
+                Argument("biology"),
+                f" makes {n_groups} groups of {n_labelled} observations, "
+                "so biological variance cannot be measured.",
+            ),
+            Cure("Give a column that groups observations, not barcodes or a single label."),
+        )

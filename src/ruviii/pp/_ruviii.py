@@ -52,9 +52,9 @@ def ruviii(
     max_k
         The largest k that ``"auto"`` and ``"k_hat"`` consider, and the length of the k-profile.
     pool
-        For single cells: subtract only the part of Ŵ that the batch predicts among like cells. It takes one
-        key in `prps`, whose sets are the states. ``"auto"`` then compares with shuffled batch labels, and
-        gives k = 0 where the batches don't differ. See :doc:`/method`.
+        For single cells: subtract only the part of Ŵ that the batch predicts among like cells.
+        It takes one key in `prps`, whose sets are the states. ``"auto"`` then compares with
+        shuffled batch labels, and gives k = 0 where the batches don't differ. See :doc:`/method`.
     layer
         The values to adjust, if not `X`.
     rng

@@ -38,7 +38,8 @@ def fit(
         - ``var["ruviii_control"]``, ``var["ruviii_mean"]``: the controls used, and the centring.
         - ``var["ruviii_status"]``: "full", or where values are missing "partial" or "none".
         - ``obs["ruviii_stamp"]``, which ties each observation to this fit.
-        - With `pool`, ``varm["ruviii_states"]`` and ``var["ruviii_matching"]``, for :func:`ruviii.pp.apply`.
+        - With `pool`, ``varm["ruviii_states"]`` and ``var["ruviii_matching"]``, for
+          :func:`ruviii.pp.apply`.
         - ``uns["ruviii"]``: the parameters, ``k`` and ``k_profile``.
 
     Examples

@@ -21,9 +21,9 @@ def pca(
 ) -> AnnData | None:
     """Compute the principal components of the adjusted matrix, without forming it.
 
-    Up to 10,000 observations get exact components. More get a quick solver, which refines its loadings
-    until they hold 99.9% of the variance that the exact ones would.
-    A missing value counts as its gene's mean. A pooled fit leaves out the genes that some batch never measured.
+    Up to 10,000 observations get exact components. More get a quick solver, which refines its
+    loadings until they hold 99.9% of the variance that the exact ones would. A missing value counts
+    as its gene's mean. A pooled fit leaves out the genes that some batch never measured.
 
     Parameters
     ----------
@@ -35,8 +35,9 @@ def pca(
         The genes to use: a boolean `var` column, a mask or names. The default is
         ``var["highly_variable"]`` where it exists. None uses all genes.
     exact
-        Never use the quick solver. Where both the observations and the chosen genes number over 4,096,
-        block Lanczos then makes up to 14 passes, and components that are only noise stay approximate.
+        Never use the quick solver. Where both the observations and the chosen genes number over
+        4,096, block Lanczos then makes up to 14 passes, and components that are only noise stay
+        approximate.
     key
         The name of the fit.
     copy
@@ -57,13 +58,17 @@ def pca(
     (96, 10)
     """
     adata = target(adata, copy)
-    n_comps, genes = whole_number(n_comps, "n_comps"), read_mask_var(adata, mask_var)
+    n_comps = whole_number(n_comps, "n_comps")
+    genes = read_mask_var(adata, mask_var)
     fit, matrix = reading.read_fit_and_matrix(adata, key)
     genes = fit.comparable(genes)
-    if n_comps > (most := max(1, min(adata.n_obs - 1, int(genes.sum())))):
-        logger.info("The data has only %d principal components.", most)
+    rank = min(adata.n_obs - 1, int(genes.sum()))  # centring takes one dimension from the rows
+    most_comps = max(1, rank)
+    if n_comps > most_comps:
+        logger.info("The data has only %d principal components.", most_comps)
+        n_comps = most_comps
     components = principal_components(
-        matrix, fit.w, fit.alpha, genes, min(n_comps, most), not exact
+        matrix, fit.w, fit.alpha, genes, n_comps, approximate=not exact
     )
     fits.write_pca(adata, key, components, genes, fit.mean)
     return adata if copy else None

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._messages import Argument, Cure, Fact, InputError, examples, warn
-from .plain import as_list
+from .plain import VALUES_SHOWN, as_list
 from .terms import one_name
 from .values import column_names, read_column
 
@@ -22,6 +22,9 @@ SHEET_FLAGS = FLAGS | {"yes": True, "y": True, "no": False, "n": False}
 GAPS = {"", "nan", "none", "<na>", "na"}
 ENSEMBL = re.compile(r"ENS[A-Z]*[GTP]\d{6,}", re.IGNORECASE)
 
+# A list holds one kind of name, so its start is enough to tell which.
+NAMES_TO_JUDGE_BY = 200
+
 
 def _as_flags(values: pd.Series, spellings: dict[str, bool] = FLAGS) -> np.ndarray | None:
     """Read True and False in any spelling, with gaps as False. Return None for anything else."""
@@ -29,34 +32,45 @@ def _as_flags(values: pd.Series, spellings: dict[str, bool] = FLAGS) -> np.ndarr
     texts = [str(value).strip().casefold() for value in distinct]
     if not all(text in spellings or text in GAPS for text in texts):
         return None
-    return np.array([spellings.get(text, False) for text in texts] + [False])[codes]
+    true_codes = [code for code, text in enumerate(texts) if spellings.get(text, False)]
+    return np.isin(codes, true_codes)
+
+
+def _without_version(name: str) -> str:
+    return name.strip().partition(".")[0]
+
+
+def _are_ensembl_ids(names: list[str]) -> bool:
+    matches = [bool(ENSEMBL.match(name)) for name in names[:NAMES_TO_JUDGE_BY]]
+    return sum(matches) > len(matches) / 2
+
+
+def _likely_cause(given: list[str], known: list[str]) -> str:
+    if {name.casefold() for name in given} & {name.casefold() for name in known}:
+        return "They differ in case: check the species, or convert the case of one side."
+    if {_without_version(name) for name in given} & {_without_version(name) for name in known}:
+        return "They differ in spaces or version suffixes: strip those."
+    given_are_ids = _are_ensembl_ids(given)
+    if given_are_ids != _are_ensembl_ids(known):
+        side = "The given names" if given_are_ids else "`var_names`"
+        return f"{side} are Ensembl ids, and the others look like symbols: convert one side."
+    return "Use the same kind of name on both sides."
 
 
 def explain_mismatch(given: pd.Index, known: pd.Index) -> str:
     """Show both sides of a failed match by name, and its likely cause."""
-    shown = f"Given: {examples(given[:3])}. In `var_names`: {examples(known[:3])}."
-    ours, theirs = [str(name) for name in known], [str(name) for name in given]
-    if {name.casefold() for name in ours} & {name.casefold() for name in theirs}:
-        return f"{shown} They differ in case: check the species, or convert the case of one side."
-    if {name.strip().partition(".")[0] for name in ours} & {
-        name.strip().partition(".")[0] for name in theirs
-    }:
-        return f"{shown} They differ in spaces or version suffixes: strip those."
-    ensembl = [
-        np.mean([bool(ENSEMBL.match(name)) for name in side[:200]]) > 0.5 for side in (theirs, ours)
-    ]
-    if ensembl[0] != ensembl[1]:
-        side = "The given names" if ensembl[0] else "`var_names`"
-        return (
-            f"{shown} {side} are Ensembl ids, and the others look like symbols: convert one side."
-        )
-    return f"{shown} Use the same kind of name on both sides."
+    cause = _likely_cause([str(name) for name in given], [str(name) for name in known])
+    return (
+        f"Given: {examples(given[:VALUES_SHOWN])}. "
+        f"In `var_names`: {examples(known[:VALUES_SHOWN])}. {cause}"
+    )
 
 
 def positions_of(names: pd.Index, known: pd.Index, argument: str) -> np.ndarray:
     """Find each name among the known ones, or -1. A name that is needed must be unique."""
     repeated = known.duplicated(keep=False)
-    if len(ambiguous := known[repeated].intersection(names)):
+    ambiguous = known[repeated].intersection(names)
+    if len(ambiguous):
         raise InputError(
             Fact(
                 Argument(argument),
@@ -64,18 +78,20 @@ def positions_of(names: pd.Index, known: pd.Index, argument: str) -> np.ndarray:
             ),
             Cure("Run `var_names_make_unique()` first."),
         )
-    return np.append(np.flatnonzero(~repeated), -1)[known[~repeated].get_indexer(names)]
+    unique = np.flatnonzero(~repeated)
+    found = known[unique].get_indexer(names)
+    return np.append(unique, -1)[found]
 
 
 def _by_name(adata: AnnData, given: list[Any], argument: str, all_needed: bool) -> np.ndarray:
     names = pd.Index([str(name) for name in given])
     found = positions_of(names, adata.var_names, argument)
-    absent = names[found < 0].unique()
     if (found < 0).all():
         hint = explain_mismatch(names, adata.var_names)
         raise InputError(
             Fact(Argument(argument), f": none of the {len(names):,} names matches a gene. {hint}")
         )
+    absent = names[found < 0].unique()
     if len(absent):
         total = names.nunique()
         fact = Fact(
@@ -90,49 +106,19 @@ def _by_name(adata: AnnData, given: list[Any], argument: str, all_needed: bool) 
 
 
 def _flag_column(adata: AnnData, name: str, argument: str, axis: str = "var") -> np.ndarray:
-    column = read_column(adata, column_names(adata, name, argument, axis)[0], axis)
+    column_name = column_names(adata, name, argument, axis)[0]
+    column = read_column(adata, column_name, axis)
     flags = _as_flags(column, SHEET_FLAGS if axis == "obs" else FLAGS)
     if flags is None:
+        found = examples(column.dropna().unique()[:VALUES_SHOWN])
         raise InputError(
-            Fact(
-                Argument(argument),
-                f" column {name!r} holds {examples(column.dropna().unique()[:3])}, not True "
-                "and False.",
-            ),
+            Fact(Argument(argument), f" column {name!r} holds {found}, not True and False."),
             Cure("Make a boolean column from it."),
         )
     return flags
 
 
-def read_positions(
-    adata: AnnData, genes: Genes, argument: str, all_needed: bool = False
-) -> np.ndarray:
-    """Return the positions of genes: in the order given for names, and in `var` order for flags."""
-    flags: np.ndarray | None
-    if isinstance(genes, str) and genes == "all":
-        return np.arange(adata.n_vars)
-    if isinstance(genes, str) and (genes in adata.var.columns or genes not in adata.var_names):
-        if all_needed and genes not in adata.var.columns:
-            return _by_name(adata, [genes], argument, all_needed)
-        flags = _flag_column(adata, genes, argument)
-    else:
-        if genes is None or (isinstance(genes, np.ndarray | pd.DataFrame) and genes.ndim != 1):
-            raise InputError(
-                Fact(
-                    Argument(argument),
-                    ' must be a boolean `var` column, a mask, gene names or "all".',
-                )
-            )
-        values = genes if isinstance(genes, pd.Series) else pd.Series(as_list(genes), dtype=object)
-        flags = _as_flags(values)
-        if flags is not None and len(flags) and _is_keyed_by_gene(values, adata):
-            return np.sort(_by_name(adata, list(values.index[flags]), argument, all_needed))
-        is_mask = flags is not None and (
-            len(flags) == adata.n_vars or not values.isin(adata.var_names).all()
-        )
-        if len(values) and not is_mask:
-            return _by_name(adata, list(values), argument, all_needed)
-    assert flags is not None
+def _by_mask(adata: AnnData, flags: np.ndarray, argument: str) -> np.ndarray:
     if len(flags) and len(flags) != adata.n_vars:
         raise InputError(
             Fact(
@@ -148,9 +134,56 @@ def read_positions(
     return np.flatnonzero(flags)
 
 
+def _by_word(adata: AnnData, word: str, argument: str, all_needed: bool) -> np.ndarray:
+    """Read "all", the name of a column, or the name of one gene, in that order of preference."""
+    if word == "all":
+        return np.arange(adata.n_vars)
+    # A word that is neither is a misspelt gene where single genes are asked for, and else a column.
+    is_gene = word not in adata.var.columns and (word in adata.var_names or all_needed)
+    if is_gene:
+        return _by_name(adata, [word], argument, all_needed)
+    return _by_mask(adata, _flag_column(adata, word, argument), argument)
+
+
 def _is_keyed_by_gene(flags: pd.Series, adata: AnnData) -> bool:
     """Tell whether a Series of flags names its genes, in another order than `var`."""
-    return not flags.index.equals(adata.var_names) and bool(flags.index.isin(adata.var_names).any())
+    if flags.index.equals(adata.var_names):
+        return False
+    return bool(flags.index.isin(adata.var_names).any())
+
+
+def _by_values(adata: AnnData, values: pd.Series, argument: str, all_needed: bool) -> np.ndarray:
+    """Read a sequence of names or of flags."""
+    flags = _as_flags(values)
+    if flags is None:
+        return _by_name(adata, list(values), argument, all_needed)
+    if _is_keyed_by_gene(values, adata):
+        return np.sort(_by_name(adata, list(values.index[flags]), argument, all_needed))
+    # Genes can be named "0" and "1", as an AnnData's are by default.
+    could_be_names = len(values) > 0 and values.isin(adata.var_names).all()
+    if could_be_names and len(values) != adata.n_vars:
+        return _by_name(adata, list(values), argument, all_needed)
+    return _by_mask(adata, flags, argument)
+
+
+def read_positions(
+    adata: AnnData, genes: Genes, argument: str, all_needed: bool = False
+) -> np.ndarray:
+    """Return the positions of genes: in the order given for names, and in `var` order for flags.
+
+    A name that matches no gene is left out with a warning, or refused if `all_needed`.
+    """
+    if isinstance(genes, str):
+        return _by_word(adata, genes, argument, all_needed)
+    is_table = isinstance(genes, np.ndarray | pd.DataFrame) and genes.ndim != 1
+    if genes is None or is_table:
+        raise InputError(
+            Fact(
+                Argument(argument), ' must be a boolean `var` column, a mask, gene names or "all".'
+            )
+        )
+    values = genes if isinstance(genes, pd.Series) else pd.Series(as_list(genes), dtype=object)
+    return _by_values(adata, values, argument, all_needed)
 
 
 def read_mask(adata: AnnData, genes: Genes, argument: str) -> np.ndarray:
@@ -167,11 +200,9 @@ def read_mask_var(adata: AnnData, mask_var: Any) -> np.ndarray:
 
 
 def read_flags(adata: AnnData, name: str, argument: str, may_be_empty: bool = False) -> np.ndarray:
-    """Read a boolean column of `obs`."""
-    if (
-        not (flags := _flag_column(adata, one_name(adata, name, argument), argument, "obs")).any()
-        and not may_be_empty
-    ):
+    """Read a column of `obs` that holds True and False, 1 and 0, or yes and no."""
+    flags = _flag_column(adata, one_name(adata, name, argument), argument, "obs")
+    if not flags.any() and not may_be_empty:
         raise InputError(
             Fact(Argument(argument), f" column {name!r} marks no observation."),
             Cure("Mark some, or leave it out."),

@@ -16,6 +16,13 @@ R = TypeVar("R")
 Columns: TypeAlias = str | Sequence[str] | None
 Seed: TypeAlias = int | np.random.Generator | None
 
+# Enough to show, in a message, what kind of value a column or a list holds.
+VALUES_SHOWN = 3
+# About a line of names, for a user who has to choose among them.
+MOST_CHOICES_SHOWN = 12
+# Files store integers in 64 bits. A seed can be larger.
+LARGEST_STORABLE = np.iinfo(np.int64).max
+
 
 def as_list(value: Any) -> list[Any]:
     """Turn None, one name or several names into a list."""
@@ -23,18 +30,24 @@ def as_list(value: Any) -> list[Any]:
         return []
     if isinstance(value, np.ndarray) and value.ndim < 2:
         return np.atleast_1d(value).tolist()
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return list(value)
+    return [value]
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
     """Name the nearest known name, or list some."""
-    texts = {str(item).casefold(): item for item in known}
-    if close := get_close_matches(str(name).casefold(), texts, n=1):
-        return f"Did you mean {texts[close[0]]!r}?"
-    return f"Choose from {examples(texts.values(), 12)}." if texts else "There are none."
+    by_spelling = {str(item).casefold(): item for item in known}
+    if not by_spelling:
+        return "There are none."
+    close = get_close_matches(str(name).casefold(), by_spelling, n=1)
+    if close:
+        return f"Did you mean {by_spelling[close[0]]!r}?"
+    return f"Choose from {examples(by_spelling.values(), MOST_CHOICES_SHOWN)}."
 
 
 def whole_number(value: object, argument: str, least: int = 1, others: str = "") -> int:
+    """Check a count. For the message, `others` says what else the argument may be."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if number.is_integer() and number >= least:
@@ -71,14 +84,14 @@ def read_rng(rng: Seed) -> np.random.Generator:
 
 
 def storable(**params: Any) -> dict[str, Any]:
-    """Keep the parameters that h5ad and zarr return as they were: text, numbers and arrays of text."""
+    """Keep the parameters that h5ad and zarr return unchanged: text, numbers and lists of names."""
     kept: dict[str, Any] = {}
     for name, value in params.items():
         if isinstance(value, list) and value:
             kept[name] = np.array([str(item) for item in value], dtype=object)
         elif isinstance(value, str):
             kept[name] = str(value)
-        elif isinstance(value, Integral) and int(value) < 2**63:
+        elif isinstance(value, Integral) and int(value) <= LARGEST_STORABLE:
             kept[name] = int(value)
         elif isinstance(value, float):
             kept[name] = value
@@ -86,15 +99,15 @@ def storable(**params: Any) -> dict[str, Any]:
 
 
 def rereadable(function: Callable[P, R]) -> Callable[P, R]:
-    """Turn iterators among the arguments into lists, since several steps may read the same names."""
+    """Turn iterators among the arguments into lists, since several steps may read them."""
 
     def listed(value: Any) -> Any:
         return list(value) if isinstance(value, Iterator) else value
 
     @wraps(function)
     def wrapper(*arguments: Any, **options: Any) -> R:
-        return function(
-            *map(listed, arguments), **{name: listed(value) for name, value in options.items()}
-        )
+        listed_arguments = [listed(value) for value in arguments]
+        listed_options = {name: listed(value) for name, value in options.items()}
+        return function(*listed_arguments, **listed_options)
 
     return wrapper

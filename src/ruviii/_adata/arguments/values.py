@@ -20,10 +20,9 @@ def require_anndata(adata: object, argument: str = "adata") -> None:
             Cure("Wrap a table of observations × genes with `anndata.AnnData(table)`."),
         )
     if 0 in adata.shape:
+        shape = f"{adata.n_obs} observations × {adata.n_vars} genes"
         raise InputError(
-            Fact(
-                Argument(argument), f" is empty: {adata.n_obs} observations × {adata.n_vars} genes."
-            ),
+            Fact(Argument(argument), f" is empty: {shape}."),
             Cure("Check your filters."),
         )
 
@@ -33,31 +32,29 @@ def layer_names(adata: AnnData) -> list[str]:
 
 
 class _BackedView:
-    """The `X` of a view of a file, a few rows at a time. Asked for `X` itself, anndata reads all of it."""
+    """The `X` of a view of a file, a few rows at a time. The view's own `X` reads all of it."""
 
     def __init__(self, view: AnnData) -> None:
-        # anndata refuses to index a backed view again, and has no public way to its file's own object.
+        # anndata refuses to index a backed view again, and has no public way to its parent.
         parent = view._adata_ref
-        self._rows, self._columns = (
-            np.arange(parent.n_obs)[view._oidx],
-            np.arange(parent.n_vars)[view._vidx],
-        )
-        self._file, self.shape = as_matrix(parent.X), view.shape
+        self._rows = np.arange(parent.n_obs)[view._oidx]
+        self._columns = np.arange(parent.n_vars)[view._vidx]
+        self._file = as_matrix(parent.X)
+        self.shape = view.shape
         self.dtype = self._file.dtype
 
     def __getitem__(self, rows: slice) -> Any:
-        wanted, places = np.unique(self._rows[rows], return_inverse=True)
-        return self._file.scattered(wanted, self._columns)[places]
+        # A file gives its rows only in increasing order.
+        increasing, view_order = np.unique(self._rows[rows], return_inverse=True)
+        return self._file.scattered(increasing, self._columns)[view_order]
 
 
 def read_matrix(adata: AnnData, layer: str | None) -> Matrix:
     require_anndata(adata)
     if layer is not None and layer not in layer_names(adata):
         raise InputError(
-            Fact(
-                Argument("layer"),
-                f": there is no layer {layer!r}. {suggest(layer, layer_names(adata))}",
-            )
+            Fact(Argument("layer"), f": there is no layer {layer!r}."),
+            Cure(suggest(layer, layer_names(adata))),
         )
     return reused(adata, ("matrix", layer), lambda: _open(adata, layer))
 
@@ -68,11 +65,8 @@ def _open(adata: AnnData, layer: str | None) -> Matrix:
     data = adata.X if layer is None else adata.layers[layer]
     if data is None:
         raise InputError(
-            Fact(
-                "`adata.X` is None, so name a ",
-                Argument("layer"),
-                f". {suggest('', layer_names(adata))}",
-            )
+            Fact("`adata.X` is None, so name a ", Argument("layer"), "."),
+            Cure(suggest("", layer_names(adata))),
         )
     if isinstance(data, pd.DataFrame):
         data = data.to_numpy()
@@ -91,16 +85,16 @@ def in_memory(table: Any) -> pd.DataFrame:
 
 def column_names(adata: AnnData, columns: Any, argument: str, axis: str = "obs") -> list[str]:
     """Check that one name or several are columns, and list them without repeats."""
-    known, names = list(getattr(adata, axis).columns), as_list(columns)
+    known = list(getattr(adata, axis).columns)
+    names = as_list(columns)
     if isinstance(columns, pd.DataFrame) or not all(isinstance(name, Hashable) for name in names):
         raise InputError(
             Fact(Argument(argument), " holds a table or nested lists."),
             Cure(f"Give names of columns of `adata.{axis}`."),
         )
-    values_given = len(names) == adata.shape[axis == "var"] and not any(
-        name in known for name in names
-    )
-    if len(names) > 1 and values_given:
+    axis_length = adata.n_vars if axis == "var" else adata.n_obs
+    one_for_each_row = len(names) > 1 and len(names) == axis_length
+    if one_for_each_row and not any(name in known for name in names):
         raise InputError(
             Fact(Argument(argument), " holds values."),
             Cure(f"Put them in `adata.{axis}`, and give that column's name."),
@@ -108,10 +102,8 @@ def column_names(adata: AnnData, columns: Any, argument: str, axis: str = "obs")
     for name in names:
         if name not in known:
             raise InputError(
-                Fact(
-                    Argument(argument),
-                    f": there is no column {name!r} in `{axis}`. {suggest(name, known)}",
-                )
+                Fact(Argument(argument), f": there is no column {name!r} in `{axis}`."),
+                Cure(suggest(name, known)),
             )
         if known.count(name) > 1:
             raise InputError(
@@ -123,4 +115,6 @@ def column_names(adata: AnnData, columns: Any, argument: str, axis: str = "obs")
 
 def read_column(adata: AnnData, name: str, axis: str = "obs") -> pd.Series:
     table = getattr(adata, axis)
-    return (table if isinstance(table, pd.DataFrame) else in_memory(table[[name]]))[name]
+    if isinstance(table, pd.DataFrame):
+        return table[name]
+    return in_memory(table[[name]])[name]  # only this column is read from disk

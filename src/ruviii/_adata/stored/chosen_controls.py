@@ -11,18 +11,26 @@ from .fits import has_fit_marks
 from .transaction import transaction
 
 SCORES = ("score", "unwanted", "biological")
+# A recipe names its controls with this, and then the key of its fit.
+RECIPE_PREFIX = "negative_control_"
+
+
+def _score_places(key: str) -> list[Place]:
+    return [("var", f"{key}_{name}") for name in SCORES]
 
 
 def _places(key: str) -> list[Place]:
-    return [("var", key), *(("var", f"{key}_{name}") for name in SCORES)]
+    return [("var", key), *_score_places(key)]
 
 
 def _owned(adata: AnnData, key: str) -> list[Place]:
-    scored = all(holds(adata, *place) for place in _places(key)[1:])
-    of_recipe = key.startswith("negative_control_") and has_fit_marks(
-        adata, key.removeprefix("negative_control_")
-    )
-    return _places(key) * (is_entry(adata.uns.get(key), "controls") or scored or of_recipe)
+    has_entry = is_entry(adata.uns.get(key), "controls")
+    has_scores = all(holds(adata, *place) for place in _score_places(key))
+    fit_key = key.removeprefix(RECIPE_PREFIX)
+    from_recipe = key.startswith(RECIPE_PREFIX) and has_fit_marks(adata, fit_key)
+    if has_entry or has_scores or from_recipe:
+        return _places(key)
+    return []
 
 
 def check_controls_key(adata: AnnData, key: object) -> str:
@@ -59,12 +67,13 @@ def controls_params(adata: AnnData, key: str | None) -> dict[str, Any]:
 
 
 def candidates_of(adata: AnnData, key: str | None, controls: np.ndarray) -> np.ndarray:
-    """Return all genes if the controls were picked from all for not following some biology, and else the controls.
+    """Return all scored genes if the controls were chosen by biology, and else the controls.
 
-    Genes that were picked so are those in which noise hides the unwanted difference between its groups.
+    The genes that seem not to follow the biology are those in which noise hides the unwanted
+    difference between its groups. So controls that were chosen that way understate it.
     """
     params = controls_params(adata, key)
-    picked = (
-        params.get("biology") and not params.get("listed") and holds(adata, "var", f"{key}_score")
-    )
-    return read_column(adata, f"{key}_score", "var").notna().to_numpy() if picked else controls
+    chosen_by_biology = params.get("biology") and not params.get("listed")
+    if chosen_by_biology and holds(adata, "var", f"{key}_score"):
+        return read_column(adata, f"{key}_score", "var").notna().to_numpy()
+    return controls

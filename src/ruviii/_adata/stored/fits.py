@@ -1,4 +1,4 @@
-"""The stored format of a fit. Only this module and `reading` know its keys."""
+"""The stored format of a fit. Only this module, `mapped` and `reading` know its keys."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,8 +14,11 @@ from ..._messages import Argument, Cure, Fact, InputError
 from ..arguments.values import read_column
 from . import fingerprint, stamps
 from .entries import NEWEST_VERSION, PLAIN_VERSION, Place, claim, drop, holds, is_entry
+from .mapped import is_mapped_alpha
+from .mapped import write_mapped as write_mapped
 from .transaction import transaction
 
+# How many of the k factors adjust a gene.
 STATUSES = ["full", "partial", "none"]
 
 
@@ -24,14 +27,15 @@ def factor_places(key: str) -> list[Place]:
     return [
         ("obsm", f"{key}_W"),
         ("varm", f"{key}_alpha"),
-        *(("var", f"{key}_{n}") for n in ("control", "mean", "status")),
+        ("var", f"{key}_control"),
+        ("var", f"{key}_mean"),
+        ("var", f"{key}_status"),
     ]
 
 
-def _places(key: str) -> list[Place]:
+def _optional_places(key: str) -> list[Place]:
+    """List what only some fits have. A new fit must not inherit these."""
     return [
-        *factor_places(key),
-        ("obs", f"{key}_stamp"),
         ("obsm", f"X_pca_{key}"),
         ("varm", f"PCs_{key}"),
         ("varm", f"{key}_states"),
@@ -40,20 +44,33 @@ def _places(key: str) -> list[Place]:
     ]
 
 
+def _places(key: str) -> list[Place]:
+    return [*factor_places(key), ("obs", f"{key}_stamp"), *_optional_places(key)]
+
+
+def _has_stamps(adata: AnnData, key: str) -> bool:
+    if not holds(adata, "obs", f"{key}_stamp"):
+        return False
+    column = read_column(adata, f"{key}_stamp")
+    return column.dtype.kind in "if" and bool(column.min() >= stamps.SMALLEST_STAMP)
+
+
+def _has_statuses(adata: AnnData, key: str) -> bool:
+    if not holds(adata, "var", f"{key}_status"):
+        return False
+    column = read_column(adata, f"{key}_status", "var")
+    return bool(column.dropna().isin(STATUSES).all())
+
+
 def has_fit_marks(adata: AnnData, key: str) -> bool:
-    """Tell whether a fit was made under this key, even if joining or aggregating has left only a part of it."""
+    """Tell whether this key has a fit, or what joining or aggregating has left of one."""
     if is_entry(adata.uns.get(key), "fit") or f"{key}_W" in adata.obsm:
         return True
-    if holds(adata, "obs", f"{key}_stamp"):
-        column = read_column(adata, f"{key}_stamp")
-        if column.dtype.kind in "if" and column.min() >= 2 ** (2 * stamps.BITS):
-            return True
-    status = (
-        read_column(adata, f"{key}_status", "var").dropna()
-        if holds(adata, "var", f"{key}_status")
-        else None
-    )
-    return status is not None and bool(status.isin(STATUSES).all())
+    return _has_stamps(adata, key) or _has_statuses(adata, key)
+
+
+def _owned(adata: AnnData, key: str) -> list[Place]:
+    return _places(key) if has_fit_marks(adata, key) else []
 
 
 def check_fit_key(adata: AnnData, key: object, layer: str | None) -> str:
@@ -63,7 +80,19 @@ def check_fit_key(adata: AnnData, key: object, layer: str | None) -> str:
             Fact(Argument("key_added", key), f" would overwrite the input layer {layer!r}."),
             Cure("Choose another key."),
         )
-    return claim(adata, key, "fit", _places, lambda key: _places(key) * has_fit_marks(adata, key))
+    return claim(adata, key, "fit", _places, lambda key: _owned(adata, key))
+
+
+def _recipe_wrote(adata: AnnData, key: str, places: list[Place]) -> bool:
+    """Tell whether an earlier run of a recipe filled these places."""
+    # One of the names could be the user's by chance, but hardly several.
+    if len(places) > 1 and all(holds(adata, *place) for place in places):
+        return True
+    entry = adata.uns.get(key)
+    if not is_entry(entry, "fit"):
+        return has_fit_marks(adata, key)
+    fitted_layer = entry.get("params", {}).get("layer")
+    return ("layers", fitted_layer) in places
 
 
 def check_recipe_places(adata: AnnData, key: str, layer: str | None, places: list[Place]) -> None:
@@ -73,17 +102,18 @@ def check_recipe_places(adata: AnnData, key: str, layer: str | None, places: lis
             Fact(Argument("key_added", key), f" would overwrite the input layer {layer!r}."),
             Cure("Give the raw values."),
         )
-    entry = adata.uns.get(key)
-    made_on = entry.get("params", {}).get("layer") if is_entry(entry, "fit") else ...
-    ours = (made_on is ... and has_fit_marks(adata, key)) or ("layers", made_on) in places
-    ours = ours or (len(places) > 1 and all(holds(adata, *place) for place in places))
-    claim(
-        adata,
-        key,
-        "fit",
-        lambda _: places,
-        lambda _: places * ours + _places(key) * has_fit_marks(adata, key),
-    )
+    owned = _owned(adata, key)
+    if _recipe_wrote(adata, key, places):
+        owned.extend(places)
+    claim(adata, key, "fit", lambda _: places, lambda _: owned)
+
+
+def _gene_statuses(fit: Fit) -> pd.Categorical:
+    codes = np.full(len(fit.gene_ranks), STATUSES.index("partial"))
+    codes[fit.gene_ranks == 0] = STATUSES.index("none")
+    # This comes last, so that with k = 0 every gene has all its factors.
+    codes[fit.gene_ranks == len(fit.alpha)] = STATUSES.index("full")
+    return pd.Categorical.from_codes(codes, STATUSES)
 
 
 def write_fit(
@@ -95,12 +125,16 @@ def write_fit(
     conditions: Sequence[str] = (),
     fit_id: int | None = None,
 ) -> None:
-    """Replace whatever the key held. Observations adjusted with another object's α̂ take its `fit_id`."""
+    """Replace whatever the key held.
+
+    `layer` holds the adjusted values, if they are to be stored. Observations that were adjusted
+    with another object's α̂ take its `fit_id`.
+    """
     k = len(fit.alpha)
-    status = np.select([fit.gene_ranks == k, fit.gene_ranks != 0], [0, 1], 2)
+    first_release_reads_it = fit.states is None and k > 0
     fit_id = fit_id or stamps.identity(fit.alpha, fit.mean)
     entry = {
-        "format_version": PLAIN_VERSION if fit.states is None and k else NEWEST_VERSION,
+        "format_version": PLAIN_VERSION if first_release_reads_it else NEWEST_VERSION,
         "params": params,
         "id": fit_id,
         "k": k,
@@ -113,21 +147,14 @@ def write_fit(
         "scale": scale.describe(fit.probes, len(fit.mean)),
     }
     with transaction(adata):
-        drop(
-            adata,
-            [
-                place
-                for place in _places(key)
-                if place not in factor_places(key) and place[0] != "obs"
-            ],
-        )
+        drop(adata, _optional_places(key))
         drop(adata, [("varm", name) for name in adata.varm if is_mapped_alpha(name, key)])
         adata.obsm[f"{key}_W"] = fit.w
         adata.varm[f"{key}_alpha"] = np.ascontiguousarray(fit.alpha.T)
         adata.obs[f"{key}_stamp"] = stamps.make(fit_id, fit.probes, fit.mean)
         adata.var[f"{key}_control"] = fit.controls
         adata.var[f"{key}_mean"] = fit.mean
-        adata.var[f"{key}_status"] = pd.Categorical.from_codes(status, STATUSES)
+        adata.var[f"{key}_status"] = _gene_statuses(fit)
         if fit.states is not None:
             adata.varm[f"{key}_states"] = np.ascontiguousarray(fit.states.centres.T, np.float32)
             adata.var[f"{key}_matching"] = fit.states.genes
@@ -141,31 +168,14 @@ def write_fit(
         adata.uns[key] = entry
 
 
-def is_mapped_alpha(name: str, key: str) -> bool:
-    return name.startswith(f"{key}_alpha_mapped_") and name.rpartition("_")[2].isdigit()
-
-
-def write_mapped(adata: AnnData, key: str, reference_id: int, reference_k: int) -> None:
-    """Keep a mapping's further factors under names of their own, where they survive a join with the reference."""
-    entry = adata.uns[key]
-    w, marks = adata.obsm[f"{key}_W"], adata.obs[f"{key}_stamp"].to_numpy()
-    part = {
-        "reference": reference_id,
-        "k": reference_k,
-        "rows": row_keys(marks, w[:, :reference_k]),
-        "w": w[:, reference_k:],
-    }
-    adata.varm[f"{key}_alpha_mapped_{entry['id']}"] = adata.varm[f"{key}_alpha"][:, reference_k:]
-    adata.uns[key] = {**entry, "mapped": {str(entry["id"]): part}}
-
-
-def row_keys(marks: np.ndarray, w: np.ndarray) -> np.ndarray:
-    return marks ^ np.ascontiguousarray(w[:, 0]).view(np.int64) if w.shape[1] else marks
-
-
 def write_pca(
     adata: AnnData, key: str, components: Components, genes: np.ndarray, fit_mean: np.ndarray
 ) -> None:
+    """Store the PCs of the adjusted values of the `genes` in a mask.
+
+    The scores are (adjusted − `fit_mean`) @ loadings − centre. The centre is not zero where the
+    adjusted mean differs from the fit's, as in a subset, and `pp.apply` needs it to place new data.
+    """
     loadings = np.zeros((adata.n_vars, components.loadings.shape[1]))
     loadings[genes] = components.loadings
     summary = {
@@ -180,5 +190,7 @@ def write_pca(
 
 
 def note_params(adata: AnnData, key: str, params: dict[str, Any], **more: Any) -> None:
-    """Record what a recipe was told, beside what its fit was."""
-    adata.uns[key] = {**adata.uns[key], "params": {**adata.uns[key]["params"], **params}, **more}
+    """Add a recipe's parameters to those of its fit, and `more` to the entry."""
+    entry = adata.uns[key]
+    all_params = {**entry["params"], **params}
+    adata.uns[key] = {**entry, "params": all_params, **more}

@@ -1,4 +1,4 @@
-"""Read a stored fit, having checked that it is whole and belongs to these observations and values."""
+"""Read a stored fit, having checked that it is whole and belongs to this data."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,22 +10,30 @@ from anndata import AnnData
 
 from ..._blocks import Matrix
 from ..._core.fit.estimator import States
-from ..._messages import Argument, Cure, Fact, InputError
+from ..._messages import Argument, Cure, InputError
 from ..arguments.values import in_memory, read_column, read_matrix, require_anndata
-from . import fingerprint, stamps
-from .entries import holds, is_entry, plain_params, read_entry
-from .fits import factor_places, row_keys
+from . import fingerprint, mapped, stamps
+from .entries import holds, is_entry, plain_params, quote_places, read_entry
+from .fits import factor_places
 
-NEEDED = ("k", "k_profile", "n_controls", "control_triangle", "complete", "fingerprint")
-CURE = "Fit again on the whole, or adjust the new data with `ruv.pp.apply` before joining it."
+# What every release has written, so an entry that lacks one is not whole.
+FIT_FIELDS = ("k", "k_profile", "n_controls", "control_triangle", "complete", "fingerprint")
+STATE_FIELDS = {"size", "condition", "condition_names"}
+# A dropped gene's hash can be another's too, so one stamp in this many may seem to have changed.
+STAMPS_PER_FALSE_ALARM = 50
+AFTER_A_JOIN = Cure(
+    "Fit again on the whole, or adjust the new data with `ruv.pp.apply` before joining it."
+)
 
 
 @dataclass(frozen=True)
 class StoredFit:
+    """A fit, for the observations and genes that the object has now."""
+
     key: str
-    w: np.ndarray
+    w: np.ndarray  # observations × k
     alpha: np.ndarray  # k × genes
-    mean: np.ndarray
+    mean: np.ndarray  # of each gene, as are the next two
     controls: np.ndarray
     status: np.ndarray
     entry: Mapping[str, Any]
@@ -50,6 +58,7 @@ class StoredFit:
 
     @property
     def t(self) -> np.ndarray:
+        """The triangular factor of the controls' α̂, which gives Ŵ at a smaller k."""
         return np.asarray(self.entry["control_triangle"])
 
     @property
@@ -66,135 +75,132 @@ class StoredFit:
         return "states" in self.entry
 
     def comparable(self, genes: np.ndarray) -> np.ndarray:
-        """Leave out of a mask the genes that some batch never measured, which would set that batch apart."""
-        whole = genes & (self.status != "partial")
-        return whole if self.pooled and whole.any() else genes
+        """Leave out of a mask the genes that some batch never measured, which set it apart."""
+        measured = genes & (self.status != "partial")
+        return measured if self.pooled and measured.any() else genes
+
+
+def _uncovered_error(key: str) -> InputError:
+    return InputError(
+        f"The fit {key!r} doesn't cover all these observations and genes. "
+        "Was other data joined to it?",
+        AFTER_A_JOIN,
+    )
+
+
+def _foreign_rows_error(key: str) -> InputError:
+    return InputError(
+        f"The fit {key!r} doesn't belong to all these observations: "
+        "some were joined from another fit.",
+        AFTER_A_JOIN,
+    )
 
 
 def _read_stamps(adata: AnnData, key: str, entry: Mapping[str, Any]) -> np.ndarray | None:
-    if "id" not in entry:
-        if (
-            holds(adata, "obs", f"{key}_stamp")
-            and (read_column(adata, f"{key}_stamp") >= 2**48).any()
-        ):
-            raise _foreign(key)
-        return None
     if not holds(adata, "obs", f"{key}_stamp"):  # users tidy `obs`, and the fingerprint remains
         return None
     column = read_column(adata, f"{key}_stamp")
+    if "id" not in entry:
+        # The first release wrote no stamps, so any that are here came with another fit.
+        if (column >= stamps.SMALLEST_STAMP).any():
+            raise _foreign_rows_error(key)
+        return None
     if column.isna().any():
-        raise _uncovered(key)
-    return column.to_numpy(np.int64) if column.dtype.kind == "i" else None
+        raise _uncovered_error(key)
+    if column.dtype.kind != "i":  # as floats, they have lost their last bits
+        return None
+    return column.to_numpy(np.int64)
 
 
-def _uncovered(key: str) -> InputError:
-    return InputError(
-        f"The fit {key!r} doesn't cover all these observations and genes. Was other data joined to it? {CURE}"
-    )
+def _refuse_lost_places(adata: AnnData, key: str) -> None:
+    lost = [place for place in factor_places(key) if not holds(adata, *place)]
+    if lost:
+        raise InputError(
+            f"The fit {key!r} has lost {quote_places(lost)}, as joining objects can do.",
+            Cure("Fit again."),
+        )
 
 
-def _foreign(key: str) -> InputError:
-    return InputError(
-        f"The fit {key!r} doesn't belong to all these observations: some were joined from another fit. {CURE}"
-    )
+def _was_joined(
+    entry: Mapping[str, Any], row_stamps: np.ndarray, w: np.ndarray, alpha: np.ndarray
+) -> bool:
+    """Tell whether the object was ever joined with observations of another fit or mapping."""
+    if (stamps.owners(row_stamps) != int(entry["id"])).any():
+        return True
+    # The others may have been dropped since, but the join has changed the width of Ŵ.
+    return "mapped" in entry and w.shape[1] != len(alpha)
 
 
-def _with_mapped(
-    adata: AnnData,
-    key: str,
-    entry: Mapping[str, Any],
-    marks: np.ndarray,
-    w: np.ndarray,
-    alpha: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return Ŵ and α̂ of a pooled reference joined with observations that were mapped onto it."""
-    owners, parts = (
-        stamps.owners(marks),
-        {int(name): part for name, part in entry.get("mapped", {}).items()},
-    )
-    references = {
-        (int(part["reference"]), int(part["k"]))
-        for part in parts.values()
-        if {"reference", "k"} <= part.keys()
-    }
-    if len(references) != 1:
-        raise _foreign(key)
-    ((reference, k),) = references
-    if (
-        not {*np.unique(owners).tolist(), int(entry["id"])} <= {reference, *parts}
-        or min(w.shape[1], len(alpha)) < k
-    ):
-        raise _foreign(key)
-    ws, alphas = [w[:, :k]], [alpha[:k]]
-    for owner in sorted({*np.unique(owners).tolist()} - {reference}):
-        rows, name = np.flatnonzero(owners == owner), f"{key}_alpha_mapped_{owner}"
-        if name not in adata.varm or not {"rows", "w"} <= parts[owner].keys():
-            raise _foreign(key)
-        known = pd.DataFrame(np.asarray(parts[owner]["w"]), np.asarray(parts[owner]["rows"]))
-        known = known[~known.reset_index().duplicated().to_numpy()]
-        known = known[~known.index.duplicated(keep=False)]
-        ws.append(np.zeros((len(w), known.shape[1])))
-        ws[-1][rows] = known.reindex(row_keys(marks[rows], w[rows, :k]))
-        alphas.append(np.asarray(adata.varm[name], float).T)
-    return np.hstack(ws), np.vstack(alphas)
+def _refuse_foreign_genes(fit: StoredFit) -> None:
+    if "genes" not in fit.entry:  # the first release wrote none
+        return
+    is_adjusted = fit.alpha.any(axis=0)
+    hashes = stamps.gene_hashes(fit.mean[is_adjusted])
+    if not np.isin(hashes, np.asarray(fit.entry["genes"])).all():
+        raise InputError(
+            f"The fit {fit.key!r} doesn't belong to all these genes: "
+            "some were joined from another fit.",
+            Cure("Fit again."),
+        )
 
 
 def read_fit(adata: AnnData, key: str, argument: str = "adata") -> StoredFit:
+    """Return a fit, without a look at the matrix. `argument` names the object in messages."""
     require_anndata(adata, argument)
-    entry = read_entry(
-        adata, key, "fit", NEEDED, "key", f"`ruv.pp.ruviii` or `ruv.tl.fit` on `{argument}`"
-    )
-    if lost := [
-        f"`{slot}[{name!r}]`" for slot, name in factor_places(key) if not holds(adata, slot, name)
-    ]:
-        raise InputError(
-            f"The fit {key!r} has lost {', '.join(lost)}, as joining objects can do.",
-            Cure("Fit again."),
-        )
-    w, alpha = (
-        np.asarray(adata.obsm[f"{key}_W"], float),
-        np.asarray(adata.varm[f"{key}_alpha"], float).T,
-    )
-    controls, mean, status = (
-        read_column(adata, f"{key}_{name}", "var") for name in ("control", "mean", "status")
-    )
-    marks = _read_stamps(adata, key, entry)
-    mixed = marks is not None and (stamps.owners(marks) != int(entry["id"])).any()
-    if marks is not None and (mixed or ("mapped" in entry and w.shape[1] != len(alpha))):
-        w, alpha = _with_mapped(adata, key, entry, marks, w, alpha)
+    maker = f"`ruv.pp.ruviii` or `ruv.tl.fit` on `{argument}`"
+    entry = read_entry(adata, key, "fit", FIT_FIELDS, argument="key", maker=maker)
+    _refuse_lost_places(adata, key)
+    w = np.asarray(adata.obsm[f"{key}_W"], float)
+    alpha = np.asarray(adata.varm[f"{key}_alpha"], float).T
+    controls = read_column(adata, f"{key}_control", "var")
+    mean = read_column(adata, f"{key}_mean", "var")
+    status = read_column(adata, f"{key}_status", "var")
+
+    row_stamps = _read_stamps(adata, key, entry)
+    if row_stamps is not None and _was_joined(entry, row_stamps, w, alpha):
+        factors = mapped.joined_factors(adata, key, entry, row_stamps, w, alpha)
+        if factors is None:
+            raise _foreign_rows_error(key)
+        w, alpha = factors
         # Smaller k has no meaning here, where each part has its own factors.
         entry = {**entry, "k": len(alpha), "control_triangle": np.empty((0, 0))}
-    whole = (
-        w.shape[1] == len(alpha) == int(entry["k"])
-        and mean.notna().all()
-        and controls.notna().all()
+
+    # An outer join fills with NaN whatever one side lacked.
+    shapes_agree = w.shape[1] == len(alpha) == int(entry["k"])
+    covers_rows = np.isfinite(w.sum())
+    covers_genes = mean.notna().all() and controls.notna().all() and np.isfinite(alpha).all()
+    if not (shapes_agree and covers_rows and covers_genes):
+        raise _uncovered_error(key)
+
+    fit = StoredFit(
+        key=key,
+        w=w,
+        alpha=alpha,
+        mean=mean.to_numpy(float),
+        controls=controls.to_numpy(bool),
+        status=np.asarray(status),
+        entry=entry,
+        stamps=row_stamps,
     )
-    if not (whole and np.isfinite(w.sum()) and np.isfinite(alpha).all()):
-        raise _uncovered(key)
-    adjusted = mean.to_numpy(float)[alpha.any(0)]
-    if (
-        "genes" in entry
-        and not np.isin(stamps.gene_hashes(adjusted), np.asarray(entry["genes"])).all()
-    ):
-        raise InputError(
-            f"The fit {key!r} doesn't belong to all these genes: some were joined from "
-            "another fit.",
-            Cure("Fit again."),
-        )
-    return StoredFit(
-        key,
-        w,
-        alpha,
-        mean.to_numpy(float),
-        controls.to_numpy(bool),
-        np.asarray(status),
-        entry,
-        marks,
-    )
+    _refuse_foreign_genes(fit)
+    return fit
+
+
+def _count_changed(fit: StoredFit, matrix: Matrix) -> tuple[int, int]:
+    """Return how many values have changed since the fit, and how many were checked."""
+    stored = np.asarray(fit.entry["fingerprint"])
+    changed, checked = fingerprint.count_changed(stored, matrix, fit.w, fit.alpha, fit.mean)
+    if changed or fit.stamps is None:
+        return changed, checked
+    # A small subset may hold no row of the fingerprint, but every row has a stamp.
+    changed, checked = stamps.count_changed(fit.stamps, matrix, fit.mean)
+    if changed <= checked // STAMPS_PER_FALSE_ALARM:
+        return 0, checked
+    return changed, checked
 
 
 def read_fit_and_matrix(adata: AnnData, key: str) -> tuple[StoredFit, Matrix]:
-    """Return a fit and the matrix that it was made on, having checked that they still belong together."""
+    """Return a fit and the matrix that it was made on, if they still belong together."""
     fit = read_fit(adata, key)
     layer = fit.params.get("layer")
     where = "`X`" if layer is None else f"layer {layer!r}"
@@ -204,18 +210,12 @@ def read_fit_and_matrix(adata: AnnData, key: str) -> tuple[StoredFit, Matrix]:
             Cure("Restore it, or fit again."),
         )
     matrix = read_matrix(adata, layer)
-    changed, checked = fingerprint.count_changed(
-        np.asarray(fit.entry["fingerprint"]), matrix, fit.w, fit.alpha, fit.mean
-    )
-    if not changed and fit.stamps is not None:
-        changed, checked = stamps.count_changed(fit.stamps, matrix, fit.mean)
-        changed *= changed > checked // 50  # a dropped gene's hash can be another's too
+    changed, checked = _count_changed(fit, matrix)
     if changed:
         raise InputError(
-            Fact(
-                f"The fit {key!r} no longer belongs to {where}: {changed:,} of {checked:,} checked values have changed. Was it scaled, "
-                "renormalised or replaced?"
-            ),
+            f"The fit {key!r} no longer belongs to {where}: "
+            f"{changed:,} of {checked:,} checked values have changed. "
+            "Was it scaled, renormalised or replaced?",
             Cure("Restore the values or fit again."),
             Cure("To transform X later, fit on a copy kept in a ", Argument("layer"), "."),
         )
@@ -224,21 +224,18 @@ def read_fit_and_matrix(adata: AnnData, key: str) -> tuple[StoredFit, Matrix]:
 
 def read_states(adata: AnnData, fit: StoredFit) -> tuple[States, list[str]]:
     """Return the states of a pooled fit, and the names of their conditions."""
-    stored, key = fit.entry["states"], fit.key
-    if (
-        f"{key}_states" not in adata.varm
-        or not holds(adata, "var", f"{key}_matching")
-        or len(stored) < 3
-    ):
+    key = fit.key
+    stored = fit.entry["states"]
+    has_places = f"{key}_states" in adata.varm and holds(adata, "var", f"{key}_matching")
+    if not (has_places and stored.keys() >= STATE_FIELDS):
         raise InputError(
             f"The fit {key!r} has lost its states, as joining objects can do.", Cure("Fit again.")
         )
-    centres, genes = (
-        np.asarray(adata.varm[f"{key}_states"], float).T,
-        read_column(adata, f"{key}_matching", "var"),
-    )
     states = States(
-        centres, np.asarray(stored["size"]), np.asarray(stored["condition"]), genes.to_numpy(bool)
+        centres=np.asarray(adata.varm[f"{key}_states"], float).T,
+        sizes=np.asarray(stored["size"]),
+        condition=np.asarray(stored["condition"]),
+        genes=read_column(adata, f"{key}_matching", "var").to_numpy(bool),
     )
     return states, np.asarray(stored["condition_names"]).tolist()
 
@@ -252,12 +249,15 @@ def read_pca(adata: AnnData, fit: StoredFit) -> tuple[np.ndarray, dict[str, np.n
 
 
 def read_original(adata: AnnData, fit: StoredFit, matrix: Matrix) -> Matrix:
-    """Return the values before any correction. They are the fit's own, unless drift was removed first."""
+    """Return the values before any correction: the fit's own, unless drift was removed first."""
     layer = fit.params.get("layer")
-    entry = adata.uns.get(layer)
-    if "before" not in fit.params and not is_entry(entry, "drift"):
+    layer_entry = adata.uns.get(layer)
+    if "before" in fit.params:  # a recipe noted where it started
+        before = fit.params["before"]
+    elif is_entry(layer_entry, "drift"):
+        before = plain_params(layer_entry).get("layer")
+    else:
         return matrix
-    before = fit.params["before"] if "before" in fit.params else plain_params(entry).get("layer")
     if before is not None and before not in adata.layers:
         raise InputError(
             f"The fit {fit.key!r} started from layer {before!r}, which is gone.",

@@ -1,7 +1,10 @@
 """One integer for each observation, which says whose fit it is and what one of its values was.
 
-It travels in `obs` through every subset and join. From the top it holds 15 bits of the fit's identity,
-24 of a hash of the gene's stored mean, and the leading 24 of the value in single precision.
+It travels in `obs` through every subset and join. From the top, it holds three fields:
+
+- 15 bits of the fit's identity;
+- 24 bits of a hash of one gene's stored mean, which finds that gene again;
+- the leading 24 bits of the observation's value for that gene, in single precision.
 """
 
 import zlib
@@ -13,51 +16,72 @@ from ..._blocks import Matrix
 from ..._blocks.sources import read_entries
 from ..._core.probes import Probes
 
-BITS = 24
-MASK = 2**BITS - 1
-ROWS_IN_MEMORY, ROWS_FROM_DISK = 512, 8
+# The width of the gene's field and of the value's. Stored stamps fix it.
+FIELD_BITS = 24
+FIELD_MASK = 2**FIELD_BITS - 1
+IDENTITY_SHIFT = 2 * FIELD_BITS
+# Identities run from 1 to this, which fills an int64 up to its sign.
+LARGEST_IDENTITY = 2**15 - 1
+# No identity is 0, so a smaller number is the user's own.
+SMALLEST_STAMP = 1 << IDENTITY_SHIFT
+# Every reading of a fit checks this many rows: enough to see a part rescaled, and still quick.
+ROWS_IN_MEMORY = 512
+# Each row of a matrix on disk may cost a chunk's read.
+ROWS_FROM_DISK = 8
 
 
 def identity(*arrays: np.ndarray) -> int:
-    return (
-        zlib.crc32(b"".join(np.ascontiguousarray(array).tobytes() for array in arrays))
-        % (2**15 - 1)
-        + 1
-    )
+    """Return a fit's identity, from a checksum of its arrays."""
+    contents = b"".join(np.ascontiguousarray(array).tobytes() for array in arrays)
+    return zlib.crc32(contents) % LARGEST_IDENTITY + 1
 
 
 def gene_hashes(mean: np.ndarray) -> np.ndarray:
-    return (pd.util.hash_array(mean) & np.uint64(MASK)).astype(np.int64)
+    return (pd.util.hash_array(mean) & np.uint64(FIELD_MASK)).astype(np.int64)
 
 
-def _value_bits(values: np.ndarray) -> np.ndarray:
+def _leading_bits(values: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
-        return (np.nan_to_num(values).astype(np.float32).view(np.uint32) >> 32 - BITS).astype(
-            np.int64
-        )
+        single = np.nan_to_num(values).astype(np.float32)
+    dropped_bits = np.finfo(np.float32).bits - FIELD_BITS
+    return (single.view(np.uint32) >> dropped_bits).astype(np.int64)
 
 
 def make(fit_id: int, probes: Probes, mean: np.ndarray) -> np.ndarray:
-    return (
-        fit_id << 2 * BITS
-        | gene_hashes(mean)[probes.row_columns] << BITS
-        | _value_bits(probes.row_values)
-    )
+    identity_field = fit_id << IDENTITY_SHIFT
+    gene_field = gene_hashes(mean)[probes.row_columns] << FIELD_BITS
+    value_field = _leading_bits(probes.row_values)
+    return identity_field | gene_field | value_field
 
 
 def owners(stamps: np.ndarray) -> np.ndarray:
-    return stamps >> 2 * BITS
+    """Return the identity of each observation's fit."""
+    return stamps >> IDENTITY_SHIFT
+
+
+def _stamped_genes(stamps: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Return the position of each stamp's gene, or -1 if no gene or several have its hash."""
+    hashes = pd.Index(gene_hashes(mean))
+    unambiguous = np.flatnonzero(~hashes.duplicated(keep=False))
+    found = hashes[unambiguous].get_indexer((stamps >> FIELD_BITS) & FIELD_MASK)
+    return np.append(unambiguous, -1)[found]
+
+
+def _evenly_spaced(rows: np.ndarray, most: int) -> np.ndarray:
+    positions = np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)
+    return rows[np.unique(positions)]
 
 
 def count_changed(stamps: np.ndarray, matrix: Matrix, mean: np.ndarray) -> tuple[int, int]:
     """Return how many of some stamped values have changed, and how many were checked."""
-    hashes = pd.Index(gene_hashes(mean))
-    single = np.flatnonzero(~hashes.duplicated(keep=False))
-    columns = np.append(single, -1)[hashes[single].get_indexer(stamps >> BITS & MASK)]
-    rows = np.flatnonzero((columns >= 0) & (stamps & MASK != 0))
-    most = ROWS_IN_MEMORY if matrix.in_memory else ROWS_FROM_DISK
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int))]
+    columns = _stamped_genes(stamps, mean)
+    stamped_bits = stamps & FIELD_MASK
+    # A zero says little, since most transformations keep it. Missing values are stamped as zero.
+    checkable = np.flatnonzero((columns >= 0) & (stamped_bits != 0))
+    rows = _evenly_spaced(checkable, ROWS_IN_MEMORY if matrix.in_memory else ROWS_FROM_DISK)
     if not len(rows):
         return 0, 0
-    now = read_entries(matrix.rows(rows), np.arange(len(rows)), columns[rows])
-    return int((np.abs(_value_bits(now) - (stamps[rows] & MASK)) > 1).sum()), len(rows)
+    values = read_entries(matrix.rows(rows), np.arange(len(rows)), columns[rows])
+    # Rounding can carry into the last bit that is kept.
+    changed = np.abs(_leading_bits(values) - stamped_bits[rows]) > 1
+    return int(changed.sum()), len(rows)

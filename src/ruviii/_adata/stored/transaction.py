@@ -27,35 +27,35 @@ def target(adata: AnnData, copy: bool) -> AnnData:
 
 
 def _copy(adata: AnnData) -> AnnData:
-    """Copy an object. Matrices on disk are shared, since anndata cannot copy them and we never write to them."""
-    matrices = {None: adata.X, **_entries(adata.layers)}
-    stored = {
-        name
-        for name, data in matrices.items()
-        if data is not None and kind_of(data).endswith("on disk")
-    }
-    if not stored:
+    """Copy an object, but share its matrices on disk, which anndata cannot copy."""
+    matrices = {None: adata.X, **_contents(adata.layers)}
+    if not any(_is_on_disk(data) for data in matrices.values()):
         return adata.copy()
-    matrices = {
-        name: data if name in stored or data is None else data.copy()
-        for name, data in matrices.items()
-    }
-    slots = {
-        slot: deepcopy(_entries(getattr(adata, slot)))
-        for slot in ("obsm", "varm", "obsp", "varp", "uns")
-    }
-    return AnnData(
-        matrices.pop(None),
-        adata.obs.copy(),
-        adata.var.copy(),
-        layers=matrices,
-        raw=adata.raw,
-        **slots,
-    )
+    for name, data in matrices.items():
+        if data is not None and not _is_on_disk(data):
+            matrices[name] = data.copy()
+    x = matrices.pop(None)
+    slots = {}
+    for slot in ("obsm", "varm", "obsp", "varp", "uns"):
+        slots[slot] = deepcopy(_contents(getattr(adata, slot)))
+    return AnnData(x, adata.obs.copy(), adata.var.copy(), layers=matrices, raw=adata.raw, **slots)
 
 
-def _entries(mapping: Any) -> dict[Any, Any]:
-    return {key: mapping[key] for key in mapping if key is not None}
+def _is_on_disk(data: Any) -> bool:
+    return data is not None and kind_of(data).endswith("on disk")
+
+
+def _contents(mapping: Any) -> dict[Any, Any]:
+    return {key: mapping[key] for key in mapping if key is not None}  # None is X, from anndata 0.13
+
+
+def _restore(mapping: Any, before: dict[Any, Any]) -> None:
+    current = _contents(mapping)
+    for key in current.keys() - before.keys():
+        del mapping[key]
+    for key, value in before.items():
+        if current.get(key) is not value:
+            mapping[key] = value
 
 
 @contextmanager
@@ -68,10 +68,11 @@ def transaction(adata: AnnData) -> Iterator[None]:
         # Any assignment makes a view its own object, so that its parent stays untouched.
         adata.obs = in_memory(adata.obs).copy()
     tables = {axis: getattr(adata, axis) for axis in ("obs", "var")}
-    mappings = {slot: _entries(getattr(adata, slot)) for slot in ("obsm", "varm", "layers", "uns")}
+    mappings = {slot: _contents(getattr(adata, slot)) for slot in ("obsm", "varm", "layers", "uns")}
     try:
         for axis, table in tables.items():
             setattr(adata, axis, in_memory(table).copy(deep=False))
+        # anndata cannot write our entries again in the form that `read_lazy` gives them.
         for key, entry in mappings["uns"].items():
             if isinstance(entry, Mapping) and "format_version" in entry and is_lazy(entry):
                 adata.uns[key] = in_memory_entry(entry)
@@ -80,11 +81,5 @@ def transaction(adata: AnnData) -> Iterator[None]:
         for axis, table in tables.items():
             setattr(adata, axis, table)
         for slot, before in mappings.items():
-            mapping = getattr(adata, slot)
-            now = _entries(mapping)
-            for key in now.keys() - before.keys():
-                del mapping[key]
-            for key, value in before.items():
-                if now.get(key) is not value:
-                    mapping[key] = value
+            _restore(getattr(adata, slot), before)
         raise
