@@ -47,8 +47,8 @@ def test_types_absent_from_each_others_batch_are_not_matched(seed):
 
 
 def test_many_batches_and_a_sample(monkeypatch):
-    monkeypatch.setattr("ruviii._core.prps.neighbourhoods.SAMPLE_SIZE", 1000)
-    monkeypatch.setattr("ruviii._core.prps.neighbourhoods.LEAST_PER_BATCH", 60)
+    monkeypatch.setattr("ruviii._core.prps.matching.SAMPLE_SIZE", 1000)
+    monkeypatch.setattr("ruviii._core.prps.matching.LEAST_PER_BATCH", 60)
     adata = cells(3000, 30, n_genes=200)
     ruv.pp.prps(adata, "batch")
     assert set_purity(adata) > 0.99

@@ -1,6 +1,7 @@
-"""The `prps` argument as the study of a pooled fit, and the conditions that such a fit would remove."""
+"""The inputs of a pooled model: a study to fit, a stored model, and a new study to map onto it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,148 +11,164 @@ from scipy.sparse.csgraph import connected_components
 
 from .._core import groups
 from .._core.labels import Labels, crossed
-from .._core.pooled.units import Study
+from .._core.pooled.genes import GeneRoles
+from .._core.pooled.model import PooledModel
+from .._core.pooled.study import Roles, Study
 from .._messages import Argument, Cure, Fact, InputError, examples, muted, warn
+from .arguments.genes import read_flags
 from .arguments.labels import read_each, read_numbers
 from .arguments.plain import Columns, as_list
 from .arguments.values import read_column
-from .stored.pseudo_samples import prps_params, read_prps, read_state_labels
-
-FIRST_LOOK = 2000
+from .stored import reading
+from .stored.pseudo_samples import prps_keys, prps_params, read_prps, read_state_labels
 
 
 @dataclass(frozen=True)
-class Described:
+class StudyToFit:
     study: Study
-    conditions: list[str]
-    params: dict[str, list[str]]  # the columns of each role
+    kinds: np.ndarray  # each observation's group of like cells, or -1
+    roles: Roles
+    unwanted: list[str]
+    biology: list[str]
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """What the fit records of its columns."""
+        return {
+            "pool": 1,
+            "unwanted": self.unwanted,
+            "continuous": self.roles.continuous,
+            "within": self.roles.within,
+            "biology": self.biology,
+            "anchors": self.roles.anchors,
+        }
 
 
-def read_study(adata: AnnData, replicates: Columns, prps: Columns) -> Described:
+def _only_key(replicates: Columns, prps: Columns) -> str:
     keys = list(dict.fromkeys(as_list(prps)))
     if as_list(replicates) or len(keys) != 1:
+        takes = Fact(" takes one key in ", Argument("prps"), ", and no ", Argument("replicates"))
         raise InputError(
-            Fact(
-                Argument("pool", True),
-                " takes one key in ",
-                Argument("prps"),
-                ", and no ",
-                Argument("replicates"),
-                ".",
-            ),
-            Cure(
-                "Name every unwanted variable in one call of `ruv.pp.prps`, with a sample "
-                "that was run in every batch as its ",
-                Argument("anchors"),
-                " or ",
-                Argument("biology"),
-                ".",
-            ),
+            Fact(Argument("pool", True), takes, "."),
+            Cure("Name every unwanted variable in one call of `ruv.pp.prps`."),
+            Cure("Give it a sample that was run in every batch as ", Argument("anchors"), "."),
+            Cure("Other replicates can be its ", Argument("biology"), "."),
         )
-    made, given = read_prps(adata, keys[0]), prps_params(adata, keys[0])
-    params = {role: given.get(role, []) for role in ("unwanted", "continuous", "within", "biology")}
-    if lost := [
-        name
-        for role in ("unwanted", "continuous", "within")
-        for name in params[role]
-        if name not in adata.obs.columns
-    ]:
-        raise InputError(
-            Fact(
-                Argument("prps", keys[0]), f" was made from {examples(lost)}, which `obs` has lost."
-            ),
-            Cure("Restore that."),
-        )
-    with muted():  # `pp.prps` has warned
-        factors = {name: Labels.of(read_column(adata, name)) for name in params["unwanted"]}
-        quantities = read_numbers(adata, params["continuous"], "continuous")
-        condition = crossed(read_each(adata, params["within"], "within"), adata.n_obs)
-    sets = [made[name].sets.codes for name in factors or list(quantities)[:1]]
-    states = read_state_labels(adata, keys[0])
-    study = Study.of(
-        _states(sets) if states is None else states,
-        [one.codes for one in factors.values()],
-        list(quantities.values()),
-        condition.codes,
-    )
-    return Described(study, condition.names, params)
+    return keys[0]
 
 
-def _states(sets: list[np.ndarray]) -> np.ndarray:
+def _joined_sets(sets: list[np.ndarray]) -> np.ndarray:
     """Join the sets that different batch columns made of the same observations."""
     if len(sets) == 1:
         return sets[0]
     membership = sparse.hstack([groups.indicator(codes) for codes in sets], format="csr")
-    component = connected_components(membership.T @ membership, directed=False)[1]
-    starts = np.cumsum([0, *map(groups.count, sets)])
-    each = [
-        np.where(codes >= 0, component[(codes + start) % len(component)], -1)
-        for codes, start in zip(sets, starts, strict=False)
-    ]
-    return np.max(each, axis=0)
+    _, component = connected_components(membership.T @ membership, directed=False)
+    joined = np.full(membership.shape[0], -1)
+    rows, columns = membership.nonzero()
+    joined[rows] = component[columns]
+    return joined
 
 
-def _groups_batches(column: pd.Series, batch: np.ndarray, kept: np.ndarray) -> bool:
-    for rows in (slice(None, None, len(batch) // FIRST_LOOK + 1), slice(None)):
-        try:
-            codes = pd.factorize(column.iloc[rows])[0]
-        except TypeError:  # lists and the like
-            return False
-        if not groups.is_function_of(codes, batch[rows]):
-            return False
-    n_levels, n_batches = (
-        groups.count(groups.combine(a, np.minimum(b, 0)))
-        for a, b in ((codes, batch), (batch, codes))
-    )
-    return 1 < n_levels < n_batches and not groups.is_function_of(codes, kept)
-
-
-def warn_of_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> None:
-    """Name the columns that are constant within each batch and group several, since they go with the batches."""
-    each = {
-        name: Labels.of(read_column(adata, name))
-        for name in [*batches, *kept]
-        if name in adata.obs.columns
-    }
-    # A gap is a level here, or labels in a single batch would seem to protect every condition.
-    protected = groups.combine(
-        np.zeros(adata.n_obs, np.int64), *(each[name].codes + 1 for name in kept if name in each)
-    )
-    names = list(adata.obs.columns)
-    found = []
-    for name in names:
-        if name in each or names.count(name) > 1 or _is_ours(str(name), batches):
-            continue
-        column = read_column(adata, name)
-        renames = (
-            any(_renames(column, each[batch].codes) for batch in batches)
-            if len(batches) > 1
-            else False
+def read_study(adata: AnnData, replicates: Columns, prps: Columns) -> StudyToFit:
+    """Read the study that one call of `pp.prps` described."""
+    key = _only_key(replicates, prps)
+    pseudo_samples = read_prps(adata, key)
+    params = prps_params(adata, key)
+    unwanted = params.get("unwanted", [])
+    continuous = params.get("continuous", [])
+    within = params.get("within", [])
+    lost = [name for name in [*unwanted, *continuous, *within] if name not in adata.obs.columns]
+    if lost:
+        raise InputError(
+            Fact(Argument("prps", key), f" was made from {examples(lost)}, which `obs` has lost."),
+            Cure("Restore that."),
         )
-        if (
-            any(_groups_batches(column, each[batch].codes, protected) for batch in batches)
-            and not renames
-        ):
-            found.append(name)
-    if found:
+    with muted():  # `pp.prps` has warned
+        batches = [Labels.of(read_column(adata, name)).codes for name in unwanted]
+        quantities = read_numbers(adata, continuous, "continuous")
+        condition = crossed(read_each(adata, within, "within"), adata.n_obs)
+
+    kinds = read_state_labels(adata, key)
+    if kinds is None:  # the pseudo-samples were not made for pooling
+        variables = unwanted or continuous[:1]
+        kinds = _joined_sets([pseudo_samples[name].sets.codes for name in variables])
+    # `pp.prps` gave a kind to anchors alone, so their column need not be read again.
+    anchors = (kinds >= 0) & (condition.codes >= 0)
+    study = Study.of(batches, list(quantities.values()), condition.codes, anchors)
+    roles = Roles(within, continuous, params.get("anchors"), condition.names)
+    return StudyToFit(study, kinds, roles, unwanted, params.get("biology", []))
+
+
+def read_model(reference: AnnData, fit: reading.StoredFit) -> PooledModel:
+    states, conditions = reading.read_states(reference, fit)
+    params = fit.params
+    anchors = params.get("anchors")
+    for key in params.get("prps", []):  # version 0.2 named the anchors only there
+        if anchors is None and key in prps_keys(reference):
+            anchors = prps_params(reference, key).get("anchors")
+    roles = Roles(params.get("within", []), params.get("continuous", []), anchors, conditions)
+    return PooledModel(fit.alpha, fit.mean, states, GeneRoles.of(fit.controls, states.genes), roles)
+
+
+def read_new_study(adata: AnnData, batches: dict[str, Labels], roles: Roles) -> Study:
+    """Read new observations by the roles of a model."""
+    batch_columns = [labels.codes for labels in batches.values()]
+    if batches and groups.combine_with_gaps(*batch_columns).min() < 0:
+        raise InputError(
+            Fact(Argument("batch"), f" ({examples(batches)}) is missing for some observations."),
+            Cure("Fill it in, or drop them."),
+        )
+    condition = _new_conditions(adata, roles)
+    quantities = _new_quantities(adata, roles)
+    study = Study.of(batch_columns, quantities, condition, np.ones(adata.n_obs, bool))
+    if roles.anchors is None:
+        return study
+    return replace(study, anchors=_new_anchors(adata, roles.anchors, study.batch))
+
+
+def _new_conditions(adata: AnnData, roles: Roles) -> np.ndarray:
+    """Return each observation's condition by the model's codes, or -1."""
+    if not roles.within:
+        return np.zeros(adata.n_obs, np.int64)
+    condition = np.full(adata.n_obs, -1)
+    if all(name in adata.obs.columns for name in roles.within):
+        given = crossed(read_each(adata, roles.within, "within"), adata.n_obs)
+        code_of_name = pd.Index(roles.conditions).get_indexer_for(given.names)
+        condition = np.append(code_of_name, -1)[given.codes]
+    n_unknown = np.count_nonzero(condition < 0)
+    if n_unknown:
         warn(
-            f"{examples(found, 10)} is constant within each batch and groups several "
-            "batches, so its effect is removed with them.",
-            Cure(
-                "If it is a condition to keep, such as a treatment or a genotype, give it in ",
-                Argument("within"),
-                ".",
-            ),
-            Cure("If it is technical, name it with the batch columns."),
+            f"{n_unknown:,} observations have none of the reference's conditions in "
+            f"{examples(roles.within)} ({examples(roles.conditions)}), so their condition's "
+            "effect may be removed with the batch.",
+            Cure("Give that column the reference's labels, or fit both together."),
         )
+    return condition
 
 
-def _is_ours(name: str, batches: list[str]) -> bool:
-    return any(name.endswith((f"_{batch}_set", f"_{batch}_sample")) for batch in batches)
+def _new_quantities(adata: AnnData, roles: Roles) -> list[np.ndarray]:
+    lacking = [name for name in roles.continuous if name not in adata.obs.columns]
+    if lacking:
+        warn(
+            f"The reference was adjusted for {examples(lacking)}, which `obs` lacks, so that "
+            "effect stays.",
+            Cure("Add the column."),
+        )
+    present = [name for name in roles.continuous if name not in lacking]
+    return list(read_numbers(adata, present, "continuous").values())
 
 
-def _renames(column: pd.Series, batch: np.ndarray) -> bool:
-    if column.dtype.kind == "f" or not column.iloc[:1].map(np.isscalar).all():
-        return False
-    codes = pd.factorize(column)[0]
-    return groups.is_function_of(codes, batch) and groups.is_function_of(batch, codes)
+def _new_anchors(adata: AnnData, column: str, batch: np.ndarray) -> np.ndarray:
+    """Return the anchors. In a batch that has none, every observation stands in for them."""
+    anchors = np.zeros(adata.n_obs, bool)
+    if column in adata.obs.columns:
+        anchors = read_flags(adata, column, "anchors", may_be_empty=True)
+    has_none = np.bincount(batch, anchors) == 0
+    if has_none.any():
+        warn(
+            f"The reference was fitted on the anchors in {column!r}, but {has_none.sum()} of "
+            f"{len(has_none)} new batches have none. There all observations define the "
+            "correction, so what sets their samples apart is removed with the batch.",
+            Cure(f"Mark the anchor sample of each batch in `obs[{column!r}]`."),
+        )
+    return anchors | has_none[batch]

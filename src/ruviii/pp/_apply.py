@@ -2,25 +2,32 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from .._adata.arguments.genes import explain_mismatch, positions_of
-from .._adata.arguments.labels import read_each, read_numbers
+from .._adata.arguments.labels import read_each
 from .._adata.arguments.plain import Columns, storable
 from .._adata.arguments.values import layer_names, read_matrix
 from .._adata.stored import fits, reading
+from .._adata.stored.reading import StoredFit
 from .._adata.stored.transaction import target, transaction
+from .._adata.studies import read_model, read_new_study
 from .._blocks import Matrix, require_room
 from .._core.adjusted import adjust
 from .._core.adjusted.pca import Components, scores_on
 from .._core.fit import estimator
-from .._core.fit.estimator import Fit, States
-from .._core.labels import Labels, crossed, crossed_with_gaps
-from .._core.pooled import mapping
-from .._core.pooled.units import Study
+from .._core.fit.estimator import Fit
 from .._core.scale import warn_of_another_scale
-from .._messages import Argument, Cure, Fact, InputError, examples, warn
+from .._messages import Cure, InputError, examples, warn
+
+# That of `tl.fit`, for a reference that doesn't record its own.
+DEFAULT_MAX_K = 50
+# With fewer controls to a factor, Ŵ adds more noise to a gene than it had.
+CONTROLS_TO_A_FACTOR = 2
+# A remnant of the controls may not be typical of them. It must be one in this many,
+CONTROLS_FOR_ONE_LEFT = 10
+# or else this large.
+AMPLE_CONTROLS = 100
 
 
 def apply(
@@ -35,11 +42,13 @@ def apply(
 ) -> AnnData | None:
     """Adjust new observations with the fit stored in a reference.
 
-    With an unpooled fit, each observation's Ŵ comes from its own controls, so its result doesn't depend on
-    the others. Only the kinds of unwanted variation that the reference's replicates showed are removed.
+    With an unpooled fit, each observation's Ŵ comes from its own controls, so its result doesn't
+    depend on the others. Only the kinds of unwanted variation that the reference's replicates
+    showed are removed.
 
-    With a pooled fit, new cells are assigned to the reference's states, and each new batch is shifted onto
-    them. Where the reference has PCs, the new cells get ``obsm[f"X_pca_{key}"]`` on the same axes.
+    With a pooled fit, new cells are assigned to the reference's states, and each new batch is
+    shifted onto them. Where the reference has PCs, the new cells get ``obsm[f"X_pca_{key}"]`` on
+    the same axes.
 
     Parameters
     ----------
@@ -51,7 +60,7 @@ def apply(
         Data with a fit. Its matrix is not read.
     batch
         For a pooled reference, the `obs` columns of the new batches. None takes all as one batch.
-        The reference's `within` and `continuous` columns are read from `adata` too.
+        The reference's `within`, `continuous` and `anchors` columns are read from `adata` too.
     write_layer
         Store the dense adjusted layer.
     key
@@ -77,134 +86,80 @@ def apply(
     (16, 1000)
     """
     adata = target(adata, copy)
-    known = reading.read_fit(reference, key, "reference")
-    if layer is None and known.params.get("layer") in layer_names(adata):
-        layer = known.params["layer"]
-    matrix, factors = read_matrix(adata, layer), read_each(adata, batch, "batch")
+    stored = reading.read_fit(reference, key, "reference")
+    if layer is None and stored.params.get("layer") in layer_names(adata):
+        layer = stored.params["layer"]
+    matrix = read_matrix(adata, layer)
+    batches = read_each(adata, batch, "batch")
     fits.check_fit_key(adata, key, layer)
+
     source = _match_genes(adata, reference)
     shared = source >= 0
-    controls = shared & known.controls[source]
-    _check_controls(
-        known, int(controls.sum()), reference.var_names[known.controls].difference(adata.var_names)
-    )
+    controls = shared & stored.controls[source]
+    absent = reference.var_names[stored.controls].difference(adata.var_names)
+    _check_controls(stored, int(controls.sum()), absent)
     if write_layer:
         require_room(matrix, adata.n_vars)
     if not shared.all():
         warn(
-            f"{(~shared).sum():,} of {adata.n_vars:,} genes are not in the reference, and stay unadjusted: "
-            f"{examples(adata.var_names[~shared])}. `var['{key}_status']` marks them."
+            f"{(~shared).sum():,} of {adata.n_vars:,} genes are not in the reference, and stay "
+            f"unadjusted: {examples(adata.var_names[~shared])}. `var['{key}_status']` marks them."
+        )
+    mean = np.where(shared, stored.mean[source], 0)
+    _warn_of_other_values(matrix, layer, stored, shared, mean)
+
+    # The reference's replicates mean nothing here, so they are not carried over.
+    carried = ("k", "max_k", "pool", "within", "continuous")
+    params: dict[str, Any] = {name: stored.params.get(name) for name in carried}
+    params |= {"layer": layer, "applied": 1, "unwanted": list(batches)}
+    conditions: list[str] = []
+    if stored.pooled:
+        model = read_model(reference, stored).on_genes(source)
+        study = read_new_study(adata, batches, model.roles)
+        max_k = params["max_k"] or DEFAULT_MAX_K
+        fit = model.map(matrix, study, max_k=max_k, rng=np.random.default_rng(0))
+        conditions = model.roles.conditions
+        params["anchors"] = model.roles.anchors
+    else:
+        fit = estimator.transfer(
+            matrix,
+            alpha=np.where(shared, stored.alpha[:, source], 0),
+            mean=mean,
+            controls=controls,
+            gene_ranks=np.where(shared, stored.gene_ranks[source], 0),
+            profile={name: column.to_numpy() for name, column in stored.profile.items()},
+            complete=stored.complete,
         )
 
-    alpha, mean = (
-        np.where(shared, known.alpha[:, source], 0),
-        np.where(shared, known.mean[source], 0),
-    )
-    if "before" in known.params and layer != known.params["layer"] != known.params["before"]:
+    values = adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None
+    reference_id = stored.entry.get("id")
+    fit_id = reference_id if len(fit.alpha) == stored.k else None
+    pca = reading.read_pca(reference, stored)
+    with transaction(adata):
+        fits.write_fit(adata, key, fit, storable(**params), values, conditions, fit_id)
+        if len(fit.alpha) > stored.k and reference_id is not None:
+            fits.write_mapped(adata, key, int(reference_id), stored.k)
+        if stored.pooled and pca is not None:
+            loadings, summary = pca
+            _write_pcs(adata, key, matrix, fit, loadings[source] * shared[:, None], summary)
+    return adata if copy else None
+
+
+def _warn_of_other_values(
+    matrix: Matrix, layer: str | None, stored: StoredFit, shared: np.ndarray, mean: np.ndarray
+) -> None:
+    """Warn if the new values were not prepared as the reference's were."""
+    params = stored.params
+    drift_was_removed = "before" in params and params["layer"] != params["before"]
+    if drift_was_removed and layer != params["layer"]:
         warn(
             "The reference had its drift and its batches' levels removed first, and "
             "`pp.apply` removes neither.",
             Cure("Run `ruv.pp.recipe_mass_spec` on all the runs together."),
         )
-    described = {name: float(value) for name, value in known.entry.get("scale", {}).items()}
-    warn_of_another_scale(
-        matrix, shared, mean, described, "`X`" if layer is None else f"Layer {layer!r}"
-    )
-    # The reference's replicates mean nothing here, so they are not carried over.
-    params = {
-        name: known.params.get(name) for name in ("k", "max_k", "pool", "within", "continuous")
-    }
-    params |= {"layer": layer, "applied": 1, "unwanted": list(factors)}
-    conditions: list[str] = []
-    fit_id = known.entry.get("id")
-    if known.pooled:
-        states, conditions = reading.read_states(reference, known)
-        states = States(
-            states.centres[:, source] * shared,
-            states.sizes,
-            states.condition,
-            states.genes[source] & shared,
-        )
-        if not states.genes.any():
-            raise InputError(
-                "`adata` has none of the genes that the reference was matched on.",
-                Cure("Keep more genes."),
-            )
-        study = _read_new_study(adata, factors, known.params, conditions)
-        options = {"alpha": alpha, "mean": mean, "controls": controls, "shared": shared}
-        fit = mapping.onto(
-            matrix,
-            study,
-            states,
-            **options,
-            max_k=params["max_k"] or 50,
-            rng=np.random.default_rng(0),
-        )
-    else:
-        fit = estimator.transfer(
-            matrix,
-            alpha=alpha,
-            mean=mean,
-            controls=controls,
-            gene_ranks=np.where(shared, known.gene_ranks[source], 0),
-            profile={name: column.to_numpy() for name, column in known.profile.items()},
-            complete=known.complete,
-        )
-    extended = len(fit.alpha) != known.k
-    values, pca = (
-        adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None,
-        reading.read_pca(reference, known),
-    )
-    with transaction(adata):
-        fits.write_fit(
-            adata, key, fit, storable(**params), values, conditions, None if extended else fit_id
-        )
-        if len(fit.alpha) > known.k and fit_id is not None:
-            fits.write_mapped(adata, key, int(fit_id), known.k)
-        if known.pooled and pca is not None:
-            _write_pcs(adata, key, matrix, fit, pca[0][source] * shared[:, None], pca[1])
-    return adata if copy else None
-
-
-def _read_new_study(
-    adata: AnnData, factors: dict[str, Labels], params: dict[str, Any], conditions: list[str]
-) -> Study:
-    within, continuous = params.get("within", []), params.get("continuous", [])
-    if (
-        any(labels.codes.min() < 0 for labels in factors.values())
-        and crossed_with_gaps(factors, adata.n_obs).codes.min() < 0
-    ):
-        raise InputError(
-            Fact(Argument("batch"), f" ({examples(factors)}) is missing for some observations."),
-            Cure("Fill it in, or drop them."),
-        )
-    condition = np.zeros(adata.n_obs, np.int64)
-    if within:
-        condition -= 1
-        if all(name in adata.obs.columns for name in within):
-            given = crossed(read_each(adata, within, "within"), adata.n_obs)
-            condition = np.append(pd.Index(conditions).get_indexer_for(given.names), -1)[
-                given.codes
-            ]
-        if (unknown := condition < 0).any():
-            warn(
-                f"{unknown.sum():,} observations have none of the reference's conditions in "
-                f"{examples(within)} ({examples(conditions)}), so their condition's effect "
-                "may be removed with the batch.",
-                Cure("Give that column the reference's labels, or fit both together."),
-            )
-    if lacking := [name for name in continuous if name not in adata.obs.columns]:
-        warn(
-            f"The reference was adjusted for {examples(lacking)}, which `obs` lacks, so "
-            "that stays.",
-            Cure("Add the column."),
-        )
-    quantities = read_numbers(
-        adata, [name for name in continuous if name not in lacking], "continuous"
-    )
-    return Study.of(
-        condition, [one.codes for one in factors.values()], list(quantities.values()), condition
-    )
+    scale = {name: float(value) for name, value in stored.entry.get("scale", {}).items()}
+    where = "`X`" if layer is None else f"Layer {layer!r}"
+    warn_of_another_scale(matrix, shared, mean, scale, where)
 
 
 def _write_pcs(
@@ -215,24 +170,24 @@ def _write_pcs(
     loadings: np.ndarray,
     summary: dict[str, np.ndarray],
 ) -> None:
-    if (genes := np.abs(loadings).sum(1) > 0).any():
-        mean = (
-            fit.mean[genes] + np.linalg.lstsq(loadings[genes].T, summary["centre"], rcond=None)[0]
-        )
-        scores = scores_on(matrix, fit.w, fit.alpha, genes, mean, loadings[genes])
-        pcs = Components(
-            scores, loadings[genes], summary["variance"], summary["variance_ratio"], mean
-        )
-        fits.write_pca(adata, key, pcs, genes, fit.mean)
+    """Place the adjusted observations on the reference's PCs."""
+    genes = np.count_nonzero(loadings, axis=1) > 0
+    if not genes.any():
+        return
+    loadings = loadings[genes]
+    # The reference keeps the origin of its PCs as scores, measured from the fit's mean.
+    origin = fit.mean[genes] + np.linalg.lstsq(loadings.T, summary["centre"], rcond=None)[0]
+    scores = scores_on(matrix, fit.w, fit.alpha, genes, origin, loadings)
+    pcs = Components(scores, loadings, summary["variance"], summary["variance_ratio"], origin)
+    fits.write_pca(adata, key, pcs, genes, fit.mean)
 
 
 def _match_genes(adata: AnnData, reference: AnnData) -> np.ndarray:
     """Return each gene's position in the reference, or -1."""
     if adata.var_names.equals(reference.var_names):
         return np.arange(adata.n_vars)
-    positions_of(
-        reference.var_names, adata.var_names, "adata"
-    )  # duplicates on this side are as ambiguous
+    # Called only to refuse duplicate names, which are as ambiguous on this side.
+    positions_of(reference.var_names, adata.var_names, "adata")
     source = positions_of(adata.var_names, reference.var_names, "reference")
     if (source < 0).all():
         hint = explain_mismatch(reference.var_names, adata.var_names)
@@ -242,15 +197,18 @@ def _match_genes(adata: AnnData, reference: AnnData) -> np.ndarray:
     return source
 
 
-def _check_controls(known: reading.StoredFit, n_left: int, absent: Collection[str]) -> None:
-    if n_left == known.n_controls:
+def _check_controls(stored: StoredFit, n_left: int, absent: Collection[str]) -> None:
+    n_controls = stored.n_controls
+    if n_left == n_controls:
         return
-    found = f"{known.n_controls - n_left:,} of the fit's {known.n_controls:,} controls are absent"
-    found += f" ({examples(absent)})" if len(absent) else ""
-    needed = min(known.n_controls, max(2 * known.k, min(known.n_controls // 10, 100)))
+    fact = f"{n_controls - n_left:,} of the fit's {n_controls:,} controls are absent"
+    if len(absent):
+        fact += f" ({examples(absent)})"
+    typical = min(n_controls // CONTROLS_FOR_ONE_LEFT, AMPLE_CONTROLS)
+    needed = min(n_controls, max(CONTROLS_TO_A_FACTOR * stored.k, typical))
     if n_left < needed:
         raise InputError(
-            f"{found}. The {n_left} left are too few for k={known.k}: {needed} are needed.",
+            f"{fact}. The {n_left} left are too few for k={stored.k}: {needed} are needed.",
             Cure("Keep more genes in `adata`, or fit the reference on the genes that both have."),
         )
-    warn(f"{found}. Ŵ comes from the other {n_left:,}, and is noisier.")
+    warn(f"{fact}. Ŵ comes from the other {n_left:,}, and is noisier.")

@@ -52,15 +52,15 @@ def prps(
     within
         `obs` columns, such as a treatment, that no set may cross.
     anchors
-        A boolean `obs` column that marks a reference sample run in every batch. Only it joins the sets,
-        so it defines the correction of all samples of its batch.
+        A boolean `obs` column that marks a reference sample run in every batch. Only it joins the
+        sets, so it defines the correction of all samples of its batch.
     match_unlabelled
-        Where `biology` is known for only some observations, match the rest as if there were no labels.
-        A matched group takes the label that its labelled members agree on.
+        Where `biology` is known for only some observations, match the rest as if there were no
+        labels. A matched group takes the label that its labelled members agree on.
     pool
-        Make the sets for a fit with ``pool=True``: no stratum is split, and matching bridges larger batch
-        effects. It also sets ``obs[f"{key_added}_state"]``, which that fit reads in place of the sets: it holds
-        the kinds that only one batch has too, and the matched groups within a label.
+        Make the sets for a fit with ``pool=True``: no stratum is split, and matching bridges larger
+        batch effects. It also sets ``obs[f"{key_added}_state"]``, which that fit reads in place of
+        the sets. It holds the kinds that only one batch has too, and the groups within a label.
     size
         A stratum of at least twice this many observations is split at random. None never splits.
     min_size
@@ -93,18 +93,17 @@ def prps(
     0    batch                 7       3              57
     """
     adata = target(adata, copy)
-    min_size, max_samples = (
-        whole_number(min_size, "min_size"),
-        whole_number(max_samples, "max_samples"),
-    )
+    min_size = whole_number(min_size, "min_size")
+    max_samples = whole_number(max_samples, "max_samples")
     if size is not None:
         size = max(whole_number(size, "size", others=", or None"), min_size)
+    if pool:
+        size = None
     generator = read_rng(rng)
-    factors, quantities = (
-        read_each(adata, unwanted, "unwanted"),
-        read_numbers(adata, continuous, "continuous"),
-    )
-    known, conditions = read_each(adata, biology, "biology"), read_each(adata, within, "within")
+    factors = read_each(adata, unwanted, "unwanted")
+    quantities = read_numbers(adata, continuous, "continuous")
+    known = read_each(adata, biology, "biology")
+    conditions = read_each(adata, within, "within")
     if not factors and not quantities:
         raise InputError(
             Fact(
@@ -117,27 +116,34 @@ def prps(
         )
     refuse_two_roles(factors, quantities, {**known, **conditions})
     key = pseudo_samples.check_prps_key(adata, key_added, [*factors, *quantities], pool)
-    batch, condition = crossed_with_gaps(factors, adata.n_obs), crossed(conditions, adata.n_obs)
-    kinds = crossed(known, adata.n_obs) if known else Labels(np.full(adata.n_obs, -1), [])
+    batch = crossed_with_gaps(factors, adata.n_obs)
+    condition = crossed(conditions, adata.n_obs)
+    labels = crossed(known, adata.n_obs) if known else Labels(np.full(adata.n_obs, -1), [])
     used = np.ones(adata.n_obs, bool) if anchors is None else read_flags(adata, anchors, "anchors")
-    matches = (match_unlabelled or not known) and (kinds.codes < 0).any()
+    needs_matching = (match_unlabelled or not known) and (labels.codes < 0).any()
+    # Matching can link batches that the labels don't.
+    must_span_batches = conditions if needs_matching else {**known, **conditions}
     for name, levels in factors.items():
-        refuse_confounded(
-            name, levels, conditions if matches else {**known, **conditions}, min_size
-        )
-    if matches or layer is not None:
+        refuse_confounded(name, levels, must_span_batches, min_size)
+    if needs_matching or layer is not None:
         matrix = read_matrix(adata, layer)
 
-    states = kinds
-    if matches:
-        genes, numbers = read_mask_var(adata, ...), list(quantities.values())
-        levels_used = np.where(used, batch.codes, -1)
-        found = matching.find_biology(
-            matrix, genes, levels_used, condition.codes, numbers, min_size, generator, pool
+    kinds = states = labels
+    if needs_matching:
+        matched = matching.find_biology(
+            matrix,
+            read_mask_var(adata, ...),
+            np.where(used, batch.codes, -1),
+            condition.codes,
+            list(quantities.values()),
+            min_size,
+            generator,
+            pool,
         )
-        states, kinds = (matching.kinds_from(kinds, found, fine) for fine in (True, False))
-    kinds, states = (Labels(np.where(used, one.codes, -1), one.names) for one in (kinds, states))
-    size = None if pool else size
+        kinds = matching.kinds_from(labels, matched)
+        states = matching.states_from(labels, matched)
+    kinds = Labels(np.where(used, kinds.codes, -1), kinds.names)
+    states = Labels(np.where(used, states.codes, -1), states.names)
     made = building.build(
         kinds,
         factors,

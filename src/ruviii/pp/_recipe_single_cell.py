@@ -6,8 +6,8 @@ from .. import tl
 from .._adata.arguments.genes import Genes, read_mask_var
 from .._adata.arguments.plain import Columns, Seed, as_list, rereadable, whole_number
 from .._adata.arguments.values import column_names, read_matrix
+from .._adata.conditions import warn_of_conditions
 from .._adata.stored.transaction import target, transaction
-from .._adata.studies import warn_of_conditions
 from .._blocks import require_room
 from .._blocks.reuse import sharing
 from .._messages import speaking_as
@@ -15,6 +15,10 @@ from ._negative_controls import negative_controls
 from ._prps import prps
 from ._ruviii import ruviii
 from ._steps import check_early
+
+# Unpooled, with `within`: the share of the genes that are controls. Few conditions move more than
+# the fifth that is left out.
+SHARE_OF_CONTROLS = 0.8
 
 
 @rereadable
@@ -36,11 +40,12 @@ def recipe_single_cell(
     key_added: str = "ruviii",
     copy: bool = False,
 ) -> AnnData | None:
-    """Integrate batches of cells: :func:`~ruviii.pp.prps`, :func:`~ruviii.tl.fit`, :func:`~ruviii.tl.pca`.
+    """Integrate batches of cells.
 
-    Matching and the PCs use the highly variable genes where those are marked. Every gene is
-    adjusted, and :func:`ruviii.get.adjusted` returns any of them. If the batches don't differ, k is 0
-    and the data is unchanged. Test with :func:`ruviii.tl.compare`, never on the adjusted values.
+    It runs :func:`~ruviii.pp.prps`, :func:`~ruviii.tl.fit` and :func:`~ruviii.tl.pca`. Matching and
+    the PCs use the highly variable genes where those are marked. Every gene is adjusted, and
+    :func:`ruviii.get.adjusted` returns any of them. If the batches don't differ, k is 0 and the
+    data is unchanged. Test with :func:`ruviii.tl.compare`, never on the adjusted values.
 
     Parameters
     ----------
@@ -49,7 +54,7 @@ def recipe_single_cell(
     batch
         The `obs` columns of the batches.
     cell_type
-        `obs` columns of labels, for all cells or some. Cells without one are matched across batches.
+        `obs` columns of labels, for all cells or some. The others are matched across batches.
     within
         `obs` columns, such as a treatment, that cells are never matched across. Their effects
         are kept. Batches may be nested in them, as the samples of a case–control study are.
@@ -59,11 +64,12 @@ def recipe_single_cell(
         A boolean `obs` column that marks a reference sample run in every batch, as in cytometry.
         It alone defines the correction, for all samples of its batch.
     controls
-        As in :func:`ruviii.pp.ruviii`. None takes all genes, which suits cells best. Unpooled, with `within`,
-        it leaves out the fifth that respond most to those conditions.
+        As in :func:`ruviii.pp.ruviii`. None takes all genes, which suits cells best. Unpooled, with
+        `within`, it leaves out the fifth that respond most to those conditions.
     pool
-        Subtract only what the batch predicts among like cells, and nothing if the batches don't differ.
-        False subtracts each cell's own Ŵ, as the paper does, which also removes some biology.
+        Subtract only what the batch predicts among like cells, and nothing if the batches don't
+        differ. False subtracts each cell's own Ŵ, as the paper does, which also removes some
+        biology.
     k, layer, rng
         As in :func:`ruviii.pp.ruviii`.
     n_comps
@@ -89,7 +95,8 @@ def recipe_single_cell(
     """
     adata = target(adata, copy)
     matrix = read_matrix(adata, layer)
-    key = check_early(adata, key_added, layer, 1 if pool and k == 0 else k, controls)
+    k_to_check = 1 if pool and k == 0 else k  # only a pooled fit allows k = 0
+    key = check_early(adata, key_added, layer, k_to_check, controls)
     whole_number(n_comps, "n_comps")
     read_mask_var(adata, ...)
     column_names(adata, batch, "batch")
@@ -122,7 +129,7 @@ def recipe_single_cell(
                 adata,
                 unwanted=batch,
                 biology=within,
-                n_genes=0.8,
+                n_genes=SHARE_OF_CONTROLS,
                 n_hidden=0,
                 layer=layer,
                 key_added=controls,

@@ -1,6 +1,14 @@
-"""Each observation's soft membership of the states, and from it Ŵ_i = Σ_s r_is d(s, batch of i)."""
+"""Each observation's soft membership of the states, and from it Ŵ_i = Σ_s r_is d(s, batch of i).
+
+Observations are placed on the few axes along which the states' centres differ. There the strata of
+a batch are taken as a Gaussian mixture with one covariance, and r_is is the posterior probability
+of state s. Each observation then gets the blend of its batch's shifts d.
+
+Points are observations × axes, memberships are observations × states, and Z is observations × k.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,94 +17,142 @@ from ..._blocks import Block, Job, Matrix, sizes
 from ..._blocks.jobs import drain
 from ..._blocks.sources import LessLowRank
 from .. import groups, linalg
-from .rank import small_gram
-from .units import Shifts, Units
+from ..fit.estimator import States
+from .design import PooledDesign
+from .factors import Factors, numerical_rank, small_gram
+from .shifts import Shifts
+from .study import states_open_to
 
+# As many as the PCs that cells are usually clustered on. Further ones hold little but noise.
 N_AXES = 30
 # The variance of a state, as a multiple of the true one. Wide states make neighbours move together.
 SOFTNESS = 8.0
+# A direction with less than this share of the largest variance is empty.
+LEAST_VARIANCE = 1e-6
+# So many arrays of observations × states are held at once.
+COPIES_OF_MEMBERSHIPS = 4
 
 
-def state_axes(centres: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _state_axes(centres: np.ndarray, state_sizes: np.ndarray) -> np.ndarray:
     """Return genes × the axes along which the states' centres differ most."""
-    spread = (centres - counts @ centres / counts.sum()) * np.sqrt(counts)[:, None]
-    squares, vectors = linalg.top_eigenpairs(small_gram(spread), N_AXES)
-    vectors = vectors[:, : linalg.leading(squares > 1e-10 * squares[0])]
-    axes = spread.T @ vectors if len(spread) <= spread.shape[1] else vectors
+    grand_mean = state_sizes @ centres / state_sizes.sum()
+    spread = (centres - grand_mean) * np.sqrt(state_sizes)[:, None]
+    eigenvalues, axes = linalg.top_eigenpairs(small_gram(spread), N_AXES)
+    axes = axes[:, : numerical_rank(eigenvalues)]
+    if len(spread) <= spread.shape[1]:  # those were the left singular vectors
+        axes = spread.T @ axes
     return axes / np.linalg.norm(axes, axis=0)
 
 
-def _project(
+def _project_block(
     block: Block, columns: np.ndarray | None, mean: np.ndarray, axes: np.ndarray
 ) -> list[np.ndarray]:
     ones = np.ones((block.shape[0], 1), block.dtype)
-    return [
-        LessLowRank(block, columns, ones, mean[None].astype(block.dtype)).times(
-            axes.astype(block.dtype)
-        )
-    ]
+    centred = LessLowRank(block, columns, ones, mean[None].astype(block.dtype))
+    return [centred.times(axes.astype(block.dtype))]
 
 
 def project(matrix: Matrix, genes: np.ndarray, mean: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Return (Y[:, genes] − mean) × axes, in one pass."""
     narrow, columns = matrix.narrowed(genes)
-    job = Job(partial(_project, columns=columns, mean=mean[genes], axes=axes))
+    job = Job(partial(_project_block, columns=columns, mean=mean[genes], axes=axes))
     return drain(narrow.run(job, label="Placing observations")[0])
 
 
-def whitening(points: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    """Return the map under which observations scatter about their stratum with unit variance."""
-    rows = np.flatnonzero(strata >= 0)
-    spread = groups.deviations(points[rows], strata[rows])
-    variances, axes = np.linalg.eigh(spread.T @ spread / len(rows))
-    return axes / np.sqrt(np.maximum(variances, 1e-6 * variances.max(initial=0)) + 1e-12)
+@dataclass(frozen=True)
+class Placement:
+    """Observations and the states' centres, on the axes that separate the states."""
+
+    genes: np.ndarray  # a mask
+    axes: np.ndarray  # those genes × axes
+    points: np.ndarray  # observations × axes, not adjusted
+    centres: np.ndarray  # states × axes, adjusted
+
+    @classmethod
+    def of(cls, matrix: Matrix, states: States, mean: np.ndarray) -> "Placement":
+        axes = _state_axes(states.centres[:, states.genes], states.sizes)
+        points = project(matrix, states.genes, mean, axes)
+        return cls(states.genes, axes, points, (states.centres - mean)[:, states.genes] @ axes)
+
+    def whitening(self, strata: np.ndarray) -> np.ndarray:
+        """Return the map under which points scatter about their stratum with unit variance."""
+        rows = np.flatnonzero(strata >= 0)
+        spread = groups.deviations(self.points[rows], strata[rows])
+        variances, axes = np.linalg.eigh(spread.T @ spread / len(rows))
+        floor = LEAST_VARIANCE * variances.max(initial=0)
+        return axes / np.sqrt(np.maximum(variances, floor) + 1e-12)
 
 
-def weights(
-    points: np.ndarray, centres: np.ndarray, counts: np.ndarray, softness: float = SOFTNESS
+def _memberships(
+    points: np.ndarray, centres: np.ndarray, counts: np.ndarray, softness: float
 ) -> np.ndarray:
-    return linalg.softmax(
-        np.log(counts + 1) - linalg.squared_distances(points, centres) / (2 * softness)
-    )
+    # A state that the batch seems to lack counts as one cell, so that a cell may still join it.
+    log_prior = np.log(counts + 1)
+    return linalg.softmax(log_prior - linalg.squared_distances(points, centres) / (2 * softness))
 
 
-def parts(units: Units) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Yield each batch's rows in each condition, a few at a time, with the states that they may join."""
-    study = units.study
-    condition = study.condition[groups.first_rows(study.state)]
-    for rows in groups.members(groups.combine(study.batch + 1, study.condition + 1)):
-        allowed = np.flatnonzero(condition == study.condition[rows[0]])
-        allowed = allowed if len(allowed) else np.arange(units.n_states)
-        for span in sizes.spans(len(rows), 4 * len(allowed)):
-            yield int(study.batch[rows[0]]), rows[span], allowed
+def _chunks(design: PooledDesign) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Yield a batch, some of its rows in one condition, and the states that they may join."""
+    study = design.study
+    for rows in study.rows_by_batch_and_condition():
+        states = states_open_to(study.condition[rows[0]], design.state_conditions)
+        for chunk in sizes.spans(len(rows), COPIES_OF_MEMBERSHIPS * len(states)):
+            yield int(study.batch[rows[0]]), rows[chunk], states
 
 
-def pooled(
-    units: Units,
-    points: np.ndarray,
-    centres: np.ndarray,
-    in_points: Shifts,
+def blended_shifts(
+    design: PooledDesign,
+    placement: Placement,
     shifts: Shifts,
+    factors: Factors,
     softness: float = SOFTNESS,
 ) -> np.ndarray:
-    """Blend the `shifts` of each observation's batch. `in_points` are the same shifts among the `points`."""
-    study, out = units.study, np.zeros((len(points), shifts.overall.shape[1]))
-    whiten, typical = whitening(points, units.strata), units.of_states(units.quantities)
-    strata = np.full((len(study.levels), units.n_states), -1)
-    strata[units.batch, units.state[: units.n_strata]] = np.arange(units.n_strata)
-    for batch, rows, allowed in parts(units):
+    """Return Z, from shifts in the factors' coordinates. It is 0 where the batch is unknown."""
+    study = design.study
+    on_axes = shifts.times(factors.to_genes()[:, placement.genes] @ placement.axes)
+    whiten = placement.whitening(design.stratum)
+    state_quantities = design.state_means(design.quantities)
+    stratum_of = np.full((len(study.levels), design.n_states), -1)
+    stratum_of[design.stratum_batch, design.stratum_state] = np.arange(design.n_strata)
+
+    z = np.zeros((len(study.batch), factors.k))
+    for batch, rows, states in _chunks(design):
         if batch < 0:
             continue
-        own = strata[batch, allowed]
-        present = (own >= 0)[:, None]
-        expected = centres[allowed] + in_points.overall[batch] + present * in_points.peculiar[own]
-        r = weights(
-            points[rows] @ whiten, expected @ whiten, (own >= 0) * units.sizes[own], softness
-        )
-        part = r @ (shifts.overall[batch] + present * shifts.peculiar[own])
-        for j, values in enumerate(study.quantities[rows].T):
-            part += (r * np.nan_to_num(values[:, None] - typical[allowed, j])) @ shifts.slopes[
-                allowed, j
-            ]
-        out[rows] = part
-    return out
+        strata = stratum_of[batch, states]
+        present = strata >= 0
+        expected = placement.centres[states] + on_axes.overall[batch]
+        expected[present] += on_axes.peculiar[strata[present]]
+        counts = np.where(present, design.sizes[strata], 0)
+        r = _memberships(placement.points[rows] @ whiten, expected @ whiten, counts, softness)
+
+        peculiar = np.where(present[:, None], shifts.peculiar[strata], 0)
+        blend = r @ (shifts.overall[batch] + peculiar)
+        for column, values in enumerate(study.quantities[rows].T):
+            above_typical = np.nan_to_num(values[:, None] - state_quantities[states, column])
+            blend += (r * above_typical) @ shifts.slopes[states, column]
+        z[rows] = blend
+    return z
+
+
+def shifts_without_a_batch(
+    design: PooledDesign,
+    placement: Placement,
+    shifts: Shifts,
+    own_z: np.ndarray,
+    state_z: np.ndarray,
+) -> np.ndarray:
+    """Return Z for the observations of unknown batch, from the Z of all values and of the centres.
+
+    Each gets its own distance from its states, along the directions in which whole batches differ.
+    """
+    whiten = placement.whitening(design.stratum)
+    for batch, rows, states in _chunks(design):
+        if batch < 0:
+            points = placement.points[rows] @ whiten
+            centres = placement.centres[states] @ whiten
+            r = _memberships(points, centres, design.state_sizes[states], SOFTNESS)
+            own_z[rows] -= r @ state_z[states]
+    variances, directions = np.linalg.eigh(shifts.overall.T @ shifts.overall)
+    directions = directions[:, variances > LEAST_VARIANCE * variances.max()]
+    return own_z[design.study.batch < 0] @ directions @ directions.T

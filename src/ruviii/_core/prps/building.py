@@ -1,4 +1,11 @@
-"""From labels to named pseudo-samples and sets, for each unwanted variable."""
+"""From labels to named pseudo-samples and sets, for each unwanted variable.
+
+For a batch column, a set is one kind of observation, and its pseudo-samples are that kind's means
+in each level. For a quantity, a set is one kind in one batch, and its pseudo-samples are the means
+of its low and its high values. `strata.py` makes the groups; here they are named and checked.
+
+Everything is a code for each observation, with -1 for one that is in no pseudo-sample.
+"""
 
 from dataclasses import dataclass
 
@@ -32,11 +39,12 @@ def build(
     """Make the pseudo-samples of each variable, with a set for each kind of observation."""
 
     def across(alike: Labels, levels: Labels) -> PseudoSamples:
-        return _named(
-            *across_levels(alike.codes, levels.codes, size, min_size, most, rng), alike, levels
-        )
+        samples, sets = across_levels(alike.codes, levels.codes, size, min_size, most, rng)
+        return _named(samples, sets, alike, levels)
 
-    made, batch, kinds = {}, crossed(factors, len(kinds.codes)), kinds.cross(condition)
+    batch = crossed(factors, len(kinds.codes))
+    kinds = kinds.cross(condition)
+    made = {}
     for name, levels in factors.items():
         made[name] = across(kinds, levels)
         _check_links(name, levels, made[name].sets.codes, condition.codes)
@@ -62,11 +70,11 @@ def _check_links(name: str, levels: Labels, sets: np.ndarray, condition: np.ndar
             f"No group of observations in one level of {name!r} matches a group in another.",
             Cure("Give ", Argument("biology"), ", even for some of the observations."),
         )
-    if len(unlinked := unlinked_levels(groups.indicator(sets), levels.codes, condition)):
+    unlinked = unlinked_levels(groups.indicator(sets), levels.codes, condition)
+    if len(unlinked):
+        names = examples([levels.names[i] for i in unlinked], 20)
         warn(
-            f"No set links {name!r} level "
-            f"{examples([levels.names[i] for i in unlinked], 20)} to the others, so that "
-            "effect cannot be learned.",
+            f"No set links {name!r} level {names} to the others, so that effect cannot be learned.",
             Cure("Label more observations, or add samples that bridge the levels."),
             Cure("A lower ", Argument("min_size"), " may help."),
         )

@@ -1,11 +1,13 @@
-"""Biology for PRPS where there are no labels: groups that hold like observations of several batches.
+"""Biology for PRPS where labels are lacking: groups of like observations from several batches.
 
-One wrong match makes a biological direction unwanted for every observation. So groups are fine,
-and a batch stays out of any group in which it doesn't overlap the others.
+A sample of the observations is placed on a few axes (`embedding.py`), and each condition is matched
+on its own: by `states.py` for a pooled fit, and otherwise by `joint_groups.py`. Labels that some
+observations have are then passed on to their groups.
+
+Labels and groups are a code for each observation, with -1 for none.
 """
 
 import zlib
-from contextlib import nullcontext
 
 import numpy as np
 
@@ -14,51 +16,16 @@ from ..._blocks.threads import one_thread
 from ..._messages import Argument, Cure, warn
 from .. import groups
 from ..labels import Labels
-from . import states
-from .alignment import Alignment, moves_towards
-from .neighbourhoods import embed, k_means, local_groups, sample_batches
+from . import embedding, joint_groups, states
 
-JOINT_SIZE, FEWEST_JOINT, MOST_JOINT = 60, 10, 50
+# Groups are found in a sample of this size, so that their cost stops growing with the study.
+SAMPLE_SIZE = 20_000
+# But each batch gives this many if it can, so that its common types all show.
+LEAST_PER_BATCH = 150
+# A batch of fewer observations fills only two or three groups, which then mix kinds.
 SMALL_BATCH = 20
+# The share of a group's labels that must agree. It allows a few wrong labels, but not two types.
 AGREEMENT = 0.85
-# In standard deviations: how far a batch may lie from the rest of its group, and how far towards another.
-GAP, GAP_TO_OTHER_GROUP = 3.0, 1.2
-
-
-def _overlaps(
-    points: np.ndarray, joint: np.ndarray, strata: np.ndarray, scatter: np.ndarray
-) -> np.ndarray:
-    """Tell for each observation whether its batch lies among the other batches of its group."""
-    group = joint[groups.first_rows(strata)]
-    n_own, own = groups.sizes(strata), groups.means(points, strata)
-    n_all = groups.sizes(joint)[group]
-    n_rest = np.maximum(n_all - n_own, 1)
-    centres = groups.means(points, joint)
-    rest = (centres[group] * n_all[:, None] - own * n_own[:, None]) / n_rest[:, None]
-    gap = own - rest
-    squares = (gap**2).sum(1)
-    excess_squares = squares - np.trace(scatter) * (1 / n_own + 1 / n_rest)
-    near = excess_squares * squares <= GAP**2 * ((gap @ scatter) * gap).sum(1)
-    axes = centres - rest[:, None]
-    axes[np.arange(len(group)), group] = np.nan
-    return (near & ~moves_towards(axes, gap, scatter, GAP_TO_OTHER_GROUP))[strata]
-
-
-def _match(
-    points: np.ndarray, batch: np.ndarray, min_size: int, rng: np.random.Generator
-) -> np.ndarray:
-    if groups.count(batch) == 1:
-        return local_groups(points, rng)
-    alignment = Alignment(points, batch, rng)
-    aligned = alignment.aligned()
-    fillable = int(groups.sizes(batch).mean()) // (2 * min_size)
-    k = min(int(np.clip(len(points) // JOINT_SIZE, FEWEST_JOINT, MOST_JOINT)), fillable)
-    joint = k_means(aligned, k, rng, tries=3)
-    strata = groups.combine(joint, batch)
-    # A stratum that fails becomes a group of one batch, which links nothing.
-    return groups.renumber(
-        np.where(_overlaps(aligned, joint, strata, alignment.scatter), joint, len(joint) + strata)
-    )
 
 
 def find_biology(
@@ -71,61 +38,73 @@ def find_biology(
     rng: np.random.Generator,
     pool: bool = False,
 ) -> np.ndarray:
-    """Return a group for each observation of a sample, and -1 for the rest. No group crosses a condition."""
-    cells = groups.drop_small(groups.combine(batch, condition), min_size)
-    if (cells < 0).all():
-        return cells
-    if (typical := np.median(groups.sizes(cells))) < SMALL_BATCH:
+    """Return a group for each observation of a sample, and -1 for the rest."""
+    batch_in_condition = groups.drop_small(groups.combine(batch, condition), min_size)
+    matched = np.full(len(batch), -1)
+    if (batch_in_condition < 0).all():
+        return matched
+    typical_size = np.median(groups.sizes(batch_in_condition))
+    if typical_size < SMALL_BATCH:
         warn(
-            f"The typical batch has only {typical:.0f} observations, too few to match "
-            "reliably without labels: biology that differs between batches may be "
-            "removed.",
+            f"The typical batch has only {typical_size:.0f} observations, too few to match "
+            "reliably without labels: biology that differs between batches may be removed.",
             Cure("Give ", Argument("biology"), " if you can."),
         )
-    rows = sample_batches(cells, rng)
-    known = genes, groups.renumber(cells[rows]), [q[rows] for q in quantities]
-    points = states.embed(matrix, rows, *known, rng) if pool else embed(matrix.subset(rows), *known)
-    found = np.full(len(batch), -1)
+
+    rows = groups.sample_evenly(batch_in_condition, SAMPLE_SIZE, LEAST_PER_BATCH, rng)
+    sampled = groups.renumber(batch_in_condition[rows])
+    quantities = [values[rows] for values in quantities]
+    if pool:
+        points = embedding.quick_points(matrix, rows, genes, sampled, quantities, rng)
+    else:
+        points = embedding.exact_points(matrix.subset(rows), genes, sampled, quantities)
+
     for part in groups.members(groups.renumber(condition[rows])):
         levels = groups.renumber(batch[rows[part]])
-        with one_thread() if pool else nullcontext():
-            codes = (
-                states.match(points[part], levels, rng)
-                if pool
-                else _match(points[part], levels, min_size, rng)
-            )
-        found[rows[part]] = codes + groups.count(found)
-    return found
+        if pool:
+            with one_thread():
+                codes = states.match(points[part], levels, rng)
+        else:
+            codes = joint_groups.match(points[part], levels, min_size, rng)
+        matched[rows[part]] = codes + groups.count(matched)
+    return matched
 
 
-def _label_of_group(labels: np.ndarray, found: np.ndarray) -> np.ndarray:
-    votes = (groups.indicator(found).T @ groups.indicator(labels)).toarray()
-    total = votes.sum(1)
-    agreed = np.where(votes.max(1) >= AGREEMENT * total, votes.argmax(1), -1)
-    return np.append(np.where(total > 0, agreed, groups.count(labels) + np.arange(len(votes))), -1)[
-        found
-    ]
+def _label_of_group(labels: np.ndarray, matched: np.ndarray) -> np.ndarray:
+    """Return for each observation the label that its group agrees on, or -1.
 
-
-def extend_labels(labels: np.ndarray, found: np.ndarray) -> np.ndarray:
-    """Give unlabelled observations the label of their group, where its labelled members agree.
-
-    A group with no labelled member becomes a new label. In a divided group, only the labels count.
+    A group with no labelled member gets a new label of its own.
     """
-    return np.where(labels >= 0, labels, _label_of_group(labels, found))
+    votes = (groups.indicator(matched).T @ groups.indicator(labels)).toarray()
+    n_votes = votes.sum(1)
+    agreed = np.where(votes.max(1) >= AGREEMENT * n_votes, votes.argmax(1), -1)
+    new = groups.count(labels) + np.arange(len(votes))
+    of_group = np.where(n_votes > 0, agreed, new)
+    return np.append(of_group, -1)[matched]
 
 
-def kinds_from(labels: Labels, found: np.ndarray, fine: bool) -> Labels:
-    """Join what was labelled with what was matched. With `fine`, a label keeps the groups that it agrees with apart."""
+def extend_labels(labels: np.ndarray, matched: np.ndarray) -> np.ndarray:
+    """Give unlabelled observations the label of their group. Given labels never change."""
+    return np.where(labels >= 0, labels, _label_of_group(labels, matched))
+
+
+def _group_names(matched: np.ndarray) -> list[str]:
     # The tag keeps the groups of separate matchings apart, if their objects are joined.
-    tag = zlib.crc32(found.tobytes()) % 2**16
-    names = [*labels.names, *(f"group {tag:04x}-{i + 1}" for i in range(groups.count(found)))]
+    tag = zlib.crc32(matched.tobytes()) % 2**16
+    return [f"group {tag:04x}-{number + 1}" for number in range(groups.count(matched))]
+
+
+def kinds_from(labels: Labels, matched: np.ndarray) -> Labels:
+    """Join what was labelled with what was matched."""
+    codes = extend_labels(labels.codes, matched) if labels.names else matched
+    return Labels(codes, [*labels.names, *_group_names(matched)])
+
+
+def states_from(labels: Labels, matched: np.ndarray) -> Labels:
+    """Return the kinds, with each label split into the matched groups that agree with it."""
+    kinds = kinds_from(labels, matched)
     if not labels.names:
-        return Labels(found, names)
-    kinds = Labels(extend_labels(labels.codes, found), names)
-    if not fine:
         return kinds
-    inside = (kinds.codes == _label_of_group(labels.codes, found)) & (
-        kinds.codes < len(labels.names)
-    )
-    return kinds.cross(Labels(np.where(inside, found + 1, 0), ["", *names[len(labels.names) :]]))
+    has_label = kinds.codes < len(labels.names)
+    agrees = has_label & (kinds.codes == _label_of_group(labels.codes, matched))
+    return kinds.cross(Labels(np.where(agrees, matched + 1, 0), ["", *_group_names(matched)]))

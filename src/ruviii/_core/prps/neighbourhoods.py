@@ -1,62 +1,21 @@
-"""Groups of like observations inside each batch, for data with no labels."""
+"""Clusters of like observations, by k-means.
+
+Points are observations × axes, and the result is a code for each observation.
+"""
 
 import numpy as np
 
-from ..._blocks import Matrix
 from ..._blocks.threads import turn_at_the_limits
 from .. import groups
-from ..adjusted.pca import principal_components
-from ..scale import warn_of_counts
-from ..survey import survey
 
-N_COMPONENTS = 40
-# Groups are found in a sample, so that their cost stops growing with the study.
-SAMPLE_SIZE, LEAST_PER_BATCH = 20_000, 150
-GROUP_SIZE, FEWEST_GROUPS, MOST_GROUPS = 25, 8, 30
-
-
-def sample_batches(batch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return groups.sample_evenly(batch, SAMPLE_SIZE, LEAST_PER_BATCH, rng)
-
-
-def embed(
-    matrix: Matrix, genes: np.ndarray, batch: np.ndarray, quantities: list[np.ndarray]
-) -> np.ndarray:
-    """Place observations on the axes along which they vary inside their batches.
-
-    Most of a batch effect lies off those axes, and drops out. Batches are not centred,
-    since they may differ in composition. Known unwanted quantities are regressed out.
-    """
-    membership = groups.indicator(batch)
-    seen = survey(matrix, membership)
-    warn_of_counts(seen.probes)
-    offsets = np.nan_to_num(seen.averages - seen.mean)
-    n_comps = max(1, min(N_COMPONENTS, int(genes.sum()), len(batch) - len(offsets)))
-    pcs = principal_components(
-        matrix, membership.astype(np.float32).toarray(), offsets, genes, n_comps
-    )
-    points = pcs.scores + (offsets[:, genes] @ pcs.loadings)[batch]
-    return remove_quantities_and_noise(points, pcs.scores, pcs.variance, batch, quantities)
-
-
-def remove_quantities_and_noise(
-    points: np.ndarray,
-    inside: np.ndarray,
-    variance: np.ndarray,
-    batch: np.ndarray,
-    quantities: list[np.ndarray],
-) -> np.ndarray:
-    """Take quantities and noise out of an embedding. `inside` holds the points less their batch's mean."""
-    if quantities:
-        known = np.column_stack(quantities)
-        known -= np.nansum(known, axis=0) / np.maximum((~np.isnan(known)).sum(0), 1)
-        within = groups.observed_deviations(known, batch)[0]
-        points -= np.nan_to_num(known) @ np.linalg.lstsq(within, inside, rcond=None)[0]
-    # Shrink each axis by its share of noise, for which the last axis stands.
-    noise = variance[-1] / np.maximum(variance, np.finfo(float).tiny)
-    points = (points - points.mean(0)) * np.sqrt(np.maximum(1 - noise, 0.01))
-    # k-means breaks ties on the last bits, which differ between dense, sparse and chunked input.
-    return np.round(points / (points.std() or 1), 3)
+# The mean of a local group of this size is five times as steady as one observation.
+GROUP_SIZE = 25
+# Even a small batch needs as many groups as it may have types,
+FEWEST_GROUPS = 8
+# as long as each group gets this many observations.
+SMALLEST_GROUP = 6
+# The cost of pairing groups grows with the square of their number.
+MOST_GROUPS = 30
 
 
 def k_means(
@@ -77,5 +36,5 @@ def k_means(
 
 def local_groups(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Group the observations of one batch, finely enough that few groups mix two kinds."""
-    k = np.clip(len(points) // GROUP_SIZE, min(FEWEST_GROUPS, len(points) // 6), MOST_GROUPS)
-    return k_means(points, int(k), rng)
+    fewest = min(FEWEST_GROUPS, len(points) // SMALLEST_GROUP)
+    return k_means(points, int(np.clip(len(points) // GROUP_SIZE, fewest, MOST_GROUPS)), rng)

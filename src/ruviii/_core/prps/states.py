@@ -1,85 +1,85 @@
-"""States for a pooled fit where there are no labels: cluster, shift each batch onto the others, and repeat.
+"""Groups of like observations across batches: cluster, shift each batch onto the rest, and repeat.
 
-The clusters start coarse, so that a large batch effect is bridged, and end fine, so that few hold two kinds.
-Nothing here changes the user's data. It only decides which observations count as alike.
+The clusters start coarse, so that a large batch effect is bridged, and end fine, so that few hold
+two kinds of cell. After each round, each stratum (a cluster in one batch) is shifted onto its
+cluster, unless it looks like another kind of cell. Distances then discount the directions in which
+whole batches differ. Nothing here changes the user's data: it only decides who counts as alike.
+
+Points are observations × axes. Counts are batches × states, and means are batches × states × axes.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy  # its subpackages load on first use
 
-from ..._blocks import Matrix, dense
-from ..._blocks.sources import LessLowRank, column_variances
 from .. import groups, linalg
-from ..survey import survey
-from .neighbourhoods import N_COMPONENTS, k_means, remove_quantities_and_noise
+from .neighbourhoods import k_means
 
-STATE_SIZE, FIRST_STATES, FEWEST_STATES, MOST_STATES = 40, 4, 20, 64
-COARSE_ROUNDS, FINE_ROUNDS, STEPS = 7, 4, 15
-SHARPNESS = 4.0  # of the soft clusters, against the mean squared distance to the nearest centre
-DISCOUNT = 8.0  # how strongly the metric shrinks the directions in which whole batches differ
-PRIOR_SIZE = 5  # a stratum of this size is trusted halfway
-FULL_VOTE = (
-    10  # a stratum of this size has a full say in its batch's shift, and no more however large
-)
-SHARE_OF_AXIS, SPREADS = 0.3, 2.0
-# Limits on the work, which don't bind on small data.
-MOST_GENES, AXES_ROWS, CLUSTER_ROWS, MOST_STRATA = 4000, 6000, 3000, 2000
-
-
-def embed(
-    matrix: Matrix,
-    rows: np.ndarray,
-    genes: np.ndarray,
-    batch: np.ndarray,
-    quantities: list[np.ndarray],
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Place some rows on the axes along which they vary inside their batches. Most of a batch effect lies off those."""
-    values, membership = matrix.select(rows, genes), groups.indicator(batch)
-    seen = survey(Matrix(values), membership)
-    usable = np.arange(values.shape[1])
-    if len(usable) > MOST_GENES:
-        usable = np.sort(np.argsort(-column_variances(values), kind="stable")[: MOST_GENES // 2])
-        values = values[:, usable]
-    means = np.where(np.isnan(seen.averages), seen.mean, seen.averages)[:, usable].astype(
-        values.dtype
-    )
-    some = groups.sample_rows(len(rows), AXES_ROWS, rng)
-    inside = dense(values[some])
-    inside -= means[batch[some]]
-    n_comps = max(1, min(N_COMPONENTS, len(usable), len(some) - len(means)))
-    variance, axes = linalg.leading_axes(
-        inside if seen.complete else np.nan_to_num(inside), n_comps, rng
-    )
-    scores = LessLowRank(values, None, membership.astype(values.dtype), means).times(
-        axes.astype(values.dtype)
-    )
-    return remove_quantities_and_noise(
-        scores + (means @ axes)[batch], scores, variance, batch, quantities
-    ).astype(np.float32)
+# The cells of a state. Smaller states part close types, and larger ones give steadier shifts.
+STATE_SIZE = 40
+# Even a small study needs more states than it has types.
+FEWEST_STATES = 20
+# The cost of the guard grows with the square of the states.
+MOST_STATES = 64
+# A fit decomposes a matrix with a row for each stratum.
+MOST_STRATA = 2000
+# Fewer cells than this have no mean worth comparing.
+SMALLEST_STRATUM = 3
+# So few clusters that each must hold several batches.
+FIRST_STATES = 4
+# In these rounds the clusters grow by about half each time, so that no match is lost on the way.
+COARSE_ROUNDS = 7
+# In these the shifts settle, at the full number of clusters.
+FINE_ROUNDS = 4
+# k-means runs in every round, so it need not converge, nor see every cell.
+K_MEANS_STEPS = 15
+K_MEANS_ROWS = 3000
+# A centre that is further than the nearest by the typical squared distance gets exp(−this) as much.
+SHARPNESS = 4.0
+# A direction in which batches differ by a cluster's whole variance is shrunk by √(1 + this).
+DISCOUNT = 8.0
+# A stratum of this size is trusted halfway, against its batch's overall shift.
+PRIOR_SIZE = 5
+# A stratum of this size has a full say in its batch's shift. With more, common types would decide.
+FULL_VOTE = 10
+# A gap points to another state if it covers this share of the way there,
+SHARE_OF_WAY = 0.3
+# and this many standard deviations of single cells. Lower bars protect more types, and mix less.
+LEAST_DEVIATIONS = 2.0
+# Judging the strata changes the shifts, and so the judgement. It has nearly always settled by then.
+GUARD_ROUNDS = 3
+# Batches are left unshifted if this share of the cells are in states of several batches,
+LEAST_SHARED = 0.9
+# and a test of their differences gives more than this. It is low because k-means fits noise.
+ALIKE_P_VALUE = 1e-3
+# The weight of an empty stratum, which keeps divisions finite.
+EMPTY = 1e-6
 
 
-def _leans(
+def soft_clusters(squared_distances: np.ndarray, sharpness: float) -> np.ndarray:
+    """Turn points × centres of squared distances into weights that sum to 1 for each point."""
+    typical = max(squared_distances.min(1).mean(), 1e-12)
+    return linalg.softmax(squared_distances * squared_distances.dtype.type(-sharpness / typical))
+
+
+def _squared_lengths(gram: np.ndarray) -> np.ndarray:
+    """Turn a stack of Gram matrices into the squared distances between their points."""
+    diagonal = np.einsum("bss->bs", gram)
+    return diagonal[:, :, None] + diagonal[:, None] - 2 * gram
+
+
+def _points_to_another_state(
     start: np.ndarray, gap: np.ndarray, counts: np.ndarray, scatter: np.ndarray
 ) -> np.ndarray:
-    """Tell whether each gap covers a good share of the way to another state, and more than noise would.
-
-    `start` and `gap` are batches × states × axes.
-    """
-
-    def squared_lengths(gram: np.ndarray) -> np.ndarray:
-        diagonal = np.einsum("bss->bs", gram)
-        return diagonal[:, :, None] + diagonal[:, None] - 2 * gram
-
+    """Tell whether each gap covers a good share of the way from its start to another start."""
     others = start.swapaxes(1, 2)
+    # Batches × states × other states: each gap times the way to the other state.
     along = gap @ others
     along = along - np.einsum("bss->bs", along)[:, :, None]
-    far = along > SHARE_OF_AXIS * squared_lengths(start @ others)
-    return (
-        far
-        & (along**2 > SPREADS**2 * squared_lengths(start @ scatter @ others))
-        & (counts[:, None] >= 3)
-    ).any(2)
+    far = along > SHARE_OF_WAY * _squared_lengths(start @ others)
+    beyond_noise = along**2 > LEAST_DEVIATIONS**2 * _squared_lengths(start @ scatter @ others)
+    return (far & beyond_noise & (counts[:, None] >= SMALLEST_STRATUM)).any(2)
 
 
 def of_another_kind(
@@ -87,108 +87,133 @@ def of_another_kind(
 ) -> np.ndarray:
     """Flag the strata that differ from the rest of their state as states differ from each other.
 
-    A batch effect peculiar to one kind may look so from one side. A difference of kind does from both.
+    A batch effect peculiar to one kind may look so from one side. Another kind does from both.
     """
-    return (
-        _leans(rest, own - rest, n_rest, scatter)
-        & _leans(own, rest - own, n_own, scatter)
-        & (n_rest > 1)
-    )
+    from_the_rest = _points_to_another_state(rest, own - rest, n_rest, scatter)
+    from_its_batch = _points_to_another_state(own, rest - own, n_own, scatter)
+    return from_the_rest & from_its_batch & (n_rest > 1)
 
 
-def _additive(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return each batch's shift, where a stratum is its state's centre plus that. The least shifts win a tie."""
-    share = weights / (weights.sum(1, keepdims=True) * (1 + 1e-6))
+@dataclass(frozen=True)
+class Strata:
+    counts: np.ndarray
+    means: np.ndarray
+    scatter: np.ndarray  # axes × axes: the covariance of points about their stratum
+
+    @classmethod
+    def of(cls, points: np.ndarray, weights: np.ndarray, batches: list[np.ndarray]) -> "Strata":
+        """Summarise points from their weights in each state, and the rows of each batch."""
+        counts = np.array([weights[rows].sum(0) for rows in batches], float) + EMPTY
+        means = np.array([weights[rows].T @ points[rows] for rows in batches]) / counts[..., None]
+        spread = np.vstack(
+            [
+                points[rows] - weights[rows] @ own.astype(points.dtype)
+                for rows, own in zip(batches, means, strict=True)
+            ]
+        )
+        scatter = (spread.T @ spread).astype(float) / len(points)
+        return cls(counts, means, scatter + 1e-12 * np.eye(len(scatter)))
+
+
+@dataclass(frozen=True)
+class Moves:
+    of_batches: np.ndarray  # batches × axes
+    of_strata: np.ndarray  # batches × states × axes, with their batch's
+    matched: np.ndarray  # batches × states: whether the stratum belongs with its state
+
+
+def _batch_effects(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Fit stratum = state + batch by weighted least squares. The least effects win a tie."""
+    share = weights / (weights.sum(1, keepdims=True) * (1 + EMPTY))
     weighted = weights[..., None] * means
     normal = np.diag(weights.sum(0)) - weights.T @ share
     centres = np.linalg.solve(normal, weighted.sum(0) - share.T @ weighted.sum(1))
     return (share[..., None] * (means - centres)).sum(1)
 
 
-def _shifts(
-    means: np.ndarray, counts: np.ndarray, scatter: np.ndarray, metric: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each batch's shift, each stratum's, and which strata belong with their state."""
-    trusted, n_rest = np.ones(counts.shape, bool), counts.sum(0) - counts + 1e-6
-    for _ in range(3):
-        votes = np.minimum(counts, FULL_VOTE) * trusted + 1e-6
-        overall = _additive(means, votes)
-        own = (means - overall[:, None]) @ metric
-        weighted = counts[..., None] * own
-        rest = (weighted.sum(0) - weighted) / n_rest[..., None]
-        before, trusted = (
-            trusted,
-            ~of_another_kind(own, rest, counts, n_rest, metric.T @ scatter @ metric),
-        )
-        if (trusted == before).all():
+def _moves(strata: Strata, metric: np.ndarray) -> Moves:
+    counts = strata.counts
+    n_rest = counts.sum(0) - counts + EMPTY
+    scatter = metric.T @ strata.scatter @ metric
+    matched = np.ones(counts.shape, bool)
+    for _ in range(GUARD_ROUNDS):
+        votes = np.where(matched, np.minimum(counts, FULL_VOTE), 0) + EMPTY
+        overall = _batch_effects(strata.means, votes)
+        shifted = strata.means - overall[:, None]
+        own = shifted @ metric
+        totals = counts[..., None] * own
+        rest = (totals.sum(0) - totals) / n_rest[..., None]
+        before = matched
+        matched = ~of_another_kind(own, rest, counts, n_rest, scatter)
+        if (matched == before).all():
             break
-    shifted = means - overall[:, None]
     centres = (votes[..., None] * shifted).sum(0) / votes.sum(0)[:, None]
     peculiar = (shifted - centres) * (votes / (votes + PRIOR_SIZE))[..., None]
-    return overall, overall[:, None] + peculiar, trusted
+    return Moves(overall, overall[:, None] + peculiar, matched)
 
 
-def _distances(points: np.ndarray, n_states: int, rng: np.random.Generator) -> np.ndarray:
-    some = points[groups.sample_rows(len(points), CLUSTER_ROWS, rng)]
-    return linalg.squared_distances(
-        points,
-        groups.means(some, k_means(some, n_states, rng, most_steps=STEPS)).astype(points.dtype),
-    )
+def _discounting(strata: Strata, moves: Moves, n_points: int) -> np.ndarray:
+    """Return a map of the axes that shrinks the directions in which whole batches differ."""
+    n_matched = (strata.counts * moves.matched).sum(1)
+    between = (moves.of_batches.T * n_matched) @ moves.of_batches / n_points
+    variances, axes = np.linalg.eigh(between)
+    return axes / np.sqrt(1 + DISCOUNT * np.maximum(variances, 0) / np.trace(strata.scatter))
+
+
+def _cluster(points: np.ndarray, n_states: int, rng: np.random.Generator) -> np.ndarray:
+    """Return points × clusters of squared distances."""
+    some = points[groups.sample_rows(len(points), K_MEANS_ROWS, rng)]
+    centres = groups.means(some, k_means(some, n_states, rng, most_steps=K_MEANS_STEPS))
+    return linalg.squared_distances(points, centres.astype(points.dtype))
 
 
 def _alike_already(points: np.ndarray, states: np.ndarray, batch: np.ndarray) -> bool:
-    """Tell whether the batches share most states, and differ inside them no more than by chance."""
+    """Tell whether the batches share most states, and differ inside them only by chance."""
     strata = groups.combine(states, batch)
-    shared = np.bincount(states[groups.first_rows(strata)])[states] > 1
-    left, total = (groups.deviations(points, codes) for codes in (strata, states))
-    n_between, n_within = (
-        groups.count(strata) - groups.count(states),
-        len(points) - groups.count(strata),
-    )
-    if shared.mean() < 0.9 or not n_within:
+    batches_in_state = np.bincount(states[groups.first_rows(strata)])
+    freedom_between = groups.count(strata) - groups.count(states)
+    freedom_within = len(points) - groups.count(strata)
+    if (batches_in_state[states] > 1).mean() < LEAST_SHARED or not freedom_within:
         return False
-    whiten = np.linalg.pinv(left.T @ left / n_within, hermitian=True)
-    excess = float((((total - left) @ whiten) * (total - left)).sum())
-    return bool(scipy.special.chdtrc(n_between * points.shape[1], excess) > 1e-3)
+    within = groups.deviations(points, strata)
+    between = groups.deviations(points, states) - within
+    precision = np.linalg.pinv(within.T @ within / freedom_within, hermitian=True)
+    chi_square = float(((between @ precision) * between).sum())
+    p_value = scipy.special.chdtrc(freedom_between * points.shape[1], chi_square)
+    return bool(p_value > ALIKE_P_VALUE)
+
+
+def _n_states(n_points: int, n_batches: int) -> int:
+    wanted = min(n_points // STATE_SIZE, MOST_STATES, MOST_STRATA // n_batches)
+    fillable = n_points // (SMALLEST_STRATUM * n_batches)
+    return max(1, min(max(wanted, FEWEST_STATES), fillable))
 
 
 def match(points: np.ndarray, batch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return each observation's state. A stratum that doesn't belong with its state becomes one of its own."""
-    members, n_axes = groups.members(batch), points.shape[1]
-    most = min(len(points) // STATE_SIZE, MOST_STATES, MOST_STRATA // len(members))
-    most = max(1, min(max(most, FEWEST_STATES), len(points) // (3 * len(members))))
-    states = groups.renumber(_distances(points, most, rng).argmin(1))
-    # Shifting batches that agree would sort their observations by batch, and so invent a difference.
-    if len(members) == 1 or _alike_already(points, states, batch):
+    """Return each point's state. A stratum that doesn't belong with its state becomes a new one."""
+    batches = groups.members(batch)
+    most = _n_states(len(points), len(batches))
+    states = groups.renumber(_cluster(points, most, rng).argmin(1))
+    # Shifting batches that agree would sort their points by batch, and so invent a difference.
+    if len(batches) == 1 or _alike_already(points, states, batch):
         return states
 
-    # The batches start where they are. Centring them would take a difference in composition for a shift.
-    aligned, metric = points.copy(), np.eye(n_axes)
+    # The batches start where they are. Centring would take unequal composition for a shift.
+    aligned = points.copy()
+    metric = np.eye(points.shape[1])
     coarse = np.geomspace(min(FIRST_STATES, most), most, COARSE_ROUNDS, endpoint=False)
-    schedule = [*coarse, *[most] * FINE_ROUNDS]
-    for step, n_states in enumerate(schedule, 1):
-        squares = _distances(aligned @ metric.astype(np.float32), round(n_states), rng)
-        states = squares.argmin(1)
-        if step < len(schedule):
-            weights = linalg.softmax(
-                squares * np.float32(-SHARPNESS / max(squares.min(1).mean(), 1e-12))
-            )
-        else:
-            weights = np.eye(squares.shape[1], dtype=np.float32)[states]
-        counts = np.array([weights[rows].sum(0) for rows in members], float) + 1e-6
-        means = np.array([weights[rows].T @ points[rows] for rows in members]) / counts[..., None]
-        spread = np.vstack(
-            [
-                points[r] - weights[r] @ m.astype(np.float32)
-                for r, m in zip(members, means, strict=True)
-            ]
-        )
-        scatter = (spread.T @ spread).astype(float) / len(points) + 1e-12 * np.eye(n_axes)
-        overall, shifts, trusted = _shifts(means, counts, scatter, metric)
-        for rows, shift in zip(members, shifts.astype(np.float32), strict=True):
-            aligned[rows] = points[rows] - weights[rows] @ shift
-        variances, axes = np.linalg.eigh(
-            (overall.T * (counts * trusted).sum(1)) @ overall / len(points)
-        )
-        metric = axes / np.sqrt(1 + DISCOUNT * np.maximum(variances, 0) / np.trace(scatter))
-    return groups.combine(states, np.where(trusted[batch, states], 0, batch + 1))
+    for n_states in np.append(coarse, np.full(FINE_ROUNDS - 1, most)):
+        distances = _cluster(aligned @ metric.astype(points.dtype), round(n_states), rng)
+        weights = soft_clusters(distances, SHARPNESS)
+        strata = Strata.of(points, weights, batches)
+        moves = _moves(strata, metric)
+        for rows, shifts in zip(batches, moves.of_strata.astype(points.dtype), strict=True):
+            aligned[rows] = points[rows] - weights[rows] @ shifts
+        metric = _discounting(strata, moves, len(points))
+
+    # The last round's clusters are hard.
+    distances = _cluster(aligned @ metric.astype(points.dtype), most, rng)
+    states = distances.argmin(1)
+    weights = np.eye(distances.shape[1], dtype=points.dtype)[states]
+    matched = _moves(Strata.of(points, weights, batches), metric).matched
+    return groups.combine(states, np.where(matched[batch, states], 0, batch + 1))

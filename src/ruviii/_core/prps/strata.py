@@ -1,4 +1,11 @@
-"""Pseudo-replicates of pseudo-samples (the paper's section 4), as codes for each observation."""
+"""Pseudo-replicates of pseudo-samples (the paper's section 4), as codes for each observation.
+
+A stratum holds the observations of one biology in one level of an unwanted variable. It is split at
+random into pseudo-samples, and those of one biology form a set. A level's effect can be learned
+only if a chain of sets links it to the other levels.
+
+Every array has one entry to an observation, with -1 for "in no group".
+"""
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +18,7 @@ PARTS = 3
 
 
 def _split(strata: np.ndarray, size: int | None, most: int, rng: np.random.Generator) -> np.ndarray:
-    """Split each stratum at random into pseudo-samples of `size` or more, and about `most` in all."""
+    """Split each stratum at random into pseudo-samples of `size` or more, about `most` in all."""
     counts = groups.sizes(strata)
     if size is None or not len(counts):
         return strata
@@ -23,10 +30,11 @@ def _split(strata: np.ndarray, size: int | None, most: int, rng: np.random.Gener
 
 
 def linking_strata(biology: np.ndarray, levels: np.ndarray, min_size: int) -> np.ndarray:
-    """Return the strata (biology × level) that are large enough, and whose biology has another."""
+    """Return the strata that are large enough, and whose biology has another."""
     strata = groups.drop_small(groups.combine(biology, levels), min_size)
-    shared = np.append(groups.drop_small(biology[groups.first_rows(strata)], 2) >= 0, False)
-    return groups.renumber(np.where(shared[strata], strata, -1))
+    stratum_biology = biology[groups.first_rows(strata)]
+    has_partner = groups.sizes(stratum_biology)[stratum_biology] > 1
+    return groups.renumber(np.where(np.append(has_partner, False)[strata], strata, -1))
 
 
 def across_levels(
@@ -49,7 +57,7 @@ def ends_of_strata(
     min_size: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return strata for a continuous variable, and each observation's end of it: 0, 1, or -1 for neither.
+    """Return strata for a quantity, and each observation's end: 0 low, 1 high, or -1 neither.
 
     A stratum lies within one batch where the numbers allow. The rest of its biology is pooled.
     """
@@ -61,14 +69,17 @@ def ends_of_strata(
         rows = rows[np.lexsort((rng.random(len(rows)), values[rows]))]
         count = max(min_size, len(rows) // PARTS)
         if 2 * count <= len(rows) and values[rows[0]] < values[rows[-1]]:
-            ends[rows[:count]], ends[rows[-count:]] = 0, 1
+            ends[rows[:count]] = 0
+            ends[rows[-count:]] = 1
     return strata, ends
 
 
 def _outside_the_largest(incidence: sparse.csr_array) -> np.ndarray:
     component = connected_components(incidence @ incidence.T, directed=False)[1]
     counts = np.bincount(component)
-    return (component != counts.argmax()) | (counts.max() == 1 < len(component))
+    if counts.max() == 1 and len(component) > 1:  # no two levels are linked
+        return np.ones(len(component), bool)
+    return component != counts.argmax()
 
 
 def unlinked_levels(
@@ -83,8 +94,5 @@ def unlinked_levels(
     if condition is not None:
         shared = groups.indicator(levels).T @ groups.indicator(condition)
         family = connected_components(shared @ shared.T, directed=False)[1]
-    return np.sort(
-        np.concatenate(
-            [own[_outside_the_largest(incidence[own])] for own in groups.members(family)]
-        )
-    )
+    unlinked = [own[_outside_the_largest(incidence[own])] for own in groups.members(family)]
+    return np.sort(np.concatenate(unlinked))

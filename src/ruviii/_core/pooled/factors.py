@@ -1,0 +1,83 @@
+"""The unwanted factors of a pooled model: α̂ = U_k'R, with U the left singular vectors of R.
+
+R is pseudo-samples × genes, and α̂ is k × genes. As in `fit/w_hat.py`, α̂_c' = QT on the controls.
+The shifts are fitted in the coordinates Z = Y_c Q, whose first columns serve every smaller k.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import linalg
+from ..fit import w_hat
+
+# An eigenvalue of a Gram matrix below this share of the first is rounding.
+LEAST_EIGENVALUE = 1e-10
+
+
+def small_gram(values: np.ndarray) -> np.ndarray:
+    """Return the smaller of the two Gram matrices, which have the same nonzero eigenvalues."""
+    n_rows, n_columns = values.shape
+    return values @ values.T if n_rows <= n_columns else values.T @ values
+
+
+def numerical_rank(eigenvalues: np.ndarray) -> int:
+    return linalg.leading(eigenvalues > LEAST_EIGENVALUE * eigenvalues[0])
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    alpha: np.ndarray  # the leading factors × genes
+    singular_values: np.ndarray  # all of them, from the largest
+
+
+def decompose(r: np.ndarray, genes: np.ndarray, most: int) -> Spectrum:
+    """Return up to `most` rows of α̂ for all genes, with U taken from a mask of them."""
+    marked = r if genes.all() else r[:, genes]
+    ascending, vectors = np.linalg.eigh(small_gram(marked))
+    eigenvalues = np.maximum(ascending[::-1], 0)
+    k = min(most, numerical_rank(eigenvalues))
+    u = np.ascontiguousarray(vectors[:, ::-1][:, :k])
+    if len(u) != len(r):  # those were the right singular vectors
+        u = marked @ (u / np.sqrt(eigenvalues[:k]))
+    alpha = u.T @ r
+    return Spectrum(alpha * linalg.signs(alpha)[:, None], np.sqrt(eigenvalues))
+
+
+@dataclass(frozen=True)
+class Factors:
+    alpha: np.ndarray  # k × genes
+    controls: np.ndarray
+    q: np.ndarray  # controls × k
+    t: np.ndarray  # k × k
+
+    @classmethod
+    def of(cls, alpha: np.ndarray, controls: np.ndarray) -> "Factors":
+        """Keep as many leading factors as the controls can tell apart."""
+        q, t = w_hat.control_basis(alpha, controls)
+        return cls(alpha[: len(t)], controls, q, t)
+
+    @property
+    def k(self) -> int:
+        return len(self.t)
+
+    def first(self, k: int) -> "Factors":
+        return Factors(self.alpha[:k], self.controls, self.q[:, :k], self.t[:k, :k])
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        """Turn rows × genes into rows × k: their Z."""
+        # Padding Q with zeros is cheaper than cutting the controls out of the values.
+        padded = np.zeros((len(self.controls), self.k))
+        padded[self.controls] = self.q
+        return values @ padded
+
+    def to_genes(self) -> np.ndarray:
+        """Return the k × genes matrix that turns Z into Ŵα̂."""
+        return np.linalg.solve(self.t.T, self.alpha)
+
+    def profile(self, zz: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the k-profile from Z'Z, with the columns that only a fit can fill left blank."""
+        profile = {"k": np.arange(1, self.k + 1), "norm": w_hat.k_profile(zz, self.t, self.alpha)}
+        for name in ("eigenvalue", "heldout_error", "shuffled_eigenvalue"):
+            profile[name] = np.full(self.k, np.nan)
+        return profile

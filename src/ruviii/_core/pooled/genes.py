@@ -1,0 +1,80 @@
+"""The role of each gene in a pooled model, and the pass that finds which genes have gaps.
+
+A batch may never have measured a gene: it holds only NaN there, or the zeros of an outer join. Such
+a gene is adjusted, but says nothing of the factors or the states. Masks have one entry to a gene.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._blocks import Matrix, require_memory
+from ..._messages import logger
+from .. import groups, holes
+from ..scale import warn_of_counts
+from ..survey import Survey, survey
+from .design import PooledDesign
+
+# The means, their deviations and a working copy are held at once.
+COPIES_OF_MEANS = 3
+
+
+@dataclass(frozen=True)
+class GeneRoles:
+    controls: np.ndarray  # Ŵ is measured on these
+    matching: np.ndarray  # these decide the factors, and each cell's state
+    known: np.ndarray  # the model has seen these; all others stay as they are
+    gaps: np.ndarray  # some batch never measured these
+
+    @classmethod
+    def of(cls, controls: np.ndarray, matching: np.ndarray) -> "GeneRoles":
+        return cls(controls, matching, np.ones_like(controls), np.zeros_like(controls))
+
+    def with_gaps(self, gaps: np.ndarray) -> "GeneRoles":
+        """Take the genes with gaps out of each role, unless that leaves the role empty."""
+
+        def without_gaps(mask: np.ndarray) -> np.ndarray:
+            left = mask & ~gaps
+            return left if left.any() else mask
+
+        controls = without_gaps(self.controls)
+        return replace(self, controls=controls, matching=without_gaps(self.matching), gaps=gaps)
+
+    def ranks(self, k: int) -> np.ndarray:
+        """Return how many factors adjust each gene, or -1 if they do so in only some batches."""
+        return np.where(self.known, np.where(self.gaps, -1, k), 0)
+
+
+@dataclass(frozen=True)
+class SampleMeans:
+    values: np.ndarray  # pseudo-samples × genes, with the gaps filled
+    gaps: np.ndarray
+    survey: Survey
+
+
+def sample_means(matrix: Matrix, design: PooledDesign) -> SampleMeans:
+    """Average each pseudo-sample, in one pass."""
+    shape = (COPIES_OF_MEANS * len(design.sizes), matrix.shape[1])
+    way_out = "Use fewer genes, or coarser batches or labels."
+    require_memory(shape, np.dtype(float).itemsize, "The table of strata", way_out)
+    first_pass = survey(matrix, design.membership)
+    warn_of_counts(first_pass.probes)
+
+    batch = design.stratum_batch
+    of_strata = first_pass.averages[: design.n_strata]
+    padded = holes.unmeasured(
+        of_strata, design.sizes[: design.n_strata], design.stratum_state, batch
+    )
+    if padded.any():
+        logger.warning(
+            "%s They are adjusted among the other batches alone, and left out of the PCs.",
+            holes.describe(padded),
+        )
+        of_strata[padded[batch]] = np.nan
+    gaps = padded.sum(0) > 0
+    if not first_pass.complete:
+        n_measured = groups.indicator(batch).T @ ~np.isnan(of_strata)
+        gaps |= ~n_measured[np.unique(batch)].all(0)
+    if gaps.all():  # then no gene is better than another
+        gaps = np.zeros_like(gaps)
+    return SampleMeans(design.fill_gaps(first_pass.averages), gaps, first_pass)

@@ -1,0 +1,245 @@
+"""The pooled model: a cell = its state's centre + a shift for its state and batch + noise.
+
+The shifts lie in the span of k factors α̂, so the result has the paper's form Y − Ŵα̂. Fitting the
+model and mapping new batches onto it take the same steps:
+
+1. Give the anchors their states: from `pp.prps` in a fit, and from `assignment.py` in a mapping.
+2. Average the strata (`design.py`), and set aside the genes with gaps (`genes.py`).
+3. Take the strata's deviations from their states' centres. A fit estimates those centres.
+4. Learn factors from the deviations (`factors.py`), if they exceed noise (`rank.py`).
+5. Fit the shifts (`shifts.py`), and blend them for each cell (`membership.py`).
+
+Y is observations × genes, Ŵ is observations × k, α̂ is k × genes, and centres are states × genes.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._blocks import Matrix
+from ..._messages import Argument, Cure, Fact, InputError, logger
+from .. import groups
+from ..fit import w_hat
+from ..fit.estimator import Fit, K, States
+from ..survey import survey
+from . import membership, rank
+from .assignment import assign
+from .design import PooledDesign
+from .factors import Factors, decompose
+from .genes import GeneRoles, SampleMeans, sample_means
+from .membership import Placement
+from .shifts import fit_shifts
+from .study import Roles, Study
+
+# A difference below this share of the values that it was computed from is rounding.
+ROUNDING = 1e-9
+# A new batch makes the whole move alone, so its strata are followed more closely than in a fit:
+# they are shrunk less,
+MAPPED_PRIOR_SIZE = 1.0
+# and their cells blend fewer states.
+MAPPED_SOFTNESS = 3.0
+
+
+@dataclass(frozen=True)
+class PooledModel:
+    alpha: np.ndarray
+    mean: np.ndarray  # of each gene
+    states: States
+    genes: GeneRoles
+    roles: Roles
+
+    @classmethod
+    def fit(
+        cls,
+        matrix: Matrix,
+        study: Study,
+        kinds: np.ndarray,
+        *,
+        genes: GeneRoles,
+        roles: Roles,
+        k: K,
+        max_k: int,
+        rng: np.random.Generator,
+    ) -> Fit:
+        """Learn the model from observations whose `kinds` are known, and estimate their Ŵ."""
+        design = PooledDesign(study, study.states_from(kinds))
+        if not design.freedom:
+            raise InputError(
+                Fact(
+                    "No set of ", Argument("prps"), " holds two batches among these observations."
+                ),
+                Cure("Run `ruv.pp.prps` again."),
+            )
+        means = sample_means(matrix, design)
+        genes = genes.with_gaps(means.gaps)
+        learned = _learn_factors(matrix, design, means, genes, k, max_k, rng)
+        factors = learned.factors
+        shifts = fit_shifts(design, learned.deviations, centres_known=False)
+
+        # A state's mean holds the shifts of the batches that it comes from.
+        to_genes = factors.to_genes()
+        mean_shifts = design.state_means(shifts.overall[design.stratum_batch])
+        centres = design.state_means(means.values) - mean_shifts @ to_genes
+        states = States(centres, design.state_sizes, design.state_conditions, genes.matching)
+
+        mean = means.survey.mean
+        z = np.empty((matrix.shape[0], 0))
+        if factors.k:
+            placement = Placement.of(matrix, states, mean)
+            z = membership.blended_shifts(design, placement, shifts, factors)
+            if (study.batch < 0).any():
+                own_z = membership.project(matrix, genes.controls, mean, factors.q)
+                z[study.batch < 0] = membership.shifts_without_a_batch(
+                    design, placement, shifts, own_z, factors.coordinates(centres - mean)
+                )
+            # Each gene keeps its mean. The centres move with the cells.
+            mean_z = z.mean(0)
+            z -= mean_z
+            states = replace(states, centres=centres + mean_z @ to_genes)
+        model = cls(factors.alpha, mean, states, genes, roles)
+        return model._as_fit(z, factors, learned.profile, means)
+
+    def on_genes(self, source: np.ndarray) -> "PooledModel":
+        """Return the model for other genes, given each one's position among ours, or -1."""
+        known = source >= 0
+        matching = known & self.genes.matching[source]
+        if not matching.any():
+            raise InputError(
+                "`adata` has none of the genes that the reference was matched on.",
+                Cure("Keep more genes."),
+            )
+        controls = known & self.genes.controls[source]
+        centres = np.where(known, self.states.centres[:, source], 0)
+        return replace(
+            self,
+            alpha=np.where(known, self.alpha[:, source], 0),
+            mean=np.where(known, self.mean[source], 0),
+            states=replace(self.states, centres=centres, genes=matching),
+            genes=replace(GeneRoles.of(controls, matching), known=known),
+        )
+
+    def map(self, matrix: Matrix, study: Study, *, max_k: int, rng: np.random.Generator) -> Fit:
+        """Estimate Ŵ for new batches. α̂ is the model's, and then factors for what is new."""
+        placement = Placement.of(matrix, self.states, self.mean)
+        if not np.isfinite(placement.points).all():
+            survey(matrix)  # which raises an error that says what is wrong
+        assigned = assign(study, placement, self.states)
+        design = PooledDesign(study, study.states_from(assigned))
+        # The design numbers only the states that the new cells have.
+        own_states = assigned[groups.first_rows(design.state)]
+        placement = replace(placement, centres=placement.centres[own_states])
+
+        means = sample_means(matrix, design)
+        genes = self.genes.with_gaps(means.gaps)
+        factors = Factors.of(self.alpha, genes.controls)
+        if factors.k < len(self.alpha):  # too few controls are left without those that have gaps
+            factors = Factors.of(self.alpha, self.genes.controls)
+        deviations, precision = self._deviations(design, means, own_states)
+        r = deviations * np.sqrt(precision)[:, None]
+
+        noise = rank.split_spectra(matrix, genes.matching, design, rng)
+        if rank.exceeds_noise(rank.singular_values(r[:, genes.matching]), noise):
+            factors = _with_new_factors(factors, r, genes, max(max_k, len(study.levels)))
+            shifts = fit_shifts(
+                design,
+                factors.coordinates(deviations),
+                centres_known=True,
+                prior_size=MAPPED_PRIOR_SIZE,
+            )
+            z = membership.blended_shifts(design, placement, shifts, factors, MAPPED_SOFTNESS)
+        else:
+            logger.warning(
+                "The new data doesn't differ from the reference beyond chance, so it is unchanged."
+            )
+            z = np.zeros((matrix.shape[0], factors.k))
+        extended = replace(self, alpha=factors.alpha, genes=genes)
+        return extended._as_fit(z, factors, factors.profile(z.T @ z), means)
+
+    def _deviations(
+        self, design: PooledDesign, means: SampleMeans, own_states: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the deviations of new pseudo-samples, and the precision of each.
+
+        A stratum is compared with the model's centre, and a half with the other half.
+        """
+        strata = slice(design.n_strata)
+        targets = own_states[design.stratum_state]
+        deviations = design.deviations(means.values)
+        deviations[strata] = means.values[strata] - self.states.centres[targets]
+        never_measured = means.survey.n_missing == len(design.state)
+        deviations[:, never_measured | ~self.genes.known] = 0
+        precision = design.sizes.copy()
+        precision[strata] = 1 / (1 / design.sizes[strata] + 1 / self.states.sizes[targets])
+        return deviations, precision
+
+    def _as_fit(
+        self, z: np.ndarray, factors: Factors, profile: dict[str, np.ndarray], means: SampleMeans
+    ) -> Fit:
+        return Fit(
+            w=w_hat.w_from_z(z, factors.t, factors.k, overwrite=True),
+            alpha=self.alpha,
+            mean=self.mean,
+            controls=factors.controls,
+            t=factors.t,
+            gene_ranks=self.genes.ranks(factors.k),
+            profile=profile,
+            probes=means.survey.probes,
+            complete=True,
+            states=self.states,
+        )
+
+
+@dataclass(frozen=True)
+class _Learned:
+    factors: Factors  # at the chosen k
+    deviations: np.ndarray  # pseudo-samples × k, in the factors' coordinates
+    profile: dict[str, np.ndarray]  # up to the largest k that was tried
+
+
+def _largest_k(k: K, max_k: int, freedom: int) -> int:
+    if k == "max":
+        return freedom
+    if isinstance(k, int):
+        return min(max(k, max_k), freedom)
+    return min(max_k, freedom)
+
+
+def _learn_factors(
+    matrix: Matrix,
+    design: PooledDesign,
+    means: SampleMeans,
+    genes: GeneRoles,
+    k: K,
+    max_k: int,
+    rng: np.random.Generator,
+) -> _Learned:
+    """Estimate α̂ from the differences between the strata of each state, and choose k."""
+    r = design.contrasts(means.values)
+    largest_difference = np.maximum(r.max(0), -r.min(0))
+    r[:, largest_difference <= ROUNDING * np.abs(means.survey.mean)] = 0
+    spectrum = decompose(r, genes.matching, _largest_k(k, max_k, design.freedom))
+    del r  # it is as large as the means
+    observed = spectrum.singular_values[: design.freedom]
+    factors = Factors.of(spectrum.alpha, genes.controls)
+
+    deviations = design.deviations(factors.coordinates(means.values))
+    profile = factors.profile((deviations.T * design.sizes) @ deviations)
+    profile["eigenvalue"] = observed[: factors.k] ** 2
+    if k == "auto":
+        noise = rank.shuffled_spectra(matrix, genes.matching, design, rng)
+        profile["shuffled_eigenvalue"][: noise.shape[1]] = (noise**2).mean(0)[: factors.k]
+        chosen = rank.auto_k(observed, noise, factors.k)
+    elif isinstance(k, int):
+        chosen = rank.given_k(k, factors.k, int(genes.controls.sum()), int(design.sizes.sum()))
+    else:
+        chosen = factors.k
+    return _Learned(factors.first(chosen), deviations[:, :chosen], profile)
+
+
+def _with_new_factors(factors: Factors, r: np.ndarray, genes: GeneRoles, most: int) -> Factors:
+    """Append up to `most` factors for the part of R that the known ones leave."""
+    unexplained = r - factors.coordinates(r) @ factors.to_genes()
+    if np.abs(unexplained[:, genes.matching]).max() <= ROUNDING * np.abs(r).max():
+        return factors
+    new = decompose(unexplained, genes.matching, most).alpha
+    return Factors.of(np.vstack([factors.alpha, new]), factors.controls)
