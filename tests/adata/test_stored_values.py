@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
 from ruviii._adata.arguments.values import read_matrix
-from ruviii._adata.stored import chosen_controls, fingerprint, reading, stamps
+from ruviii._adata.stored import chosen_controls, fingerprint, fits, reading, stamps
 
 
 @cache
@@ -156,3 +156,50 @@ def test_the_original_values_are_those_before_any_drift(drift_removed):
     adata = fitted(adata, layer=layer)
     original = reading.read_original(adata, *reading.read_fit_and_matrix(adata, "ruviii"))
     assert_equal(original.scattered(np.arange(48), np.arange(120)), adata.layers["logs"])
+
+
+def test_a_change_too_slight_for_the_stamps_is_noticed():
+    adata = fitted()
+    adata.X = adata.X * (1 + 1e-5)
+    with pytest.raises(ruv.InputError, match="no longer belongs"):
+        ruv.get.adjusted(adata)
+
+
+def test_the_stamps_notice_a_tenth_of_the_rows_rescaled():
+    adata = fitted()
+    adata.uns["ruviii"]["fingerprint"] = np.empty((0, 3))  # as in a subset that has none of it
+    adata.X[:5] *= 2
+    with pytest.raises(ruv.InputError, match="5 of 48 checked values have changed"):
+        ruv.get.adjusted(adata)
+
+
+def test_a_gene_with_no_values_has_no_factors():
+    adata = study()
+    adata.X[:, -1] = np.nan
+    with quiet():
+        adata = fitted(adata)
+    assert list(adata.var["ruviii_status"]) == [*["full"] * 119, "none"]
+    assert list(reading.read_fit(adata, "ruviii").gene_ranks) == [*[3] * 119, 0]
+
+
+def test_only_the_marked_genes_are_stored_as_matching():
+    adata = shifted(120, 30)
+    marked = np.arange(30) < 20
+    adata.var["highly_variable"] = marked
+    ruv.pp.recipe_single_cell(adata, "batch", cell_type="type", k=2, n_comps=2)
+    states, _ = reading.read_states(adata, reading.read_fit(adata, "ruviii"))
+    assert_equal(states.genes, marked)
+
+
+def test_a_plain_list_of_controls_keeps_no_earlier_scores():
+    adata = study()
+    ruv.pp.negative_controls(adata, unwanted="batch", biology="group", n_hidden=0)
+    ruv.pp.negative_controls(adata, genes="control")
+    assert list(adata.var.filter(like="negative_control")) == ["negative_control"]
+
+
+def test_a_recipes_parameters_replace_those_of_its_fit():
+    adata = fitted(max_k=9)
+    fits.note_params(adata, "ruviii", {"k": "auto"})
+    params = reading.read_fit(adata, "ruviii").params
+    assert (params["k"], params["max_k"]) == ("auto", 9)
