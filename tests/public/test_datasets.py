@@ -1,15 +1,18 @@
 """Simulated, bundled and downloaded data."""
 
 import hashlib
+import os
 import shutil
+import stat
 import sys
 import threading
+import warnings
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
-from types import SimpleNamespace
 
 import anndata as ad
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import DATA, contents
 from numpy.testing import assert_allclose, assert_equal
@@ -34,16 +37,16 @@ def test_bladder():
     assert adata.obs["status"].value_counts().to_dict() == {"Cancer": 40, "Biopsy": 9, "Normal": 8}
     assert list(adata.obs["batch"].value_counts().sort_index()) == [11, 18, 4, 5, 19]
     assert adata.var["affx"].sum() == 68
-    assert_allclose(
-        [adata.X.min(), adata.X.max()], [2.769673, 14.026953], atol=1e-6
-    )  # as R prints them
+    range_in_r = [2.769673, 14.026953]
+    assert_allclose([adata.X.min(), adata.X.max()], range_in_r, atol=1e-6)
 
 
 @pytest.mark.parametrize(
     ("name", "file"), [("lung", "lung"), ("mixology", "mixology_cells"), ("crosslab", "crosslab")]
 )
 def test_loaders_equal_independent_conversions(name, file, real_data, tmp_path):
-    ours, theirs = getattr(ruv.datasets, name)(), ad.read_h5ad(real_data / f"{file}.h5ad")
+    ours = getattr(ruv.datasets, name)()
+    theirs = ad.read_h5ad(real_data / f"{file}.h5ad")
     assert ours.shape == theirs.shape
     theirs = theirs[ours.obs_names, ours.var_names]
     assert_allclose(ours.to_df(), theirs.to_df())
@@ -53,39 +56,63 @@ def test_loaders_equal_independent_conversions(name, file, real_data, tmp_path):
     ours.write_h5ad(tmp_path / "saved.h5ad")
 
 
-class Busy(SimpleHTTPRequestHandler):
-    refusals = 0
+@pytest.mark.filterwarnings("ignore:Unknown extension")  # from the reference's own read
+def test_gastric_equals_its_sheets_and_gives_no_warning(real_data):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        adata = ruv.datasets.gastric()
+    sheets = pd.read_excel(real_data / "tables" / "GastricCancer_NMR.xlsx", sheet_name=None)
+    runs = sheets["Data"].dropna(how="all").set_index("SampleID")
+    assert adata.shape == (140, 149)
+    assert_equal(adata.X, runs.loc[adata.obs_names, adata.var_names].to_numpy(float))
+    assert list(adata.obs["order"]) == list(runs["Idx"])
+    assert list(adata.obs["group"].astype(object).fillna("QC")) == list(runs["Class"])
+    assert list(adata.var["label"]) == list(sheets["Peak"]["Label"])
+
+
+HANG_UP = "hang up"
+
+
+class Handler(SimpleHTTPRequestHandler):
+    """Gives each of the server's `failures` in turn, and then the file."""
 
     def do_GET(self):
-        if Busy.refusals:
-            Busy.refusals -= 1
-            return self.send_error(503)
-        return super().do_GET()
+        self.server.n_requests += 1
+        if not self.server.failures:
+            super().do_GET()
+            return
+        failure = self.server.failures.pop(0)
+        if failure != HANG_UP:
+            self.send_error(failure)
 
 
 @pytest.fixture
-def served_brain(tmp_path, monkeypatch):
+def server(tmp_path, monkeypatch):
     """Serve a small brain file on loopback, in place of the published one."""
-    (tmp_path / "site").mkdir()
-    content = shutil.copy(DATA / "small_brain.rda", tmp_path / "site" / "brain.rda").read_bytes()
-    server = HTTPServer(("127.0.0.1", 0), partial(Busy, directory=tmp_path / "site"))
+    site = tmp_path / "site"
+    site.mkdir()
+    server = HTTPServer(("127.0.0.1", 0), partial(Handler, directory=site))
+    server.failures = []
+    server.n_requests = 0
+    server.published = shutil.copy(DATA / "small_brain.rda", site / "brain.rda")
+    server.cached = tmp_path / "cache" / "brain.rda"
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-    blob = hashlib.sha1(f"blob {len(content)}\0".encode() + content).hexdigest()
+
+    content = server.published.read_bytes()
     source = {
         "method": "git-blob",
-        "checksum": blob,
+        "checksum": hashlib.sha1(f"blob {len(content)}\0".encode() + content).hexdigest(),
         "url": f"http://127.0.0.1:{server.server_port}/brain.rda",
     }
     monkeypatch.setitem(_download.sources(), "brain.rda", source)
-    monkeypatch.setenv("RUVIII_DATA", str(tmp_path / "cache"))
-    monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda _: None))
-    yield tmp_path / "site" / "brain.rda", tmp_path / "cache" / "brain.rda"
+    monkeypatch.setenv("RUVIII_DATA", str(server.cached.parent))
+    monkeypatch.setattr(_download, "RETRY_WAITS_SECONDS", (0, 0, 0))
+    yield server
     server.shutdown()
     server.server_close()
 
 
-def test_brain_downloads_once(served_brain):
-    published, cached = served_brain
+def test_brain_downloads_once(server):
     adata = ruv.datasets.brain()
     assert (adata.shape, adata["array2.CEL", "1003_at"].X.item()) == ((24, 60), 12.5)
     assert adata.obs.nunique().to_dict() == {
@@ -98,26 +125,22 @@ def test_brain_downloads_once(served_brain):
     }
     assert adata.var[["spike_in", "housekeeping", "xy"]].sum().tolist() == [20, 20, 10]
     assert adata.var["symbol"].isna().sum() == 1
-    published.unlink()
     assert_equal(contents(ruv.datasets.brain()), contents(adata))
-    cached.write_bytes(b"damaged")
+    assert server.n_requests == 1
+    server.cached.write_bytes(b"damaged")
     with pytest.raises(OSError, match=r"fails its checksum\. Delete it"):
         ruv.datasets.brain()
 
 
-def test_a_bad_or_failed_download_says_what_to_put_where(served_brain):
-    published, cached = served_brain
-    for damage in (lambda: published.write_bytes(b"other"), published.unlink):
-        damage()
-        with pytest.raises(
-            OSError, match=r"Get http://127.0.0.1.*brain.rda by other means"
-        ) as caught:
-            ruv.datasets.brain()
-        assert str(cached) in str(caught.value)
-        assert not cached.exists()
+def test_a_wrong_file_is_not_kept_and_the_error_says_what_to_put_where(server):
+    server.published.write_bytes(b"other")
+    with pytest.raises(OSError, match=r"Get http://127.0.0.1.*brain.rda by other means") as caught:
+        ruv.datasets.brain()
+    assert str(server.cached) in str(caught.value)
+    assert not list(server.cached.parent.iterdir())
 
 
-def test_the_brain_analysis_draws_its_figures(served_brain, tmp_path):
+def test_the_brain_analysis_draws_its_figures(server, tmp_path):
     import paper_brain
 
     counts = paper_brain.analyse(ruv.datasets.brain(), 2, tmp_path)
@@ -133,14 +156,43 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
         ruv.datasets.crosslab()
 
 
-def test_a_busy_server_is_tried_again(served_brain, monkeypatch):
-    monkeypatch.setattr(Busy, "refusals", 2)
-    assert ruv.datasets.brain().shape == (24, 60)
+@pytest.mark.parametrize("failures", [[503, 503], [429, 500, 502], [HANG_UP]])
+def test_a_busy_server_is_tried_again(server, failures):
+    server.failures = list(failures)
+    assert _download.fetch("brain.rda").read_bytes() == server.published.read_bytes()
+    assert server.n_requests == len(failures) + 1
 
 
-def test_an_unwritable_cache_is_named_before_the_download(served_brain, monkeypatch):
-    monkeypatch.setattr(Busy, "refusals", 1)
-    monkeypatch.setenv("RUVIII_DATA", str(served_brain[0] / "inside a file"))
+def test_a_server_that_stays_busy_is_given_up(server):
+    server.failures = [503] * 10
+    with pytest.raises(OSError, match=r"503.*by other means"):
+        ruv.datasets.brain()
+    assert server.n_requests == 4
+
+
+@pytest.mark.parametrize("status", [401, 403, 404, 410, 501])
+def test_a_lasting_refusal_is_not_tried_again(server, status):
+    server.failures = [status]
+    with pytest.raises(OSError, match=rf"\({status} .*by other means"):
+        ruv.datasets.brain()
+    assert server.n_requests == 1
+    assert not server.cached.exists()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes are POSIX's")
+@pytest.mark.parametrize(("umask", "mode"), [(0o002, 0o664), (0o027, 0o640)])
+def test_a_download_gets_the_mode_that_the_umask_allows(server, umask, mode):
+    earlier = os.umask(umask)
+    try:
+        path = _download.fetch("brain.rda")
+    finally:
+        os.umask(earlier)
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_an_unwritable_cache_is_named_before_the_download(server, monkeypatch):
+    monkeypatch.setenv("RUVIII_DATA", str(server.published / "inside a file"))
     with pytest.raises(OSError, match="Set RUVIII_DATA"):
         ruv.datasets.brain()
-    assert Busy.refusals == 1
+    assert server.n_requests == 0

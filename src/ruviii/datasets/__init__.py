@@ -1,4 +1,4 @@
-"""Example data. All but `bladder` and `simulate` download once, into the folder ``RUVIII_DATA``."""
+"""Example data. All but `bladder` and `simulate` download once, into ``RUVIII_DATA``."""
 
 from ._bladder import bladder
 from ._published import brain, crosslab, gastric, housekeeping, lung, mixology

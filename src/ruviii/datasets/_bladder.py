@@ -23,10 +23,10 @@ def bladder() -> AnnData:
     (57, 22283)
     """
     with files(__package__).joinpath("bladder.npz").open("rb") as file, np.load(file) as data:
-        obs = {name: pd.Categorical(data[name].tolist()) for name in ("batch", "status", "outcome")}
+        values = data["values"].astype(float)
+        obs = pd.DataFrame(index=data["samples"].tolist())
+        for name in ("batch", "status", "outcome"):
+            obs[name] = pd.Categorical(data[name].tolist())
         probes = pd.Index(data["probes"].tolist())
-        return AnnData(
-            data["values"].astype(float),
-            obs=pd.DataFrame(obs, index=data["samples"].tolist()),
-            var=pd.DataFrame({"affx": probes.str.startswith("AFFX")}, index=probes),
-        )
+    var = pd.DataFrame({"affx": probes.str.startswith("AFFX")}, index=probes)
+    return AnnData(values, obs=obs, var=var)

@@ -1,5 +1,8 @@
 """Loaders of published studies. Their labels are their authors'."""
 
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -8,10 +11,9 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._messages import Argument, Cure, Fact, InputError, optional_import
-from .._tables import read_table
 from ._download import fetch
 
-MIXOLOGY_BATCHES = {
+PROTOCOL_OF_MIXOLOGY_BATCH = {
     "sc_celseq2": "CEL-seq2",
     "sc_dropseq": "Drop-seq",
     "sc_celseq2_5cl_p1": "CEL-seq2",
@@ -26,12 +28,23 @@ def _text(values: Any) -> list[str]:
 
 def _labels(table: pd.DataFrame, index: Any, **columns: str) -> pd.DataFrame:
     """Return some columns as categories, under new names."""
-    found = {
-        new: table[old].astype(object).map(str, na_action="ignore") for new, old in columns.items()
-    }
-    return pd.DataFrame(
-        {name: pd.Categorical(list(values)) for name, values in found.items()}, index=_text(index)
-    )
+    labels = {}
+    for new_name, old_name in columns.items():
+        texts = table[old_name].astype(object).map(str, na_action="ignore")
+        labels[new_name] = pd.Categorical(list(texts))
+    return pd.DataFrame(labels, index=_text(index))
+
+
+def _read_sheet(path: Path, name: str) -> pd.DataFrame:
+    """Read a sheet of a workbook whose stated size is right, without its empty rows."""
+    import openpyxl  # slow to import
+
+    with closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as workbook:
+        sheet = workbook[name]
+        # Stop at the last row. Excel's own settings follow it, and openpyxl warns about them.
+        with closing(sheet.iter_rows(values_only=True)) as all_rows:
+            header, *rows = islice(all_rows, sheet.max_row)
+    return pd.DataFrame(rows, columns=header).dropna(how="all")
 
 
 def _read_rda(name: str) -> dict[str, Any]:
@@ -46,8 +59,9 @@ def lung() -> AnnData:
     Returns
     -------
     AnnData
-        162 × 614 log2 counts, and ``layers["counts"]``. `obs` has ``sample``, which names the replicates,
-        ``cartridge`` and ``tissue``. `var` has ``probe_class``, ``housekeeping`` and ``endogenous``.
+        162 × 614 log2 counts, and ``layers["counts"]``. `obs` has ``sample``, which names the
+        replicates, ``cartridge`` and ``tissue``. `var` has ``probe_class``, ``housekeeping`` and
+        ``endogenous``.
 
     Examples
     --------
@@ -63,21 +77,20 @@ def lung() -> AnnData:
         cartridge="Cartridges",
         tissue="Tissues",
     )
-    obs["cartridge"] = obs["cartridge"].cat.reorder_categories(
-        sorted(obs["cartridge"].cat.categories, key=int)
-    )
+    cartridges = obs["cartridge"].cat
+    obs["cartridge"] = cartridges.reorder_categories(sorted(cartridges.categories, key=int))
     var = _labels(table, table["Name"], probe_class="Code.Class")
-    var["housekeeping"], var["endogenous"] = (
-        var["probe_class"] == kind for kind in ("Housekeeping", "Endogenous")
-    )
+    var["housekeeping"] = var["probe_class"] == "Housekeeping"
+    var["endogenous"] = var["probe_class"] == "Endogenous"
     counts = np.ascontiguousarray(table[obs.index].to_numpy().T)
     return AnnData(np.log2(counts), obs=obs, var=var, layers={"counts": counts})
 
 
 def mixology() -> AnnData:
-    """Load 1,021 cells of five lung cancer lines, from five batches (Tian et al. 2019; MIT licence).
+    """Load 1,021 cells of five lung cancer lines, from five batches.
 
-    Its authors called the lines from genotypes. Doublets, and genes absent from any batch, are left out.
+    The study is Tian et al. (2019), under the MIT licence. Its authors called the lines from
+    genotypes. Doublets, and genes absent from any batch, are left out.
 
     Returns
     -------
@@ -90,32 +103,33 @@ def mixology() -> AnnData:
     >>> ruv.datasets.mixology().shape
     (1021, 11533)
     """
-    counts, sheets = [], []
-    for batch, protocol in MIXOLOGY_BATCHES.items():
-        sheet = pd.read_csv(fetch(f"{batch}.metadata.csv.gz")).query("demuxlet_cls == 'SNG'")
-        counts.append(pd.read_csv(fetch(f"{batch}.count.csv.gz"))[sheet.index])
-        sheets.append(sheet.assign(batch=batch, protocol=protocol))
-    table, sheet = pd.concat(counts, axis=1, join="inner").sort_index(), pd.concat(sheets)
-    names = [f"{batch}:{cell}" for cell, batch in sheet["batch"].items()]
-    return AnnData(
-        sparse.csr_matrix(table.to_numpy(np.float32).T),
-        obs=_labels(
-            sheet, names, batch="batch", cell_type="cell_line_demuxlet", protocol="protocol"
-        ),
-        var=pd.DataFrame(index=_text(table.index)),
-    )
+    tables = []  # genes × cells
+    sheets = []
+    for batch, protocol in PROTOCOL_OF_MIXOLOGY_BATCH.items():
+        sheet = pd.read_csv(fetch(f"{batch}.metadata.csv.gz"))
+        singlets = sheet[sheet["demuxlet_cls"] == "SNG"]
+        table = pd.read_csv(fetch(f"{batch}.count.csv.gz"))
+        tables.append(table[singlets.index])
+        sheets.append(singlets.assign(batch=batch, protocol=protocol))
+    counts = pd.concat(tables, axis=1, join="inner").sort_index()
+    cells = pd.concat(sheets)
+    names = [f"{batch}:{cell}" for cell, batch in cells["batch"].items()]
+    obs = _labels(cells, names, batch="batch", cell_type="cell_line_demuxlet", protocol="protocol")
+    var = pd.DataFrame(index=_text(counts.index))
+    return AnnData(sparse.csr_matrix(counts.to_numpy(np.float32).T), obs=obs, var=var)
 
 
 def crosslab() -> AnnData:
-    """Load 208 proteomics runs from ten sites (Collins et al. 2017), from the R package RUVIIIC (MIT licence).
+    """Load 208 proteomics runs from ten sites (Collins et al. 2017).
 
-    It needs the ``datasets`` extra.
+    They come from the R package RUVIIIC, under the MIT licence. It needs the ``datasets`` extra.
 
     Returns
     -------
     AnnData
-        208 × 1,026 log2 intensities, 42% missing. `obs` has ``site``, ``mixture`` and the replicate ``pair``.
-        `var` flags each diluted ``standard``, and the ``complete_background`` peptides that serve as controls.
+        208 × 1,026 log2 intensities, 42% missing. `obs` has ``site``, ``mixture`` and the replicate
+        ``pair``. `var` flags each diluted ``standard``, and the ``complete_background`` peptides
+        that serve as controls.
 
     Examples
     --------
@@ -129,26 +143,31 @@ def crosslab() -> AnnData:
         values = np.ascontiguousarray(np.log2(peptides.to_numpy(float)))
     var = pd.DataFrame(index=_text(peptides.columns))
     var["standard"] = var.index.isin(_text(objects["sisPeptides"]))
-    var["complete_background"] = ~var["standard"] & ~np.isnan(values).any(0)
-    return AnnData(
-        values,
-        obs=_labels(table, table["filename"], site="site", mixture="mixture", pair="grouping"),
-        var=var,
-    )
+    has_gaps = np.isnan(values).any(axis=0)
+    var["complete_background"] = ~var["standard"] & ~has_gaps
+    obs = _labels(table, table["filename"], site="site", mixture="mixture", pair="grouping")
+    return AnnData(values, obs=obs, var=var)
+
+
+def _names_along(matrix: Any, axis: int, default: pd.Index) -> Any:
+    """Return the row or column names of an R matrix. One without names is read as a bare array."""
+    if hasattr(matrix, "dims") and matrix.dims[axis] in matrix.coords:
+        return matrix.coords[matrix.dims[axis]]
+    return default
 
 
 def brain() -> AnnData:
     """Load the paper's 84 brain arrays, from three labs (Vawter et al. 2004).
 
-    It needs the ``datasets`` extra. This loader is tested only on a small file of the same structure,
-    not on the published file.
+    It needs the ``datasets`` extra. This loader is tested only on a small file of the same
+    structure, not on the published file.
 
     Returns
     -------
     AnnData
-        84 × 12,600 log2 intensities. `obs` has ``patient``, ``sex``, ``region``, ``lab``, ``chip_version`` and
-        ``sample`` (patient × region). `var` has ``symbol``, ``chromosome`` and ``gene_type``, and the flags
-        ``housekeeping``, ``spike_in`` and ``xy``.
+        84 × 12,600 log2 intensities. `obs` has ``patient``, ``sex``, ``region``, ``lab``,
+        ``chip_version`` and ``sample`` (patient × region). `var` has ``symbol``, ``chromosome`` and
+        ``gene_type``, and the flags ``housekeeping``, ``spike_in`` and ``xy``.
 
     Examples
     --------
@@ -156,26 +175,25 @@ def brain() -> AnnData:
     >>> ruv.pp.ruviii(adata, controls="spike_in", replicates="sample", k=10)  # doctest: +SKIP
     """
     objects = _read_rda("brain.rda")
-    values, samples, genes = objects["Y.norm"], objects["sampleinfo"], objects["geneinfo"]
-    names = [table.index for table in (samples, genes)]
-    for axis, dimension in enumerate(getattr(values, "dims", ())):
-        if dimension in values.coords:
-            names[axis] = values.coords[dimension]
+    values = objects["Y.norm"]
+    samples = objects["sampleinfo"]
+    genes = objects["geneinfo"]
     obs = _labels(
         samples,
-        names[0],
+        _names_along(values, 0, samples.index),
         patient="patient",
         sex="gender",
         region="region",
         lab="lab",
         chip_version="chip.version",
     )
-    obs["sample"] = pd.Categorical(
-        [f"{a}, {b}" for a, b in zip(obs["patient"], obs["region"], strict=True)]
-    )
-    var = _labels(genes, names[1], symbol="sym", chromosome="chrom", gene_type="genetype")
-    for new, old in {"housekeeping": "hkctl", "spike_in": "spikectl", "xy": "pctl"}.items():
-        var[new] = genes[old].astype("boolean").to_numpy(bool, na_value=False)
+    pairs = zip(obs["patient"], obs["region"], strict=True)
+    obs["sample"] = pd.Categorical([f"{patient}, {region}" for patient, region in pairs])
+    gene_names = _names_along(values, 1, genes.index)
+    var = _labels(genes, gene_names, symbol="sym", chromosome="chrom", gene_type="genetype")
+    flag_columns = {"housekeeping": "hkctl", "spike_in": "spikectl", "xy": "pctl"}
+    for new_name, old_name in flag_columns.items():
+        var[new_name] = genes[old_name].astype("boolean").to_numpy(bool, na_value=False)
     return AnnData(np.array(values, float, order="C"), obs=obs, var=var)
 
 
@@ -202,7 +220,8 @@ def housekeeping(species: Literal["human", "mouse"] = "human") -> list[str]:
             Fact(Argument("species"), f" is {species!r}."), Cure('Give "human" or "mouse".')
         )
     table = pd.read_csv(fetch(f"Housekeeping_Genes{species.title()}.csv"), sep=";")
-    return sorted(set(_text(table.iloc[:, 1])))
+    symbols = table.iloc[:, 1]  # each file heads this column differently
+    return sorted(set(_text(symbols)))
 
 
 def gastric() -> AnnData:
@@ -213,8 +232,9 @@ def gastric() -> AnnData:
     Returns
     -------
     AnnData
-        140 × 149 concentrations, with NaN for missing values. `obs` has ``qc``, the ``group`` of each sample
-        (GC, BN or HE), and ``order``, the position in the table. `var` has each metabolite's ``label``.
+        140 × 149 concentrations, with NaN for missing values. `obs` has ``qc``, the ``group`` of
+        each sample (GC, BN or HE), and ``order``, the position in the table. `var` has each
+        metabolite's ``label``.
 
     Examples
     --------
@@ -222,18 +242,12 @@ def gastric() -> AnnData:
     17
     """
     path = fetch("GastricCancer_NMR.xlsx")
-    table = read_table(path, samples_in="rows", sheet="Data")
-    labels = pd.read_excel(path, "Peak", index_col="Name", engine="openpyxl")["Label"]
-    qc = table.obs["SampleType"] == "QC"
-    obs = pd.DataFrame(
-        {
-            "order": table.obs["Idx"],
-            "qc": qc,
-            "group": table.obs["Class"].cat.remove_categories("QC"),
-        }
-    )
-    return AnnData(
-        table.X,
-        obs=obs,
-        var=pd.DataFrame({"label": _text(labels[table.var_names])}, table.var_names),
-    )
+    runs = _read_sheet(path, "Data")
+    peaks = _read_sheet(path, "Peak")
+    obs = pd.DataFrame(index=pd.Index(_text(runs["SampleID"]), name="SampleID"))
+    obs["order"] = runs["Idx"].to_numpy(np.int64)
+    obs["qc"] = (runs["SampleType"] == "QC").to_numpy()
+    obs["group"] = pd.Categorical(_text(runs["Class"])).remove_categories("QC")
+    var = pd.DataFrame({"label": _text(peaks["Label"])}, index=_text(peaks["Name"]))
+    values = np.ascontiguousarray(runs[var.index].to_numpy(float))
+    return AnnData(values, obs=obs, var=var)

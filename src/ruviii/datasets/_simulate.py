@@ -7,17 +7,23 @@ from anndata import AnnData
 from .._adata.arguments.plain import Seed, read_rng, whole_number
 from .._messages import Argument, Cure, Fact, InputError
 
+# The paper's heavy-tailed case: the least whole shape that has a fourth moment.
 PARETO_SHAPE = 5
+# Gene means lie where log2 intensities do. They don't affect the estimate.
+MEAN_RANGE = (6, 10)
+# By default, one gene in so many is a control.
+GENES_PER_CONTROL = 5
 
 
 def _draw(rng: np.random.Generator, distribution: str, *shape: int) -> np.ndarray:
     """Draw values with mean 0 and variance 1."""
     if distribution == "normal":
         return rng.standard_normal(shape)
-    a = PARETO_SHAPE
-    values = rng.pareto(a, shape)  # numpy's starts at 0, not at 1
-    values -= 1 / (a - 1)
-    values /= np.sqrt(a / ((a - 1) ** 2 * (a - 2)))
+    values = rng.pareto(PARETO_SHAPE, shape)
+    mean = 1 / (PARETO_SHAPE - 1)  # numpy's Pareto starts at 0, not at 1
+    variance = PARETO_SHAPE / ((PARETO_SHAPE - 1) ** 2 * (PARETO_SHAPE - 2))
+    values -= mean
+    values /= np.sqrt(variance)
     return values
 
 
@@ -83,15 +89,19 @@ def simulate(
     >>> unwanted.shape
     (40, 200)
     """
-    m, n, k = whole_number(n_obs, "n_obs"), whole_number(n_vars, "n_vars"), whole_number(k, "k")
-    n_controls = max(1, n // 5) if n_controls is None else whole_number(n_controls, "n_controls")
-    n_groups, n_batches = whole_number(n_groups, "n_groups"), whole_number(n_batches, "n_batches")
-    sample = np.arange(m) // whole_number(n_replicates, "n_replicates")
-    if n_controls > n:
+    n_obs = whole_number(n_obs, "n_obs")
+    n_vars = whole_number(n_vars, "n_vars")
+    k = whole_number(k, "k")
+    if n_controls is None:
+        n_controls = max(1, n_vars // GENES_PER_CONTROL)
+    n_controls = whole_number(n_controls, "n_controls")
+    n_groups = whole_number(n_groups, "n_groups")
+    n_batches = whole_number(n_batches, "n_batches")
+    n_replicates = whole_number(n_replicates, "n_replicates")
+    if n_controls > n_vars:
         raise InputError(
-            Fact(
-                Argument("n_controls"), f" is {n_controls}, but there are only {n} genes. Lower it."
-            )
+            Fact(Argument("n_controls"), f" is {n_controls}, but there are only {n_vars} genes."),
+            Cure("Lower it."),
         )
     if distribution not in {"normal", "pareto"}:
         raise InputError(
@@ -100,29 +110,32 @@ def simulate(
         )
 
     generator = read_rng(rng)
-    group, batch = sample % n_groups, generator.permutation(m) % n_batches
-    control = np.arange(n) < n_controls
-    w = (
-        _draw(generator, distribution, m, k)
-        + batch_sd * generator.standard_normal((n_batches, k))[batch]
-    )
-    w -= w.mean(0)
-    alpha = _draw(generator, distribution, k, n)
-    beta = biology_sd * generator.standard_normal((n_groups, n)) * ~control
-    mu = generator.uniform(6, 10, n)
-    y = _draw(generator, distribution, m, n)
-    y *= noise_sd
-    y += np.hstack([w, np.eye(n_groups)[group]]) @ np.vstack([alpha, mu + beta])
+    sample = np.arange(n_obs) // n_replicates
+    group = sample % n_groups
+    batch = generator.permutation(n_obs) % n_batches
+    is_control = np.arange(n_vars) < n_controls
 
-    obs = {
-        "sample": _labels("sample", sample),
-        "group": _labels("group", group),
-        "batch": _labels("batch", batch),
-    }
-    return AnnData(
-        y,
-        obs=pd.DataFrame(obs, index=[f"obs_{i}" for i in range(m)]),
-        var=pd.DataFrame({"control": control, "mu": mu}, index=[f"gene_{j}" for j in range(n)]),
-        obsm={"W": w},
-        varm={"alpha": alpha.T.copy(), "beta": beta.T.copy()},
-    )
+    w = _draw(generator, distribution, n_obs, k)
+    batch_shifts = batch_sd * generator.standard_normal((n_batches, k))
+    w += batch_shifts[batch]
+    w -= w.mean(axis=0)
+    alpha = _draw(generator, distribution, k, n_vars)
+    beta = biology_sd * generator.standard_normal((n_groups, n_vars))
+    beta[:, is_control] = 0
+    mu = generator.uniform(*MEAN_RANGE, n_vars)
+
+    y = _draw(generator, distribution, n_obs, n_vars)
+    y *= noise_sd
+    # One product adds Wα and the groups' means, so that only one more matrix of Y's size is held.
+    group_indicators = np.eye(n_groups)[group]
+    y += np.hstack([w, group_indicators]) @ np.vstack([alpha, mu + beta])
+
+    obs = pd.DataFrame(index=[f"obs_{i}" for i in range(n_obs)])
+    obs["sample"] = _labels("sample", sample)
+    obs["group"] = _labels("group", group)
+    obs["batch"] = _labels("batch", batch)
+    var = pd.DataFrame(index=[f"gene_{j}" for j in range(n_vars)])
+    var["control"] = is_control
+    var["mu"] = mu
+    varm = {"alpha": alpha.T.copy(), "beta": beta.T.copy()}
+    return AnnData(y, obs=obs, var=var, obsm={"W": w}, varm=varm)
