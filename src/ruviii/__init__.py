@@ -23,13 +23,14 @@ __all__ = [
     "settings",
     "tl",
 ]
-_FUNCTIONS = {"read_table": "_tables", "report": "_report"}
+_MODULE_OF_FUNCTION = {"read_table": "_tables", "report": "_report"}
 
 
 def __getattr__(name: str) -> object:
     # Subpackages load on first use, so that `import ruviii` doesn't pay for matplotlib.
-    if name in _FUNCTIONS:
-        return getattr(_import_module(f"{__name__}.{_FUNCTIONS[name]}"), name)
+    if name in _MODULE_OF_FUNCTION:
+        module = _import_module(f"{__name__}.{_MODULE_OF_FUNCTION[name]}")
+        return getattr(module, name)
     if name in __all__:
         return _import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -25,9 +25,8 @@ def test_equals_limma(name, covariates):
     adata = fitted(adata, controls=np.arange(80) < 40, k=2)
     table = ruv.tl.differential(adata, "group", covariates=covariates)
     limma = pd.read_csv(DATA / "limma_results.csv")
-    limma = limma[
-        (limma["data"] == name) & (limma["formula"] == " + ".join(["group", *(covariates or [])]))
-    ]
+    formula = " + ".join(["group", *(covariates or [])])
+    limma = limma[(limma["data"] == name) & (limma["formula"] == formula)]
     assert list(table) == [
         f"{statistic}_{when}" for when in ("before", "after") for statistic in STATISTICS
     ]
@@ -59,7 +58,8 @@ def test_direction_missing_labels_and_w_as_covariates():
 
 def test_tests_that_cannot_be_made():
     adata = fitted(study(n_groups=2))
-    adata.obs["twin"], adata.obs["run"] = adata.obs["group"], adata.obs["batch"].cat.codes
+    adata.obs["twin"] = adata.obs["group"]
+    adata.obs["run"] = adata.obs["batch"].cat.codes
     with pytest.raises(ruv.InputError, match="has 4 levels"):
         ruv.tl.differential(adata, "batch")
     with pytest.raises(ruv.InputError, match="wholly confounded"):
@@ -70,23 +70,24 @@ def test_tests_that_cannot_be_made():
 
 def test_measures_equal_their_definitions():
     adata = fitted(study(96, 300))
-    adata.obs["depth"] = depth = adata.obsm["W"][:, 0]
+    depth = adata.obsm["W"][:, 0]
+    adata.obs["depth"] = depth
     table = ruv.tl.assess(adata, biology="group", unwanted="batch", continuous="depth")
     table = table.set_index(["measure", "variable"])
     for when, values in {"before": adata.X, "after": adata.layers["ruviii"]}.items():
-        pcs, rle = PCA(10, svd_solver="full").fit_transform(values), values - np.median(values, 0)
+        pcs = PCA(10, svd_solver="full").fit_transform(values)
+        rle = values - np.median(values, 0)
+        slopes, _ = np.polyfit(depth, values, 1)
+        explained_by_depth = (slopes**2).sum() * depth.var()
+        within_squares = (within(values, adata.obs["sample"]) ** 2).sum().mean()
         expected = {
             ("variance in genes", "batch"): share(values, adata.obs["batch"]),
-            ("variance in genes", "depth"): (np.polyfit(depth, values, 1)[0] ** 2).sum()
-            * depth.var()
-            / values.var(0).sum(),
+            ("variance in genes", "depth"): explained_by_depth / values.var(0).sum(),
             ("variance in PCs", "group"): share(pcs, adata.obs["group"]),
             ("silhouette", "group"): silhouette_score(pcs, adata.obs["group"]),
             ("SD of RLE medians", ""): np.median(rle, 1).std(),
             ("SD of RLE ranges", ""): np.diff(np.quantile(rle, [0.25, 0.75], axis=1), axis=0).std(),
-            ("SD between replicates", "sample"): np.sqrt(
-                (within(values, adata.obs["sample"]) ** 2).sum().mean() / 72
-            ),
+            ("SD between replicates", "sample"): np.sqrt(within_squares / (96 - 24)),
         }
         assert_allclose(table.loc[list(expected), when], list(expected.values()), rtol=1e-7)
     assert list(table.index[table["fitted"]]) == [("SD between replicates", "sample")]
@@ -150,14 +151,10 @@ def test_the_error_decays_as_the_paper_finds(tmp_path, monkeypatch):
     plenty = slopes.xs("m²/8", level="controls").drop("prps", level="structure")
     assert plenty[["3", "10", "max", "auto", "k_hat"]].stack().between(-0.85, -0.35).all()
     assert (plenty[["1", "2"]] > -0.15).all(axis=None)
-    last = (
-        results.query("m == 128 and structure == 'samples'")
-        .groupby(["controls", "rule"])["q"]
-        .mean()
-    )
-    assert (
-        last["2m", "max"] / last["2m", "3"] > 1.3
-    )  # too large a k costs only where controls are few
+    largest = results.query("m == 128 and structure == 'samples'")
+    last = largest.groupby(["controls", "rule"])["q"].mean()
+    # Too large a k costs only where controls are few.
+    assert last["2m", "max"] / last["2m", "3"] > 1.3
     assert last["m²/8", "max"] / last["m²/8", "3"] < 1.1
     assert slopes.loc[("normal", "prps", "m²/8"), "3"] < -0.35
     assert len(list(tmp_path.glob("figure_*.png"))) == 9

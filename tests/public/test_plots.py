@@ -1,7 +1,5 @@
 """Plots show the right numbers and the user's own labels."""
 
-import io
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -40,21 +38,28 @@ def texts():
     return [text.get_text() for text in plt.gcf().findobj(Text)]
 
 
-@pytest.mark.parametrize("name", PLOTS)
-def test_gaps_and_odd_labels_are_drawn_as_typed(name):
+@pytest.fixture(scope="module")
+def untidy():
     adata = study(n_groups=2)
-    adata.X[np.random.default_rng(0).random(adata.shape) < 0.1], adata.X[:, -1] = np.nan, np.nan
+    adata.X[np.random.default_rng(0).random(adata.shape) < 0.1] = np.nan
+    adata.X[:, -1] = np.nan
     adata.obs[ODD] = (
         adata.obs["group"].cat.rename_categories(["_b", "$c^$"]).mask(np.arange(48) < 2)
     )
     ruv.tl.fit(adata, **FIT)
-    before = contents(adata)
+    return adata
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_gaps_and_odd_labels_are_drawn_as_typed(name, untidy):
+    before = contents(untidy)
     with quiet():
-        PLOTS[name](adata, ODD, show=False)
-    plt.savefig(io.BytesIO(), dpi=30)  # these labels fail as formulas
+        PLOTS[name](untidy, ODD, show=False)
+    plt.gcf().set_layout_engine("none")  # which would measure all text twice more
+    plt.gcf().draw_without_rendering()  # these labels fail as formulas
     assert name == "k_profile" or any(ODD in text for text in texts())
     assert name not in {"pca", "rle", "design"} or {"_b", "$c^$"} <= set(texts())
-    assert_equal(contents(adata), before)
+    assert_equal(contents(untidy), before)
 
 
 @pytest.mark.parametrize("name", PLOTS)
@@ -72,10 +77,12 @@ def test_ax_and_show(name, adata, monkeypatch):
 
 
 def test_pca_shows_the_pcs_of_the_chosen_genes_in_stored_colours(adata):
-    adata.uns["group_colors"], genes = ["#ff0000", "#00ff00"], np.arange(120) > 60
+    adata.uns["group_colors"] = ["#ff0000", "#00ff00"]
+    genes = np.arange(120) > 60
     axes = ruv.pl.pca(adata, color="group", mask_var=genes, show=False)
     for ax, values in zip(axes, (adata.X, ruv.get.adjusted(adata)), strict=True):
-        pca, (points,) = PCA(2, svd_solver="full"), ax.collections
+        pca = PCA(2, svd_solver="full")
+        (points,) = ax.collections
         expected = np.abs(pca.fit_transform(values[:, genes])[adata.obs["group"] == "group_0"])
         red = (points.get_facecolors() == to_rgba("red")).all(1)
         assert_allclose(
@@ -94,9 +101,8 @@ def test_rle_is_ordered_and_on_one_scale(adata):
     axes = ruv.pl.rle(adata, color="batch", show=False)
     assert axes[0].get_ylim() == axes[1].get_ylim()
     for ax, values in zip(axes, (adata.X, ruv.get.adjusted(adata)), strict=True):
-        rle = (values - np.median(values, 0))[
-            np.argsort(adata.obs["batch"].to_numpy(), kind="stable")
-        ]
+        by_batch = np.argsort(adata.obs["batch"].to_numpy(), kind="stable")
+        rle = values[by_batch] - np.median(values, 0)
         assert_allclose([bar.get_y() for bar in ax.patches], np.quantile(rle, 0.25, axis=1))
 
 
@@ -126,14 +132,14 @@ def test_factors_shows_adjusted_r_squared(adata):
 
 def test_design_shows_links_and_gaps_before_a_fit():
     adata = study(24, n_replicates=1)
-    adata.obs["batch"], adata.obs["group"] = np.repeat(list("abbc"), 6), np.repeat(list("xxyz"), 6)
+    adata.obs["batch"] = np.repeat(list("abbc"), 6)
+    adata.obs["group"] = np.repeat(list("xxyz"), 6)
     with quiet():
         ruv.pp.prps(adata, "batch", biology="group")
     ax = ruv.pl.design(adata, show=False)
     assert ax.images[0].get_array().tolist() == [[2, 2, 0], [0, 1, 0], [0, 0, 1]]
-    assert [
-        text.get_text() for text in ax.get_xticklabels() if text.get_fontweight() == "bold"
-    ] == ["c"]
+    bold = [text.get_text() for text in ax.get_xticklabels() if text.get_fontweight() == "bold"]
+    assert bold == ["c"]
 
 
 def test_pvalues_and_ranks_follow_the_test(adata):

@@ -28,18 +28,24 @@ def read(real_data):
 
 def test_brain(read):
     adata = read("brain_500")
-    lab, region = adata.obs["lab"], adata.obs["region"]
+    lab = adata.obs["lab"]
+    region = adata.obs["region"]
     assert share(adata.X, lab) > 0.9
-    technical, bio = (
-        ruv.pp.ruviii(adata, controls="all", replicates=name, copy=True).layers["ruviii"]
-        for name in ("sample", "patient")
-    )
+
+    def adjusted(replicates):
+        return ruv.pp.ruviii(adata, controls="all", replicates=replicates, copy=True).layers[
+            "ruviii"
+        ]
+
+    technical = adjusted("sample")
+    bio = adjusted("patient")
     assert max(share(technical, lab), share(bio, lab), share(bio, region)) < 0.01
     assert share(technical, region) > 0.2
 
 
 def test_lung(read):
-    adata, options = read("lung"), {"controls": "housekeeping", "replicates": "sample"}
+    adata = read("lung")
+    options = {"controls": "housekeeping", "replicates": "sample"}
     ruv.tl.fit(adata, **options)
     assert adata.uns["ruviii"]["k"] <= 4
     with pytest.warns(ruv.RuvWarning, match="k=13 is over half"):
@@ -125,11 +131,12 @@ def test_no_real_study_raises_a_false_alarm_about_its_scale(real_data):
             for name in ("batch", "lab", "site", "cartridge", "year")
             if name in adata.obs
         )
-        for level in batch.unique()[:5] if batch.nunique() > 1 else []:
+        if batch.nunique() == 1:
+            continue
+        for level in batch.unique()[:5]:
             reference = adata[batch != level].copy()
-            reference.obs["pair"] = np.where(
-                np.arange(reference.n_obs) < 40, np.arange(reference.n_obs) // 2, None
-            )
+            position = np.arange(reference.n_obs)
+            reference.obs["pair"] = np.where(position < 40, position // 2, None)
             ruv.tl.fit(reference, controls="all", replicates="pair", k=1, max_k=1)
             assert ruv.pp.apply(adata[batch == level], reference, copy=True).uns["ruviii"]["k"] == 1
 

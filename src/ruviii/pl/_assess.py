@@ -1,4 +1,5 @@
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,9 +22,20 @@ from ._figure import (
     finish,
     legend,
     panels,
+    write_in_middle,
 )
 
-BY_VARIABLE = ("variance in genes", "variance in PCs", "silhouette")
+# The measures that get a panel each, with the format of their values. The rest share a fourth.
+FORMAT_OF_MEASURE = {
+    "variance in genes": "{:.1%}",
+    "variance in PCs": "{:.1%}",
+    "silhouette": "{:.2f}",
+}
+# The characters of small text that fit across the figure.
+NOTE_WIDTH = 135
+# A pair of bars fills three quarters of its row, with a thin gap between the two.
+BAR_HEIGHT = 0.36
+BAR_OFFSET = 0.19
 
 
 def assess(
@@ -66,58 +78,62 @@ def assess(
             "`adata` is a DataFrame, but not from `ruv.tl.assess`.",
             Cure("Give that table, or the AnnData."),
         )
-    concerns = [fill(note, 135) for note in table.loc[table["concern"], "note"]]
+    concerns = [fill(note, NOTE_WIDTH) for note in table.loc[table["concern"], "note"]]
     table = table[table["kind"] != "check"]
-    stars = np.where(table["fitted"], " *", "")
-    goals = np.where(table["kind"] == "biology", "(keep)", "(remove)")
-    by_variable = table["measure"].isin(BY_VARIABLE)
-    labels = np.where(by_variable, table["variable"] + " " + goals, table["measure"])
-    table = table.assign(label=[label + star for label, star in zip(labels, stars, strict=True)])
+    has_own_panel = table["measure"].isin(list(FORMAT_OF_MEASURE))
+    others = table[~has_own_panel]
 
-    height = max(3, table.loc[by_variable, "variable"].nunique())
-    integration = table["kind"] == "integration"
-    table.loc[integration, "label"] = table["variable"] + ": " + table["label"] + " (keep high)"
-    height = max(height, int((~by_variable).sum()))
-    axes = panels(ax, 2, 2, (11, 2.2 + 0.9 * height + 0.35 * len(concerns)))
-    for panel, measure in zip(axes, BY_VARIABLE, strict=False):
-        _bars(panel, table[table["measure"] == measure], measure[0].upper() + measure[1:])
-    _bars(
-        axes[3],
-        table[~by_variable],
-        "Spread (remove)" + " and integration" * bool(integration.any()),
-    )
+    n_variables = table.loc[has_own_panel, "variable"].nunique()
+    axes = panels(ax, 2, 2, _figure_size(max(n_variables, len(others)), len(concerns)))
+    for panel, (measure, value_format) in zip(axes[:3], FORMAT_OF_MEASURE.items(), strict=True):
+        title = measure[0].upper() + measure[1:]
+        _draw_bars(panel, table[table["measure"] == measure], title, value_format)
+    title = "Spread (remove)"
+    if (others["kind"] == "integration").any():
+        title += " and integration"
+    _draw_bars(axes[3], others, title, "{:.2f}")
     legend(axes[1], [Patch(color=BEFORE), Patch(color=AFTER)], SIDES)
-    if ax is None:
-        notes = [f"* {FLATTERS}"] * bool(table["fitted"].any()) + concerns
-        colour = CONCERN if concerns else "black"
-        axes[0].figure.supxlabel(
-            "\n".join(notes), x=0.01, ha="left", fontsize="small", color=colour, **AS_TYPED
-        )
+    if ax is None:  # the rest of a given figure is the caller's
+        _write_notes(axes[0], concerns, any_fitted=table["fitted"].any())
     return finish(axes, show, ax)
 
 
-def _bars(ax: Axes, rows: pd.DataFrame, title: str) -> None:
+def _figure_size(n_rows: int, n_concerns: int) -> tuple[float, float]:
+    """Return inches: room for the titles, for at least three rows of bars, and for the notes."""
+    return 11, 2.2 + 0.9 * max(n_rows, 3) + 0.35 * n_concerns
+
+
+def _label(row: Any) -> str:
+    star = " *" if row.fitted else ""
+    if row.kind == "integration":
+        return f"{row.variable}: {row.measure}{star} (keep high)"
+    if row.measure not in FORMAT_OF_MEASURE:
+        return f"{row.measure}{star}"
+    goal = "keep" if row.kind == "biology" else "remove"
+    return f"{row.variable} ({goal}){star}"
+
+
+def _draw_bars(ax: Axes, rows: pd.DataFrame, title: str, value_format: str) -> None:
     places = np.arange(len(rows))
-    for column, colour, offset in (("before", BEFORE, -0.19), ("after", AFTER, 0.19)):
-        bars = ax.barh(places + offset, rows[column], 0.36, color=colour)
-        ax.bar_label(
-            bars,
-            fmt="{:.1%}" if title.startswith("Variance") else "{:.2f}",
-            padding=2,
-            fontsize="small",
-        )
-    ax.set_yticks(places, list(rows["label"]), **AS_TYPED)
-    ax.set(title=title, ylim=(max(len(rows), 1) - 0.5, -0.5), xticks=[], xmargin=0.2)
+    before = ax.barh(places - BAR_OFFSET, rows["before"], BAR_HEIGHT, color=BEFORE)
+    after = ax.barh(places + BAR_OFFSET, rows["after"], BAR_HEIGHT, color=AFTER)
+    for bars in (before, after):
+        ax.bar_label(bars, fmt=value_format, padding=2, fontsize="small")
+    ax.set_yticks(places, [_label(row) for row in rows.itertuples()], **AS_TYPED)
+    ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)  # the first row is at the top
+    ax.set(title=title, xticks=[], xmargin=0.2)
     ax.spines[["bottom", "left"]].set_visible(False)
     ax.tick_params(left=False)
     if rows.empty:
-        ax.text(
-            0.5,
-            0.5,
-            "Give `biology` or `unwanted`",
-            ha="center",
-            transform=ax.transAxes,
-            color=BEFORE,
-        )
+        write_in_middle(ax, "Give `biology` or `unwanted`", color=BEFORE)
     else:
         ax.axvline(0, color="black", linewidth=0.8)
+
+
+def _write_notes(ax: Axes, concerns: list[str], any_fitted: bool) -> None:
+    notes = list(concerns)
+    if any_fitted:
+        notes.insert(0, f"* {FLATTERS}")
+    colour = CONCERN if concerns else "black"
+    text = "\n".join(notes)
+    ax.figure.supxlabel(text, x=0.01, ha="left", fontsize="small", color=colour, **AS_TYPED)

@@ -21,6 +21,9 @@ from .._adata.arguments.values import read_column
 from ._figure import AFTER, AS_TYPED
 
 MISSING = "lightgrey"
+MISSING_LABEL = "(missing)"
+# Steps of the golden ratio along a colour map keep any number of successive levels far apart.
+GOLDEN_STEP = 0.618
 # The names from R that scanpy accepts and matplotlib doesn't, besides the greys.
 R_COLOURS = {
     "antiquewhite2": "#eedfcc",
@@ -60,7 +63,9 @@ def one_column(adata: AnnData, name: str, argument: str) -> pd.Series:
 
 @dataclass(frozen=True)
 class Colours:
-    rgba: np.ndarray  # for each observation
+    """The colour of each observation, with a legend for groups or a scale for a quantity."""
+
+    rgba: np.ndarray  # observations × 4
     title: str = ""
     handles: list[Line2D] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
@@ -68,39 +73,54 @@ class Colours:
 
     def add_colour_bar(self, ax: Axes) -> None:
         if self.scale is not None:
-            ax.figure.colorbar(self.scale, ax=ax, fraction=0.05, pad=0.02).set_label(
-                self.title, **AS_TYPED
-            )
+            bar = ax.figure.colorbar(self.scale, ax=ax, fraction=0.05, pad=0.02)
+            bar.set_label(self.title, **AS_TYPED)
 
 
 def scale_for(values: np.ndarray) -> ScalarMappable:
     finite = values[np.isfinite(values)]
     limits = (finite.min(), finite.max()) if len(finite) else (0, 1)
-    return ScalarMappable(Normalize(*limits), colormaps["viridis"].with_extremes(bad=MISSING))
+    colour_map = colormaps["viridis"].with_extremes(bad=MISSING)
+    return ScalarMappable(Normalize(*limits), colour_map)
+
+
+def levels_with_missing(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Return codes and names in display order. Missing labels are one more level, the last."""
+    codes, names = categories(column)
+    return np.where(codes < 0, len(names), codes), [*names, MISSING_LABEL]
 
 
 def _rgba(colour: Any) -> tuple[float, ...]:
-    if isinstance(colour, str) and (grey := re.fullmatch(r"gr[ae]y(\d+)", colour)):
-        return to_rgba(str(int(grey[1]) / 100))
-    return to_rgba(
-        R_COLOURS.get(colour.replace(" ", ""), colour) if isinstance(colour, str) else colour
-    )
+    if not isinstance(colour, str):
+        return to_rgba(colour)
+    r_grey = re.fullmatch(r"gr[ae]y(\d+)", colour)
+    if r_grey:
+        lightness = int(r_grey[1]) / 100
+        return to_rgba(str(lightness))
+    return to_rgba(R_COLOURS.get(colour.replace(" ", ""), colour))
+
+
+def _stored_colours(stored: Any, levels: list[str]) -> list[Any]:
+    """Return the colours in `uns`, which are by level or in the levels' order, as a list."""
+    if isinstance(stored, Mapping):
+        colour_of_level = {str(level): colour for level, colour in stored.items()}
+        return [colour_of_level[level] for level in levels]
+    if hasattr(stored, "shape"):
+        return np.asarray(stored).tolist()
+    return list(stored)
 
 
 def _palette(adata: AnnData, name: str, levels: list[str]) -> np.ndarray:
-    stored, count = adata.uns.get(f"{name}_colors", []), len(levels)
+    """Return levels × 4: the stored colours if they are usable, or else our own."""
+    n_levels = len(levels)
     with suppress(KeyError, TypeError, ValueError):  # scanpy too falls back on its own colours
-        given = (
-            [{str(k): v for k, v in stored.items()}[level] for level in levels]
-            if isinstance(stored, Mapping)
-            else stored
-        )
-        given = np.asarray(given).tolist() if hasattr(given, "shape") else list(given)
-        if len(given) >= count > 0:
-            return np.array([_rgba(colour) for colour in given[:count]])
-    if count <= 20:
-        return colormaps["tab10" if count <= 10 else "tab20"](np.arange(count))
-    return colormaps["turbo"](np.arange(count) * 0.618 % 1)  # neighbours far apart
+        stored = _stored_colours(adata.uns.get(f"{name}_colors", []), levels)
+        if 0 < n_levels <= len(stored):
+            return np.array([_rgba(colour) for colour in stored[:n_levels]])
+    for distinct_colours in (colormaps["tab10"], colormaps["tab20"]):
+        if n_levels <= distinct_colours.N:
+            return distinct_colours(np.arange(n_levels))
+    return colormaps["turbo"](np.arange(n_levels) * GOLDEN_STEP % 1)
 
 
 def read_colours(adata: AnnData, color: str | None, rows: np.ndarray) -> Colours:
@@ -111,13 +131,12 @@ def read_colours(adata: AnnData, color: str | None, rows: np.ndarray) -> Colours
         values = column.to_numpy(float, na_value=np.nan)[rows]
         scale = scale_for(values)
         return Colours(scale.to_rgba(values), str(color), scale=scale)
-    codes, names = categories(column)
-    palette = np.vstack([_palette(adata, color, names), to_rgba(MISSING)])
-    shown = np.unique(codes[rows] % len(palette))
-    names.append("(missing)")
+    codes, names = levels_with_missing(column)
+    palette = np.vstack([_palette(adata, color, names[:-1]), to_rgba(MISSING)])
+    shown = np.unique(codes[rows])
     return Colours(
-        palette[codes[rows]],
-        str(color),
-        [dot(palette[i]) for i in shown],
-        [names[i] for i in shown],
+        rgba=palette[codes[rows]],
+        title=str(color),
+        handles=[dot(palette[level]) for level in shown],
+        labels=[names[level] for level in shown],
     )

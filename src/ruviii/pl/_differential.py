@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .. import tl
@@ -11,7 +12,14 @@ from .._messages import Argument, Cure, Fact, InputError
 from ._figure import AFTER, AS_TYPED, BEFORE, SIDES, Drawn, GivenAxes, finish, panels
 from ._volcano import grid, split_tests
 
+# The paper's: steps of 0.05, with two finer ones near zero.
 BREAKS = np.array([0, 0.001, 0.01, *np.arange(1, 21) / 20])
+# Twice the density of a flat histogram, which then stands at half the linear part's height.
+LINEAR_UP_TO = 2
+# No density can pass the last, where every p-value is in the first bin.
+DENSITY_TICKS = (0, 1, 2, 10, 100, 1000)
+# The top of the axis, as a multiple of the highest bar.
+HEADROOM = 1.2
 
 
 def pvalues(
@@ -25,14 +33,14 @@ def pvalues(
 ) -> Drawn:
     """Plot histograms of p-values, with the paper's break points.
 
-    A good one is flat, with a spike at zero. Heights are densities, on a scale that is linear up to 2
-    and logarithmic above, so that the spike doesn't hide the rest.
+    A good one is flat, with a spike at zero. Heights are densities, on a scale that is linear up
+    to 2 and logarithmic above, so that the spike doesn't hide the rest.
 
     Parameters
     ----------
     adata
-        Data with a fit, for the before and after of :func:`ruviii.tl.differential`. Or the table of
-        :func:`ruviii.tl.compare`, for a panel of each of its tests.
+        Data with a fit, for the before and after of :func:`ruviii.tl.differential`. Or the table
+        of :func:`ruviii.tl.compare`, for a panel of each of its tests.
     factor, covariates
         As in :func:`ruviii.tl.differential`.
     key, ax, show
@@ -58,32 +66,38 @@ def pvalues(
     else:
         table = tl.differential(adata, factor, covariates=covariates, key=key)
         shown = {side: table[f"pvalue_{side.lower()}"] for side in SIDES}
-    axes, top = grid(ax, len(shown), (4.5, 3.4)), 2.0
+    axes = grid(ax, len(shown), (4.5, 3.4))
+    top: float = LINEAR_UP_TO
     for panel, (title, values) in zip(axes, shown.items(), strict=True):
-        counts, colour = (
-            np.histogram(values.dropna(), BREAKS)[0],
-            BEFORE if title == SIDES[0] else AFTER,
-        )
-        density = counts / np.diff(BREAKS) / max(counts.sum(), 1)
-        top = max(top, 1.2 * density.max())
-        panel.bar(
-            BREAKS[:-1],
-            density,
-            np.diff(BREAKS),
-            align="edge",
-            color=colour,
-            edgecolor="black",
-            linewidth=0.4,
-        )
-        panel.axhline(1, color="black", linestyle=":", linewidth=0.8)
+        densities = _densities(values)
+        top = max(top, HEADROOM * densities.max())
+        _draw_histogram(panel, densities, BEFORE if title == "Before" else AFTER)
         panel.set_xlabel("p-value" if factor is None else f"p-value for {factor}", **AS_TYPED)
         panel.set_title(title, **AS_TYPED)
-        panel.set_ylabel("Density")
-    ticks = [tick for tick in (0, 1, 2, 10, 100, 1000) if tick <= top]
+    ticks = [tick for tick in DENSITY_TICKS if tick <= top]
     for panel in axes:
-        panel.set_yscale("symlog", linthresh=2, linscale=2)
+        panel.set_yscale("symlog", linthresh=LINEAR_UP_TO, linscale=2)
         panel.set(ylim=(0, top), yticks=ticks, yticklabels=[str(tick) for tick in ticks])
     return finish(axes, show, ax)
+
+
+def _densities(pvalues: pd.Series) -> np.ndarray:
+    counts, _ = np.histogram(pvalues.dropna(), BREAKS)
+    return counts / np.diff(BREAKS) / max(counts.sum(), 1)
+
+
+def _draw_histogram(ax: Axes, densities: np.ndarray, colour: str) -> None:
+    ax.bar(
+        BREAKS[:-1],
+        densities,
+        width=np.diff(BREAKS),
+        align="edge",
+        color=colour,
+        edgecolor="black",
+        linewidth=0.4,
+    )
+    ax.axhline(1, color="black", linestyle=":", linewidth=0.8)
+    ax.set_ylabel("Density")
 
 
 def ranks(
@@ -97,7 +111,7 @@ def ranks(
     ax: GivenAxes = None,
     show: bool | None = None,
 ) -> Drawn:
-    """Plot how many positive controls are among the top N genes by p-value, before and after adjustment.
+    """Plot the number of positive controls among the top N genes by p-value, before and after.
 
     Parameters
     ----------
@@ -121,35 +135,35 @@ def ranks(
     >>> ax = ruv.pl.ranks(adata, "group", ~adata.var["control"], show=False)
     """
     require_anndata(adata)
-    positive, n_genes = (
-        read_mask(adata, positive_controls, "positive_controls"),
-        whole_number(n_genes, "n_genes"),
-    )
+    is_positive = read_mask(adata, positive_controls, "positive_controls")
+    n_genes = whole_number(n_genes, "n_genes")
     table = tl.differential(adata, factor, covariates=covariates, key=key)
+    top_before = _ranked_genes(table["pvalue_before"], table["t_before"])[:n_genes]
+    top_after = _ranked_genes(table["pvalue_after"], table["t_after"])[:n_genes]
+
     (panel,) = panels(ax, 1, 1, (5, 3.8))
-    for side, colour, width in zip(SIDES, (BEFORE, AFTER), (3, 1.5), strict=True):
-        p, t = (table[f"{name}_{side.lower()}"].to_numpy() for name in ("pvalue", "t"))
-        top = np.lexsort((-np.abs(t), p))[
-            : min(n_genes, int((~np.isnan(p)).sum()))
-        ]  # p can underflow to ties
-        panel.step(
-            np.arange(len(top)) + 1,
-            positive[top].cumsum(),
-            where="mid",
-            color=colour,
-            label=side,
-            lw=width,
-        )
-    panel.plot(
-        [0, len(top)],
-        [0, len(top) * positive.mean()],
-        ":",
-        color="black",
-        linewidth=0.8,
-        label="By chance",
-    )
+    # The first line is wider, so that it shows where the second lies on it.
+    _draw_running_count(panel, is_positive[top_before], "Before", BEFORE, linewidth=3)
+    _draw_running_count(panel, is_positive[top_after], "After", AFTER, linewidth=1.5)
+    ends = np.array([0, len(top_after)])
+    by_chance = ends * is_positive.mean()
+    panel.plot(ends, by_chance, ":", color="black", linewidth=0.8, label="By chance")
     panel.set_xlabel(f"Top N genes for {factor}", **AS_TYPED)
     panel.set_ylabel("Positive controls among them")
     panel.yaxis.set_major_locator(MaxNLocator(integer=True))
     panel.legend(frameon=False)
     return finish([panel], show, ax)
+
+
+def _ranked_genes(pvalues: pd.Series, t: pd.Series) -> np.ndarray:
+    """Return the positions of the tested genes, by p-value. |t| orders those that underflow."""
+    order = np.lexsort((-t.abs().to_numpy(), pvalues.to_numpy()))
+    return order[: pvalues.count()]  # NaN sorts last
+
+
+def _draw_running_count(
+    ax: Axes, is_positive: np.ndarray, label: str, colour: str, linewidth: float
+) -> None:
+    n_top = np.arange(1, len(is_positive) + 1)
+    found = is_positive.cumsum()
+    ax.step(n_top, found, where="mid", color=colour, label=label, linewidth=linewidth)

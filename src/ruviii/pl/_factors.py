@@ -1,18 +1,29 @@
+import math
+
 import numpy as np
 from anndata import AnnData
+from matplotlib.axes import Axes
 
 from .._adata.arguments.labels import is_quantity, read_numbers
 from .._adata.arguments.plain import Columns
 from .._adata.arguments.values import column_names, read_column
-from .._adata.roles import read_roles
+from .._adata.roles import Roles, read_roles
 from .._adata.stored import reading
 from .._core import groups
 from .._core.evidence.measures import adjusted_r_squared
 from .._core.labels import Labels
 from .._messages import Argument, Cure, Fact, InputError
-from ._figure import AS_TYPED, Drawn, GivenAxes, finish, panels
+from ..tl._blanks import without_blanks
+from ._figure import AS_TYPED, Drawn, GivenAxes, finish, panels, write_in_middle
 
-MOST_OBS, MOST_WRITTEN = 50_000, 20
+# A sample of this size gives R² to about the two decimals that are shown.
+MOST_OBS = 50_000
+# With more factors, a tile is too narrow to hold its number.
+MOST_WRITTEN_FACTORS = 20
+# More would overlap.
+MOST_TICKS = 25
+# Above this R² a tile is too dark for black text.
+DARK_SHARE = 0.6
 
 
 def factors(
@@ -25,8 +36,8 @@ def factors(
 ) -> Drawn:
     """Plot how much of each factor of Ŵ each `obs` column explains.
 
-    Factors should follow the unwanted variables, and not the biology. The measure is the adjusted R²,
-    so a column with many levels gets no credit for chance.
+    Factors should follow the unwanted variables, and not the biology. The measure is the adjusted
+    R², so a column with many levels gets no credit for chance.
 
     Parameters
     ----------
@@ -48,6 +59,7 @@ def factors(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> ax = ruv.pl.factors(adata, ["batch", "group"], show=False)
     """
+    adata = without_blanks(adata, key)
     fit = reading.read_fit(adata, key)
     roles = read_roles(adata, fit)
     names = column_names(adata, roles.columns if color is None else color, "color")
@@ -58,26 +70,43 @@ def factors(
         )
     if not fit.k:
         (panel,) = panels(ax, 1, 1, (5, 1.5))
-        panel.text(0.5, 0.5, "k = 0: nothing was removed", ha="center", va="center")
+        write_in_middle(panel, "k = 0: nothing was removed", va="center")
         panel.set_axis_off()
         return finish([panel], show, ax)
-    rows, shares = groups.sample_rows(adata.n_obs, MOST_OBS, np.random.default_rng(0)), []
-    for name in names:
-        column = read_column(adata, name)
-        numeric = name in roles.continuous or (is_quantity(column) and name not in roles.columns)
-        variable = read_numbers(adata, name, "color")[name] if numeric else Labels.of(column).codes
-        shares.append(adjusted_r_squared(fit.w[rows], variable[rows]))
-
-    (panel,) = panels(ax, 1, 1, (min(4 + 0.45 * fit.k, 13), 1.5 + 0.45 * len(names)))
-    image = panel.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
-    ticks = range(0, fit.k, 1 + (fit.k - 1) // 25)
-    panel.set_xticks(ticks, [str(i + 1) for i in ticks])
-    panel.set_yticks(range(len(names)), [str(name) for name in names], **AS_TYPED)
-    panel.set_xlabel("Factor of Ŵ")
-    for (row, factor), share in np.ndenumerate(np.array(shares) if fit.k <= MOST_WRITTEN else []):
-        colour = "white" if share > 0.6 else "black"
-        panel.text(
-            factor, row, f"{share:.2f}", ha="center", va="center", color=colour, fontsize="small"
-        )
-    panel.figure.colorbar(image, ax=panel, label="Adjusted R²", aspect=10)
+    rows = groups.sample_rows(adata.n_obs, MOST_OBS, np.random.default_rng(0))
+    variables = [_read_variable(adata, name, roles)[rows] for name in names]
+    shares = np.array([adjusted_r_squared(fit.w[rows], variable) for variable in variables])
+    (panel,) = panels(ax, 1, 1, _figure_size(len(names), fit.k))
+    _draw_shares(panel, shares, names)
     return finish([panel], show, ax)
+
+
+def _figure_size(n_variables: int, k: int) -> tuple[float, float]:
+    """Return inches: room for the labels, and for square tiles up to a screen's width."""
+    tile = 0.45
+    return min(4 + tile * k, 13), 1.5 + tile * n_variables
+
+
+def _read_variable(adata: AnnData, name: str, roles: Roles) -> np.ndarray:
+    """Read a column as numbers or as group codes: as the fit took it, or else by its look."""
+    column = read_column(adata, name)
+    is_numeric = name in roles.continuous if name in roles.columns else is_quantity(column)
+    if is_numeric:
+        return read_numbers(adata, name, "color")[name]
+    return Labels.of(column).codes
+
+
+def _draw_shares(ax: Axes, shares: np.ndarray, names: list[str]) -> None:
+    """Draw variables × factors as tiles."""
+    k = shares.shape[1]
+    image = ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    ticks = range(0, k, math.ceil(k / MOST_TICKS))
+    ax.set_xticks(ticks, [str(factor + 1) for factor in ticks])
+    ax.set_yticks(range(len(names)), [str(name) for name in names], **AS_TYPED)
+    ax.set_xlabel("Factor of Ŵ")
+    if k <= MOST_WRITTEN_FACTORS:
+        for (row, factor), share in np.ndenumerate(shares):
+            colour = "white" if share > DARK_SHARE else "black"
+            text = f"{share:.2f}"
+            ax.text(factor, row, text, ha="center", va="center", color=colour, fontsize="small")
+    ax.figure.colorbar(image, ax=ax, label="Adjusted R²", aspect=10)

@@ -1,5 +1,6 @@
 """What all plots share: their axes, and how they end."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -7,6 +8,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from .._messages import Argument, Fact, InputError
 
@@ -14,39 +17,64 @@ GivenAxes: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 Drawn: TypeAlias = Axes | list[Axes] | None
 
 SIDES = ("Before", "After")
-BEFORE, AFTER, CONCERN = "#8c8c8c", "#1f77b4", "#c0392b"
+BEFORE = "#8c8c8c"  # grey
+AFTER = "#1f77b4"  # blue
+CONCERN = "#c0392b"  # red
 # For any text that holds a user's label: a "$" must not start a formula.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+# What fits beside a panel of the usual height.
+LEGEND_ENTRIES_PER_COLUMN = 14
+# Three columns. More would squeeze the panel, and their colours could not be told apart.
 MOST_LEGEND_ENTRIES = 40
 
 
-def panels(ax: GivenAxes, rows: int, columns: int, size: tuple[float, float]) -> list[Axes]:
-    """Return the axes to draw in: new, given, or cut from the space of a single given one."""
+class EmptyFigure(Figure):
+    """A figure that pyplot doesn't know of. A plot that gets it as `ax` sizes and fills it."""
+
+
+def panels(
+    ax: GivenAxes | EmptyFigure, rows: int, columns: int, size: tuple[float, float]
+) -> list[Axes]:
+    """Return the axes to draw in: new, given, or cut from the space of a single given one.
+
+    `size` is the width and height in inches of a new figure.
+    """
     if ax is None:
-        axes = list(
-            plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].flat
-        )
+        figure = plt.figure(figsize=size, layout="constrained")
+        axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    elif isinstance(ax, EmptyFigure):
+        ax.set_size_inches(size)
+        ax.set_layout_engine("constrained")
+        axes = list(ax.subplots(rows, columns, squeeze=False).flat)
     else:
-        axes = list(np.ravel(np.asarray(ax, dtype=object)))
-    usable = all(isinstance(item, Axes) for item in axes)
-    if (
-        usable
-        and len(axes) == 1 < rows * columns
-        and (spec := axes[0].get_subplotspec()) is not None
-    ):
-        first, *others = spec.subgridspec(rows, columns)
-        axes[0].set_subplotspec(first)
-        axes += [axes[0].figure.add_subplot(other) for other in others]
-    if not usable or len(axes) != rows * columns:
-        raise InputError(
-            Fact(
-                Argument("ax"),
-                f" has {len(axes)} items, and this plot needs {rows * columns} matplotlib Axes.",
-            )
-        )
-    for item in axes:
-        item.spines[["top", "right"]].set_visible(False)
+        axes = _given_panels(ax, rows, columns)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
     return axes
+
+
+def _given_panels(ax: GivenAxes, rows: int, columns: int) -> list[Axes]:
+    axes = list(np.ravel(np.asarray(ax, dtype=object)))
+    n_needed = rows * columns
+    if all(isinstance(item, Axes) for item in axes):
+        if len(axes) == n_needed:
+            return axes
+        if len(axes) == 1 and axes[0].get_subplotspec() is not None:
+            (first,) = axes
+            first_place, *other_places = first.get_subplotspec().subgridspec(rows, columns)
+            first.set_subplotspec(first_place)
+            return [first, *(first.figure.add_subplot(place) for place in other_places)]
+    raise InputError(
+        Fact(
+            Argument("ax"),
+            f" has {len(axes)} items, and this plot needs {n_needed} matplotlib Axes.",
+        )
+    )
+
+
+def write_in_middle(ax: Axes, text: str, **style: Any) -> None:
+    """Say why a panel is empty."""
+    ax.text(0.5, 0.5, text, ha="center", transform=ax.transAxes, **style)
 
 
 def legend(
@@ -54,9 +82,9 @@ def legend(
 ) -> None:
     """Put a legend to the right of the axes."""
     if len(labels) > MOST_LEGEND_ENTRIES:
-        left_out = len(labels) - MOST_LEGEND_ENTRIES + 1
-        handles = [*handles[:-left_out], plt.Line2D([], [], linestyle="")]
-        labels = [*labels[:-left_out], f"and {left_out} more"]
+        n_shown = MOST_LEGEND_ENTRIES - 1
+        handles = [*handles[:n_shown], Line2D([], [], linestyle="")]
+        labels = [*labels[:n_shown], f"and {len(labels) - n_shown} more"]
     box = ax.legend(
         handles,
         labels,
@@ -65,7 +93,7 @@ def legend(
         bbox_to_anchor=(1.01, 1),
         frameon=False,
         alignment="left",
-        ncols=1 + (len(labels) - 1) // 14,
+        ncols=math.ceil(len(labels) / LEGEND_ENTRIES_PER_COLUMN),
         fontsize="small",
         columnspacing=0.8,
         handletextpad=0.4,
@@ -76,7 +104,9 @@ def legend(
 
 def finish(axes: list[Axes], show: bool | None, ax: GivenAxes) -> Drawn:
     """Show the figure, or return its axes. Given axes are the caller's to show."""
-    if show or (show is None and ax is None):
+    if show is None:
+        show = ax is None
+    if show:
         plt.show()
         return None
     return axes[0] if len(axes) == 1 else axes

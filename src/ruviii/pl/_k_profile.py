@@ -5,7 +5,10 @@ from matplotlib.ticker import MaxNLocator
 
 from .._adata.arguments.values import in_memory
 from .._adata.stored import reading
-from ._figure import AFTER, BEFORE, CONCERN, Drawn, GivenAxes, finish, panels
+from ._figure import AFTER, BEFORE, CONCERN, Drawn, GivenAxes, finish, panels, write_in_middle
+
+# Near the limit on k the values can explode. Past this ratio a linear axis would flatten the rest.
+WIDEST_LINEAR_RANGE = 20
 
 
 def k_profile(
@@ -13,10 +16,11 @@ def k_profile(
 ) -> Drawn:
     """Plot the size of the adjustment and the held-out error against k, with the chosen k marked.
 
-    The norm rises steeply up to the true k, and then levels off. A later rise means too few controls.
-    The held-out error is computed only by ``k="auto"``. A pooled fit shows its eigenvalues in that
-    place, beside those that shuffled batch labels give. :func:`ruviii.pp.recipe_mass_spec` shows the held-out
-    error that it chose by, without and with the drift removed.
+    The norm rises steeply up to the true k, and then levels off. A later rise means too few
+    controls. The held-out error is computed only by ``k="auto"``. A pooled fit shows its
+    eigenvalues in that place, beside those that shuffled batch labels give.
+    :func:`ruviii.pp.recipe_mass_spec` shows the held-out error that it chose by, without and with
+    the drift removed.
 
     Parameters
     ----------
@@ -36,59 +40,58 @@ def k_profile(
     >>> norm, error = ruv.pl.k_profile(adata, show=False)
     """
     fit = reading.read_fit(adata, key)
-    profile, axes = fit.profile, panels(ax, 1, 2, (9, 3.4))
-    labels = {"norm": "Squared norm of Ŵα̂", "heldout_error": "Held-out mean squared error"}
+    axes = panels(ax, 1, 2, (9, 3.4))
+    left, right = axes
     if "choice" in fit.entry:
-        return finish(_draw_choice(axes, in_memory(fit.entry["choice"]["errors"]), fit.k), show, ax)
+        errors = in_memory(fit.entry["choice"]["errors"])
+        drift_removed = errors["drift"].astype(bool)
+        right.sharey(left)
+        _draw_recipe_errors(left, errors[~drift_removed], fit.k, "Drift left in")
+        _draw_recipe_errors(right, errors[drift_removed], fit.k, "Drift removed")
+        return finish(axes, show, ax)
+
+    _draw_profile(left, fit, "norm", "Squared norm of Ŵα̂")
     if fit.pooled:
-        labels = {"norm": labels["norm"], "eigenvalue": "Eigenvalue of RR'"}
-        if profile["shuffled_eigenvalue"].notna().any():
-            axes[1].plot(
-                profile["k"], profile["shuffled_eigenvalue"], color=BEFORE, label="Batches shuffled"
-            )
-    for panel, (column, label) in zip(axes, labels.items(), strict=True):
-        values = profile[column]
-        panel.plot(profile["k"], values, "o-", color=AFTER, markersize=3.5, linewidth=1)
-        panel.axvline(fit.k, color=CONCERN, linestyle="--", linewidth=1, label=f"k = {fit.k}")
-        panel.set(xlabel="k", ylabel=label, xlim=(min(fit.k, 1) - 0.5, len(profile) + 0.5))
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        panel.legend(frameon=False)
-        if values.isna().all():
-            why = (
-                "Too few replicates to compute"
-                if fit.params["k"] == "auto"
-                else 'Computed only with k="auto"'
-            )
-            why = "Not computed for this fit" if fit.pooled else why
-            panel.text(
-                0.5, 0.5, why, ha="center", transform=panel.transAxes, backgroundcolor="white"
-            )
-            panel.set_yticks([])
-        elif values.max() > 20 * values.min() > 0:  # near the limit on k both can explode
-            panel.set_yscale("log")
+        shuffled = fit.profile["shuffled_eigenvalue"]
+        if shuffled.notna().any():
+            right.plot(fit.profile["k"], shuffled, color=BEFORE, label="Batches shuffled")
+        _draw_profile(right, fit, "eigenvalue", "Eigenvalue of RR'")
+    else:
+        _draw_profile(right, fit, "heldout_error", "Held-out mean squared error")
     return finish(axes, show, ax)
 
 
-def _draw_choice(axes: list[Axes], errors: pd.DataFrame, k: int) -> list[Axes]:
-    axes[1].sharey(axes[0])
-    for panel, drift in zip(axes, (False, True), strict=True):
-        rows = errors[errors["drift"] == drift]
-        panel.plot(rows["k"], rows["error"], "o-", color=AFTER, markersize=3.5, linewidth=1)
-        panel.axvline(k, color=CONCERN, linestyle="--", linewidth=1, label=f"k = {k}")
-        panel.set(
-            xlabel="k",
-            ylabel="Held-out gap, over that of strangers",
-            title=f"Drift {'removed' if drift else 'left in'}",
-        )
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        panel.legend(frameon=False)
-        if rows.empty:
-            panel.text(
-                0.5,
-                0.5,
-                "No replicates to judge by",
-                ha="center",
-                transform=panel.transAxes,
-                backgroundcolor="white",
-            )
-    return axes
+def _draw_curve(ax: Axes, ks: pd.Series, values: pd.Series, chosen_k: int) -> None:
+    ax.plot(ks, values, "o-", color=AFTER, markersize=3.5, linewidth=1)
+    ax.axvline(chosen_k, color=CONCERN, linestyle="--", linewidth=1, label=f"k = {chosen_k}")
+    ax.set_xlabel("k")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.legend(frameon=False)
+
+
+def _draw_profile(ax: Axes, fit: reading.StoredFit, column: str, label: str) -> None:
+    profile = fit.profile
+    values = profile[column]
+    _draw_curve(ax, profile["k"], values, fit.k)
+    first_k = min(fit.k, 1)
+    ax.set(ylabel=label, xlim=(first_k - 0.5, len(profile) + 0.5))
+    if values.isna().all():
+        write_in_middle(ax, _why_not_computed(fit), backgroundcolor="white")
+        ax.set_yticks([])
+    elif values.min() > 0 and values.max() > WIDEST_LINEAR_RANGE * values.min():
+        ax.set_yscale("log")
+
+
+def _why_not_computed(fit: reading.StoredFit) -> str:
+    if fit.pooled:
+        return "Not computed for this fit"
+    if fit.params["k"] == "auto":
+        return "Too few replicates to compute"
+    return 'Computed only with k="auto"'
+
+
+def _draw_recipe_errors(ax: Axes, errors: pd.DataFrame, chosen_k: int, title: str) -> None:
+    _draw_curve(ax, errors["k"], errors["error"], chosen_k)
+    ax.set(ylabel="Held-out gap, over that of strangers", title=title)
+    if errors.empty:
+        write_in_middle(ax, "No replicates to judge by", backgroundcolor="white")

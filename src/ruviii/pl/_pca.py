@@ -6,16 +6,23 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._adata.arguments.genes import Genes, read_mask_var, read_positions
-from .._adata.arguments.labels import categories
 from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, whole_number
 from .._adata.stored import reading
 from .._core import groups
-from .._core.evidence.measures import Sample
+from .._core.adjusted.pca import Components
+from .._core.evidence.measures import BeforeAfter, Sample
 from .._messages import Argument, Cure, Fact, InputError
-from ._colours import Colours, dot, one_column, read_colours, scale_for
-from ._figure import SIDES, Drawn, GivenAxes, finish, legend, panels
+from ..tl._blanks import without_blanks
+from ._colours import Colours, dot, levels_with_missing, one_column, read_colours, scale_for
+from ._figure import Drawn, GivenAxes, finish, legend, panels
 
+# matplotlib's filled markers, the most distinct first.
 MARKERS = "o^sDPvX*<>ph"
+# The area that a panel's points share, in square points, and the limits on that of each.
+TOTAL_POINT_AREA = 12_000
+POINT_AREA_LIMITS = (2, 45)
+# With more points, a PDF or SVG is slow to open unless they are stored as an image.
+MOST_VECTOR_POINTS = 2000
 
 
 def pca(
@@ -52,7 +59,8 @@ def pca(
     ax
         One Axes for each panel, or a single one whose space they share.
     show
-        Show the figure, or if False return its axes. The default is to show it unless `ax` is given.
+        Show the figure, or if False return its axes. The default is to show it unless `ax` is
+        given.
 
     Returns
     -------
@@ -64,53 +72,53 @@ def pca(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> before, after = ruv.pl.pca(adata, color="batch", shape="group", show=False)
     """
+    adata = without_blanks(adata, key)
     fit, matrix = reading.read_fit_and_matrix(adata, key)
-    genes, generator = fit.comparable(read_mask_var(adata, mask_var)), read_rng(rng)
+    genes = fit.comparable(read_mask_var(adata, mask_var))
+    generator = read_rng(rng)
     rows = groups.sample_rows(adata.n_obs, whole_number(max_obs, "max_obs"), generator)
-    wanted = [whole_number(number, "components") for number in as_list(components)]
-    most = min(len(rows) - 1, int(genes.sum()))
-    if len(wanted) != 2 or max(wanted) > most:
+    numbers = _read_components(components, n_available=min(len(rows) - 1, int(genes.sum())))
+    shapes, shape_names = _read_shapes(adata, shape, rows)
+    original = reading.read_original(adata, fit, matrix)
+    sample = Sample.of(matrix, fit.w, fit.alpha, rows, original)
+    colourings = [_read_colouring(adata, name, sample) for name in as_list(color) or [None]]
+
+    pcs = sample.components(genes, max(numbers))
+    # A component's sign is arbitrary. Matching them keeps a group on the same side in both panels.
+    is_flipped = (pcs.before.scores * pcs.after.scores).sum(axis=0) < 0
+    pcs.after.scores[:, is_flipped] *= -1
+
+    axes = panels(ax, len(colourings), 2, (10, 4 * len(colourings)))
+    drawing_order = generator.permutation(len(rows))  # so that no batch hides the others
+    sample_note = f" ({len(rows):,} of {adata.n_obs:,})" if len(rows) < adata.n_obs else ""
+    for left, right, colours in zip(axes[::2], axes[1::2], colourings, strict=True):
+        _draw_points(left, pcs.before, numbers, colours.before, shapes, drawing_order)
+        _draw_points(right, pcs.after, numbers, colours.after, shapes, drawing_order)
+        left.set_title(f"Before{sample_note}")
+        right.set_title(f"After{sample_note}")
+        colours.after.add_colour_bar(right)
+        _add_legend(right, colours.after, shape, shape_names)
+    return finish(axes, show, ax)
+
+
+def _read_components(components: Sequence[int], n_available: int) -> list[int]:
+    numbers = [whole_number(number, "components") for number in as_list(components)]
+    if len(numbers) != 2 or max(numbers) > n_available:
         raise InputError(
             Fact(Argument("components"), f" is {components!r}."),
-            Cure(f"Give two of the {most} components that the data has."),
+            Cure(f"Give two of the {n_available} components that the data has."),
         )
-    shapes, shape_names = _read_shapes(adata, shape, rows)
-    sample = Sample.of(matrix, fit.w, fit.alpha, rows, reading.read_original(adata, fit, matrix))
-    colourings = [_colours_of_sides(adata, name, sample) for name in as_list(color) or [None]]
-
-    sides = sample.components(genes, max(wanted))
-    # A component's sign is arbitrary. Matching them keeps a group on the same side in both panels.
-    sides[1].scores[:, (sides[0].scores * sides[1].scores).sum(0) < 0] *= -1
-    axes = panels(ax, len(colourings), 2, (10, 4 * len(colourings)))
-    order = generator.permutation(len(rows))  # so that no batch hides the others
-    style = {
-        "s": float(np.clip(12_000 / len(rows), 2, 45)),
-        "linewidths": 0,
-        "rasterized": len(rows) > 2000,
-    }
-    suffix = f" ({len(rows):,} of {adata.n_obs:,})" if len(rows) < adata.n_obs else ""
-    for left, right, colouring in zip(axes[::2], axes[1::2], colourings, strict=True):
-        for panel, title, pcs, colours in zip((left, right), SIDES, sides, colouring, strict=True):
-            for code in np.unique(shapes):
-                part = order[shapes[order] == code]
-                x, y = (pcs.scores[part, number - 1] for number in wanted)
-                panel.scatter(x, y, c=colours.rgba[part], marker=MARKERS[code], **style)  # type: ignore[arg-type]
-            xlabel, ylabel = (
-                f"PC{number} ({pcs.variance_ratio[number - 1]:.1%})" for number in wanted
-            )
-            panel.set(title=title + suffix, xlabel=xlabel, ylabel=ylabel)
-        _add_key(right, colouring[1], shape, shape_names)
-    return finish(axes, show, ax)
+    return numbers
 
 
 def _read_shapes(
     adata: AnnData, shape: str | None, rows: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
+    """Return each row's place in MARKERS, and the level that each marker stands for."""
     if shape is None:
         return np.zeros(len(rows), int), []
-    codes, names = categories(one_column(adata, shape, "shape"))
-    names.append("(missing)")
-    shown, codes = np.unique(codes[rows] % len(names), return_inverse=True)
+    codes, names = levels_with_missing(one_column(adata, shape, "shape"))
+    shown, shapes = np.unique(codes[rows], return_inverse=True)
     if len(shown) > len(MARKERS):
         raise InputError(
             Fact(
@@ -119,23 +127,56 @@ def _read_shapes(
             ),
             Cure("Use ", Argument("color"), " for it."),
         )
-    return codes, [names[i] for i in shown]
+    return shapes, [names[level] for level in shown]
 
 
-def _colours_of_sides(adata: AnnData, name: str | None, sample: Sample) -> list[Colours]:
+def _read_colouring(adata: AnnData, name: str | None, sample: Sample) -> BeforeAfter[Colours]:
+    """Colour by an `obs` column, or by a gene's values before and after on one scale."""
     if name is None or name in adata.obs.columns or name not in adata.var_names:
-        return [read_colours(adata, name, sample.rows)] * 2
-    values = np.hstack(sample.values(read_positions(adata, [name], "color")))
-    scale = scale_for(values)
-    return [Colours(scale.to_rgba(side), name, scale=scale) for side in values.T]
+        colours = read_colours(adata, name, sample.rows)
+        return BeforeAfter(colours, colours)
+    values = sample.values(read_positions(adata, [name], "color"))
+    scale = scale_for(np.hstack(values))
+    before = Colours(scale.to_rgba(values.before[:, 0]), name, scale=scale)
+    after = Colours(scale.to_rgba(values.after[:, 0]), name, scale=scale)
+    return BeforeAfter(before, after)
 
 
-def _add_key(ax: Axes, colours: Colours, shape: str | None, shape_names: list[str]) -> None:
-    handles, labels = list(colours.handles), list(colours.labels)
-    if labels and shape_names:
-        handles, labels = [*handles, dot("none"), dot("none")], [*labels, "", str(shape)]
+def _draw_points(
+    ax: Axes,
+    pcs: Components,
+    numbers: list[int],
+    colours: Colours,
+    shapes: np.ndarray,
+    drawing_order: np.ndarray,
+) -> None:
+    x_column, y_column = np.array(numbers) - 1
+    n_points = len(shapes)
+    area = float(np.clip(TOTAL_POINT_AREA / n_points, *POINT_AREA_LIMITS))
+    for shape in np.unique(shapes):
+        rows = drawing_order[shapes[drawing_order] == shape]
+        ax.scatter(
+            pcs.scores[rows, x_column],
+            pcs.scores[rows, y_column],
+            c=colours.rgba[rows],
+            marker=MARKERS[shape],
+            s=area,
+            linewidths=0,
+            rasterized=n_points > MOST_VECTOR_POINTS,
+        )
+    ax.set_xlabel(f"PC{x_column + 1} ({pcs.variance_ratio[x_column]:.1%})")
+    ax.set_ylabel(f"PC{y_column + 1} ({pcs.variance_ratio[y_column]:.1%})")
+
+
+def _add_legend(ax: Axes, colours: Colours, shape: str | None, shape_names: list[str]) -> None:
+    """List the colours, and beneath them the shapes."""
+    handles = list(colours.handles)
+    labels = list(colours.labels)
+    if labels and shape_names:  # an empty line, and a heading for the shapes
+        handles += [dot("none"), dot("none")]
+        labels += ["", str(shape)]
     handles += [dot("dimgrey", marker) for marker in MARKERS[: len(shape_names)]]
-    colours.add_colour_bar(ax)
+    labels += shape_names
     if handles:
         title = colours.title if colours.labels else str(shape)
-        legend(ax, handles, [*labels, *shape_names], title)
+        legend(ax, handles, labels, title)

@@ -2,15 +2,25 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._adata.arguments.labels import categories
 from .._adata.arguments.plain import Seed, read_rng, whole_number
 from .._adata.stored import reading
 from .._core import groups
 from .._core.evidence import measures
-from ._colours import one_column, read_colours
+from ..tl._blanks import without_blanks
+from ._colours import levels_with_missing, one_column, read_colours
 from ._figure import AS_TYPED, SIDES, Drawn, GivenAxes, finish, legend, panels
 
-MOST_BOXES, MOST_NAMES = 200, 24
+# With more observations a box would be only a few pixels wide, so each becomes a line.
+MOST_BOXES = 200
+# More names would crowd the axis.
+MOST_NAMES = 24
+# As a share of the distance between boxes.
+BOX_WIDTH = 0.8
+# About a panel's width in points, which the lines share, and the thinnest line that still shows.
+PANEL_WIDTH = 600
+THINNEST_LINE = 0.5
+# The end of the y axis, as a multiple of the largest value drawn.
+HEADROOM = 1.05
 
 
 def rle(
@@ -28,7 +38,8 @@ def rle(
 
     Each bar is one observation's values less the genes' medians: its quartiles and its median, and
     for up to 200 observations whiskers at 5% and 95%. Unwanted variation moves medians off zero.
-    It uses the genes that are non-zero in at least half the observations, or else the 100 nearest to that.
+    It uses the genes that are non-zero in at least half the observations, or else the 100 nearest
+    to that.
 
     Parameters
     ----------
@@ -51,56 +62,77 @@ def rle(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> before, after = ruv.pl.rle(adata, color="batch", show=False)
     """
+    adata = without_blanks(adata, key)
     fit, matrix = reading.read_fit_and_matrix(adata, key)
     generator = read_rng(rng)
     rows = groups.sample_rows(adata.n_obs, whole_number(max_obs, "max_obs"), generator)
-    colours, order = read_colours(adata, color, rows), color if order is None else order
-    places = np.arange(len(rows))
+    colours = read_colours(adata, color, rows)
+    if order is None:
+        order = color
+    left_to_right = np.arange(len(rows))
     if order is not None:
-        codes, names = categories(one_column(adata, order, "order").iloc[rows])
-        places = np.argsort(codes % (len(names) + 1), kind="stable")
+        codes, _ = levels_with_missing(one_column(adata, order, "order").iloc[rows])
+        left_to_right = np.argsort(codes, kind="stable")
 
-    sample = measures.Sample.of(
-        matrix, fit.w, fit.alpha, rows, reading.read_original(adata, fit, matrix)
-    )
+    original = reading.read_original(adata, fit, matrix)
+    sample = measures.Sample.of(matrix, fit.w, fit.alpha, rows, original)
     values = sample.values(sample.genes(generator))
-    genes = measures.rle_genes(values[0])
-    quantiles = np.array([measures.rle_quantiles(side[:, genes])[places] for side in values])
-    drawn = quantiles if len(rows) <= MOST_BOXES else quantiles[..., 1:4]
-    limit = 1.05 * float(np.nan_to_num(np.abs(drawn)).max()) or 1.0
+    genes = measures.rle_genes(values.before)
+    sides = [measures.rle_boxes(side[np.ix_(left_to_right, genes)]) for side in values]
 
+    has_whiskers = len(rows) <= MOST_BOXES
+    draw = _draw_boxes if has_whiskers else _draw_lines
+    limit = _axis_limit(sides, has_whiskers)
     axes = panels(ax, 2, 1, (10, 5.5))
-    for panel, title, side in zip(axes, SIDES, quantiles, strict=True):
-        _draw(panel, side, colours.rgba[places])
+    for panel, title, boxes in zip(axes, SIDES, sides, strict=True):
+        draw(panel, boxes, colours.rgba[left_to_right])
+        panel.axhline(0, color="black", linewidth=0.5, linestyle=":")
         panel.set(title=title, ylabel="RLE", xticks=[], xlim=(-1, len(rows)), ylim=(-limit, limit))
         colours.add_colour_bar(panel)
+    top, bottom = axes
     if len(rows) <= MOST_NAMES:
-        axes[1].set_xticks(
-            range(len(rows)), list(adata.obs_names[rows[places]]), rotation=90, **AS_TYPED
-        )
-    counted = f"{len(rows):,} of {adata.n_obs:,}" if len(rows) < adata.n_obs else f"{len(rows):,}"
-    by = "" if order is None else f", by {order}"
-    axes[1].set_xlabel(f"{counted} observations{by} ({len(genes):,} genes)", **AS_TYPED)
+        names = list(adata.obs_names[rows[left_to_right]])
+        bottom.set_xticks(range(len(rows)), names, rotation=90, **AS_TYPED)
+    bottom.set_xlabel(_x_label(len(rows), adata.n_obs, len(genes), order), **AS_TYPED)
     if colours.handles:
-        legend(axes[0], colours.handles, colours.labels, colours.title)
+        legend(top, colours.handles, colours.labels, colours.title)
     return finish(axes, show, ax)
 
 
-def _draw(ax: Axes, quantiles: np.ndarray, colours: np.ndarray) -> None:
-    x, few = np.arange(len(quantiles)), len(quantiles) <= MOST_BOXES
-    low, first, median, third, high = quantiles.T
-    if few:
-        ax.vlines(x, low, high, colors=colours.tolist(), linewidth=0.7)
-        ax.bar(x, third - first, 0.8, first, color=colours)
-        ax.hlines(median, x - 0.4, x + 0.4, color="black", linewidth=1.5)
+def _axis_limit(sides: list[measures.RleBoxes], has_whiskers: bool) -> float:
+    """Return the end of a y axis that is centred on zero and holds both sides."""
+    if has_whiskers:
+        ends = [[boxes.low_whisker, boxes.high_whisker] for boxes in sides]
     else:
-        ax.vlines(
-            x,
-            first,
-            third,
-            colors=colours.tolist(),
-            linewidth=max(600 / len(x), 0.5),
-            rasterized=True,
-        )
-        ax.scatter(x, median, s=2, color="black", linewidths=0, zorder=3, rasterized=True)
-    ax.axhline(0, color="black", linewidth=0.5, linestyle=":")
+        ends = [[boxes.low_quartile, boxes.high_quartile] for boxes in sides]
+    largest = float(np.nan_to_num(np.abs(ends)).max())
+    return HEADROOM * largest if largest > 0 else 1.0
+
+
+def _x_label(n_shown: int, n_obs: int, n_genes: int, order: str | None) -> str:
+    label = f"{n_obs:,} observations"
+    if n_shown < n_obs:
+        label = f"{n_shown:,} of {label}"
+    if order is not None:
+        label += f", by {order}"
+    return f"{label} ({n_genes:,} genes)"
+
+
+def _draw_boxes(ax: Axes, boxes: measures.RleBoxes, colours: np.ndarray) -> None:
+    x = np.arange(len(colours))
+    ax.vlines(x, boxes.low_whisker, boxes.high_whisker, colors=colours.tolist(), linewidth=0.7)
+    ax.bar(x, boxes.interquartile_range, BOX_WIDTH, bottom=boxes.low_quartile, color=colours)
+    ax.hlines(boxes.median, x - BOX_WIDTH / 2, x + BOX_WIDTH / 2, color="black", linewidth=1.5)
+
+
+def _draw_lines(ax: Axes, boxes: measures.RleBoxes, colours: np.ndarray) -> None:
+    x = np.arange(len(colours))
+    ax.vlines(
+        x,
+        boxes.low_quartile,
+        boxes.high_quartile,
+        colors=colours.tolist(),
+        linewidth=max(PANEL_WIDTH / len(x), THINNEST_LINE),
+        rasterized=True,
+    )
+    ax.scatter(x, boxes.median, s=2, color="black", linewidths=0, zorder=3, rasterized=True)

@@ -1,7 +1,6 @@
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass
 from types import EllipsisType
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,21 @@ from .._adata.arguments.genes import Genes, read_flags, read_mask_var
 from .._adata.arguments.labels import read_each, read_numbers
 from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, rereadable, whole_number
 from .._adata.designs import read_design
-from .._adata.roles import read_condition, read_roles, surviving_design
+from .._adata.roles import Roles, read_condition, read_roles, surviving_design
 from .._adata.stored import reading
+from .._blocks import Matrix
 from .._core import groups
 from .._core.design import Design
 from .._core.evidence import checks, measures, neighbours
+from .._core.evidence.measures import BeforeAfter, Sample
 from .._core.labels import Labels, crossed
 from .._messages import warn
+from ._blanks import without_blanks
 
-COLUMNS = ["kind", "measure", "variable", "before", "after", "fitted", "concern", "note"]
+# Two pairs of replicates, the least that shows any spread.
+FEWEST_OBS = 4
+# Above this share of the genes, the controls were not chosen to be free of biology.
+MOST_GENES = 0.75
 
 
 @rereadable
@@ -39,21 +44,23 @@ def assess(
 ) -> pd.DataFrame:
     """Measure what an adjustment removed and what it kept, and check the paper's conditions.
 
-    A check that fails also gives a warning. Nothing is stored.
+    A check that fails also gives a warning. Blank runs are left out. Nothing is stored.
 
     Parameters
     ----------
     adata
         Data with a fit.
     biology, unwanted, continuous
-        `obs` columns: biology to keep, and categorical and numeric unwanted variables. Each is measured
-        on its own. Any left as None are those that made the fit's pseudo-samples or controls.
+        `obs` columns: biology to keep, and categorical and numeric unwanted variables. Each is
+        measured on its own. Any left as None are those that made the fit's pseudo-samples or
+        controls.
     replicates
         `obs` columns of replicates, by default the fit's. Replicates that the fit never saw make
         the fairest test.
     qc
-        A boolean `obs` column of pooled QCs, by default the recipe's. It adds the median over features of their
-        relative SD, and of the D-ratio, their SD over that of the samples. Both take the values as log2.
+        A boolean `obs` column of pooled QCs, by default the recipe's. It adds the median over
+        features of their relative SD, and of the D-ratio, their SD over that of the samples. Both
+        take the values as log2.
     n_comps, mask_var
         The number of leading PCs, and their genes as in :func:`ruviii.tl.pca`.
     max_obs, rng
@@ -66,11 +73,11 @@ def assess(
     -------
     pandas.DataFrame
         One row for each ``measure`` and ``variable``, with its value ``before`` and ``after``.
-        ``kind`` is "unwanted" where the value should fall, "biology" where it should not, "integration"
-        where it should be near 1, or "check". The integration measures are for batches of 30 or more: "mixing"
-        is low if too little was removed, and "neighbours kept" falls if too much was.
-        ``fitted`` marks what the fit was given, which flatters the result. A check has only an
-        ``after``, with ``concern`` and a ``note`` in plain words.
+        ``kind`` is "unwanted" where the value should fall, "biology" where it should not,
+        "integration" where it should be near 1, or "check". The integration measures are for
+        batches of 30 or more: "mixing" is low if too little was removed, and "neighbours kept"
+        falls if too much was. ``fitted`` marks what the fit was given, which flatters the result.
+        A check has only an ``after``, with ``concern`` and a ``note`` in plain words.
 
     Examples
     --------
@@ -82,163 +89,232 @@ def assess(
     0    batch     0.3    0.0
     3    group     0.1    0.4
     """
+    adata = without_blanks(adata, key)
     fit, matrix = reading.read_fit_and_matrix(adata, key)
-    roles, generator, mask = (
-        read_roles(adata, fit),
-        read_rng(rng),
-        fit.comparable(read_mask_var(adata, mask_var)),
-    )
-    max_obs, n_comps = whole_number(max_obs, "max_obs", least=4), whole_number(n_comps, "n_comps")
-    replicates = as_list(replicates)
-    given = [*as_list(biology), *as_list(unwanted), *as_list(continuous)]
+    roles = read_roles(adata, fit)
+    generator = read_rng(rng)
+    pca_genes = fit.comparable(read_mask_var(adata, mask_var))
+    max_obs = whole_number(max_obs, "max_obs", least=FEWEST_OBS)
+    n_comps = whole_number(n_comps, "n_comps")
+    variables = _read_variables(adata, roles, biology, unwanted, continuous)
+    original = reading.read_original(adata, fit, matrix)
+    study = _Study(adata, fit, roles, matrix, original, max_obs, generator)
 
-    def chosen(columns: Columns, default: list[str]) -> Columns:
-        return [name for name in default if name not in given] if columns is None else columns
-
-    kept = read_each(adata, chosen(biology, roles.biology), "biology")
-    factors = read_each(adata, chosen(unwanted, roles.unwanted), "unwanted")
-    quantities = read_numbers(adata, chosen(continuous, roles.continuous), "continuous")
-    used = surviving_design(adata, roles.replicates, None)
-    pairs = read_design(adata, replicates, None) if replicates else used
-
-    draw = partial(
-        measures.Sample.of,
-        matrix,
-        fit.w,
-        fit.alpha,
-        original=reading.read_original(adata, fit, matrix),
-    )
-    sample = draw(groups.sample_rows(adata.n_obs, max_obs, generator))
+    sample = study.sample(groups.sample_rows(adata.n_obs, max_obs, generator))
     genes = sample.genes(generator)
     values = sample.values(genes)
-    n_comps = max(1, min(n_comps, len(sample.rows) - 1, int(mask.sum())))
-    pcs = [side.scores.astype(float) for side in sample.components(mask, n_comps)]
-
-    rows = []
-    for kind, variables in (
-        ("unwanted", {**_codes(factors), **quantities}),
-        ("biology", _codes(kept)),
-    ):
-        for name, variable in variables.items():
-            for measure, sides in _variable_measures(variable[sample.rows], values, pcs):
-                rows.append(_row(kind, measure, name, sides, name in roles.columns))
-    rows += [
-        _row("unwanted", measure, "", sides, False) for measure, sides in _rle_measures(values)
+    pcs = _principal_scores(sample, pca_genes, n_comps)
+    rows = [
+        *_variable_rows(variables, roles, sample, values, pcs),
+        *_rle_rows(values),
+        *_replicate_rows(study, as_list(replicates), genes),
+        *_qc_rows(study, qc, genes),
+        *_integration_rows(study, variables, sample, pca_genes, pcs),
     ]
-    if pairs is not None:
-        pairs, names = pairs.sample(max_obs, generator)[0], as_list(replicates or roles.replicates)
-        sides = [measures.replicate_sd(side, pairs.sets) for side in draw(pairs.real).values(genes)]
-        rows.append(
-            _row(
-                "unwanted",
-                "SD between replicates",
-                ", ".join(names),
-                sides,
-                set(names) <= {*roles.columns},
-            )
-        )
-
-    qc = roles.qc if qc is None else qc
-    if qc is not None and (flags := read_flags(adata, qc, "qc", may_be_empty=qc == roles.qc)).any():
-        some = draw(groups.sample_evenly(flags * 1, max_obs, 1, generator))
-        both = [measures.qc_measures(side, flags[some.rows]) for side in some.values(genes)]
-        # QCs are fitted if the recipe had them, or if they are a set of replicates.
-        fitted = qc == roles.qc or (used is not None and bool(flags[used.real].any()))
-        rows += [
-            _row("unwanted", name, qc, sides, fitted)
-            for name, *sides in zip(("RSD of QCs", "D-ratio"), *both, strict=True)
-        ]
-    kinds = crossed(kept, adata.n_obs).codes[sample.rows]
-    for name, levels in factors.items():
-        if neighbours.measurable(batch := levels.codes[sample.rows]):
-            marked = sample.values(sample.genes(generator, mask))[0]
-            mixed = [neighbours.mixing(side, batch, kinds) for side in pcs]
-            rows.append(_row("integration", "mixing", name, mixed, name in roles.columns))
-            rows.append(
-                _row(
-                    "integration",
-                    "neighbours kept",
-                    name,
-                    neighbours.kept(marked, pcs, batch),
-                    False,
-                )
-            )
-
-    condition = read_condition(adata, roles)
-    design = surviving_design(adata, roles.replicates, roles.prps)
-    for check in _checks(fit, design, sample, kept, factors, condition, generator):
-        rows.append(
-            [
-                "check",
-                check.measure,
-                check.variable,
-                np.nan,
-                check.value,
-                False,
-                check.concern,
-                check.words,
-            ]
-        )
+    for check in _checks(study, variables, sample):
+        rows.append(_Row.of_check(check))
         if check.concern:
-            warn(check.words)
-    return pd.DataFrame(rows, columns=COLUMNS)
+            warn(check.note)
+    return pd.DataFrame([asdict(row) for row in rows])
 
 
-def _codes(each: dict[str, Labels]) -> dict[str, np.ndarray]:
-    return {name: labels.codes for name, labels in each.items()}
+@dataclass(frozen=True)
+class _Row:
+    """One row of the table. The fields are its columns."""
+
+    kind: str
+    measure: str
+    variable: str
+    before: float
+    after: float
+    fitted: bool
+    concern: bool
+    note: str
+
+    @classmethod
+    def of_measure(
+        cls, kind: str, measure: str, variable: str, sides: Iterable[float], fitted: bool = False
+    ) -> "_Row":
+        before, after = sides
+        note = checks.FLATTERS if fitted else ""
+        return cls(kind, measure, str(variable), before, after, fitted, concern=False, note=note)
+
+    @classmethod
+    def of_check(cls, check: checks.Check) -> "_Row":
+        return cls(
+            kind="check",
+            measure=check.measure,
+            variable=check.variable,
+            before=np.nan,
+            after=check.value,
+            fitted=False,
+            concern=check.concern,
+            note=check.note,
+        )
 
 
-def _row(kind: str, measure: str, variable: str, sides: Iterable[float], fitted: bool) -> list[Any]:
-    return [kind, measure, str(variable), *sides, fitted, False, checks.FLATTERS if fitted else ""]
+@dataclass(frozen=True)
+class _Study:
+    """The data with its fit, and how to draw samples of it."""
+
+    adata: AnnData
+    fit: reading.StoredFit
+    roles: Roles
+    matrix: Matrix
+    original: Matrix
+    max_obs: int
+    rng: np.random.Generator
+
+    def sample(self, rows: np.ndarray) -> Sample:
+        return Sample.of(self.matrix, self.fit.w, self.fit.alpha, rows, self.original)
+
+    def fitted_replicates(self) -> Design | None:
+        return surviving_design(self.adata, self.roles.replicates, None)
 
 
-def _variable_measures(
-    variable: np.ndarray, values: Iterable[np.ndarray], pcs: Iterable[np.ndarray]
-) -> Iterator[tuple[str, list[float]]]:
-    def both(
-        measure: Callable[[np.ndarray, np.ndarray], float], sides: Iterable[np.ndarray]
-    ) -> list[float]:
-        return [measure(side, variable) for side in sides]
+@dataclass(frozen=True)
+class _Variables:
+    """The columns to measure, by name."""
 
-    yield "variance in genes", both(measures.variance_explained, values)
-    yield "variance in PCs", both(measures.variance_explained, pcs)
-    if variable.dtype.kind == "i":
-        yield "silhouette", both(measures.silhouette, pcs)
+    biology: dict[str, Labels]
+    unwanted: dict[str, Labels]
+    continuous: dict[str, np.ndarray]
 
 
-def _rle_measures(values: tuple[np.ndarray, np.ndarray]) -> Iterator[tuple[str, list[float]]]:
-    genes = measures.rle_genes(values[0])
-    quantiles = [measures.rle_quantiles(side[:, genes]) for side in values]
-    yield "SD of RLE medians", [float(np.nanstd(q[:, 2])) for q in quantiles]
-    yield "SD of RLE ranges", [float(np.nanstd(q[:, 3] - q[:, 1])) for q in quantiles]
+def _read_variables(
+    adata: AnnData, roles: Roles, biology: Columns, unwanted: Columns, continuous: Columns
+) -> _Variables:
+    """Read the columns. An argument that is None takes the fit's, less those named in another."""
+    named = [*as_list(biology), *as_list(unwanted), *as_list(continuous)]
+    if biology is None:
+        biology = [name for name in roles.biology if name not in named]
+    if unwanted is None:
+        unwanted = [name for name in roles.unwanted if name not in named]
+    if continuous is None:
+        continuous = [name for name in roles.continuous if name not in named]
+    return _Variables(
+        biology=read_each(adata, biology, "biology"),
+        unwanted=read_each(adata, unwanted, "unwanted"),
+        continuous=read_numbers(adata, continuous, "continuous"),
+    )
 
 
-def _checks(
-    fit: reading.StoredFit,
-    design: Design | None,
-    sample: measures.Sample,
-    kept: dict[str, Labels],
-    factors: dict[str, Labels],
-    condition: np.ndarray,
-    rng: np.random.Generator,
-) -> Iterator[checks.Check]:
-    if (
-        fit.k and not fit.pooled
-    ):  # pooling averages away the noise that these two conditions are about
+def _principal_scores(sample: Sample, genes: np.ndarray, n_comps: int) -> list[np.ndarray]:
+    most_comps = min(len(sample.rows) - 1, int(genes.sum()))
+    n_comps = max(1, min(n_comps, most_comps))
+    return [side.scores.astype(float) for side in sample.components(genes, n_comps)]
+
+
+def _variable_rows(
+    variables: _Variables,
+    roles: Roles,
+    sample: Sample,
+    values: BeforeAfter[np.ndarray],
+    pcs: list[np.ndarray],
+) -> Iterator[_Row]:
+    unwanted = {name: labels.codes for name, labels in variables.unwanted.items()}
+    biology = {name: labels.codes for name, labels in variables.biology.items()}
+    by_kind = {"unwanted": unwanted | variables.continuous, "biology": biology}
+    for kind, columns in by_kind.items():
+        for name, column in columns.items():
+            variable = column[sample.rows]
+            fitted = name in roles.columns
+            in_genes = [measures.variance_explained(side, variable) for side in values]
+            yield _Row.of_measure(kind, "variance in genes", name, in_genes, fitted)
+            in_pcs = [measures.variance_explained(side, variable) for side in pcs]
+            yield _Row.of_measure(kind, "variance in PCs", name, in_pcs, fitted)
+            if measures.holds_groups(variable):
+                silhouettes = [measures.silhouette(side, variable) for side in pcs]
+                yield _Row.of_measure(kind, "silhouette", name, silhouettes, fitted)
+
+
+def _rle_rows(values: BeforeAfter[np.ndarray]) -> Iterator[_Row]:
+    genes = measures.rle_genes(values.before)
+    boxes = [measures.rle_boxes(side[:, genes]) for side in values]
+    median_sds = [float(np.nanstd(side.median)) for side in boxes]
+    yield _Row.of_measure("unwanted", "SD of RLE medians", "", median_sds)
+    range_sds = [float(np.nanstd(side.interquartile_range)) for side in boxes]
+    yield _Row.of_measure("unwanted", "SD of RLE ranges", "", range_sds)
+
+
+def _replicate_rows(study: _Study, columns: list[str], genes: np.ndarray) -> Iterator[_Row]:
+    design = read_design(study.adata, columns, None) if columns else study.fitted_replicates()
+    if design is None:
+        return
+    columns = columns or study.roles.replicates
+    design, _ = design.sample(study.max_obs, study.rng)
+    values = study.sample(design.real).values(genes)
+    sds = [measures.replicate_sd(side, design.sets) for side in values]
+    fitted = set(columns) <= set(study.roles.columns)
+    yield _Row.of_measure("unwanted", "SD between replicates", ", ".join(columns), sds, fitted)
+
+
+def _qc_rows(study: _Study, column: str | None, genes: np.ndarray) -> Iterator[_Row]:
+    if column is None:
+        column = study.roles.qc
+    if column is None:
+        return
+    used_by_recipe = column == study.roles.qc
+    is_qc = read_flags(study.adata, column, "qc", may_be_empty=used_by_recipe)
+    if not is_qc.any():
+        return
+    # QCs are few, and a plain sample of the runs might miss them.
+    rows = groups.sample_evenly(is_qc.astype(int), study.max_obs, least_each=1, rng=study.rng)
+    values = study.sample(rows).values(genes)
+    precisions = [measures.qc_precision(side, is_qc[rows]) for side in values]
+
+    replicates = study.fitted_replicates()
+    used_as_replicates = replicates is not None and bool(is_qc[replicates.real].any())
+    fitted = used_by_recipe or used_as_replicates
+    rsds = [side.rsd for side in precisions]
+    yield _Row.of_measure("unwanted", "RSD of QCs", column, rsds, fitted)
+    d_ratios = [side.d_ratio for side in precisions]
+    yield _Row.of_measure("unwanted", "D-ratio", column, d_ratios, fitted)
+
+
+def _integration_rows(
+    study: _Study,
+    variables: _Variables,
+    sample: Sample,
+    pca_genes: np.ndarray,
+    pcs: list[np.ndarray],
+) -> Iterator[_Row]:
+    cell_types = crossed(variables.biology, study.adata.n_obs).codes[sample.rows]
+    for name, labels in variables.unwanted.items():
+        batch = labels.codes[sample.rows]
+        if not neighbours.measurable(batch):
+            continue
+        mixing = [neighbours.mixing(side, batch, cell_types) for side in pcs]
+        yield _Row.of_measure("integration", "mixing", name, mixing, name in study.roles.columns)
+        unadjusted = sample.values(sample.genes(study.rng, pca_genes)).before
+        kept = neighbours.neighbours_kept(unadjusted, pcs, batch)
+        yield _Row.of_measure("integration", "neighbours kept", name, kept)
+
+
+def _checks(study: _Study, variables: _Variables, sample: Sample) -> Iterator[checks.Check]:
+    fit = study.fit
+    design = surviving_design(study.adata, study.roles.replicates, study.roles.prps)
+    # Pooling averages away the noise that the first two conditions are about.
+    if fit.k and not fit.pooled:
         yield checks.enough_controls(fit.k, fit.n_controls)
-    if design is not None:
-        if (
-            design.freedom >= fit.k > 0 and not fit.pooled
-        ):  # a subset with fewer replicates says nothing about the fit's
+        # A subset with fewer replicates than factors says nothing about the fit's.
+        if design is not None and design.freedom >= fit.k:
             yield checks.replicates_span_w(fit.w, design)
-        # Removing drift levels the batches, whether or not replicates link them.
-        for name, levels in () if "before" in fit.params else factors.items():
-            yield checks.linked(name, levels.codes, levels.names, design, condition)
-    controls = sample.values(sample.genes(rng, fit.controls))[1]
-    for name, labels in kept.items():
+
+    # Removing drift levels the batches, whether or not replicates link them.
+    batches_were_levelled = "before" in fit.params
+    if design is not None and not batches_were_levelled:
+        condition = read_condition(study.adata, study.roles)
+        for name, levels in variables.unwanted.items():
+            yield checks.levels_are_linked(name, levels.codes, levels.names, design, condition)
+
+    adjusted_controls = sample.values(sample.genes(study.rng, fit.controls)).after
+    most_genes_are_controls = bool(fit.controls.mean() > MOST_GENES)
+    for name, labels in variables.biology.items():
+        codes = labels.codes[sample.rows]
         if fit.controls.any():
-            yield checks.controls_follow(
-                name, labels.codes[sample.rows], controls, fit.controls.mean() > 0.75
+            yield checks.biology_in_controls(
+                name, codes, adjusted_controls, most_genes_are_controls
             )
         if fit.k:
-            yield checks.factors_follow(name, labels.codes[sample.rows], sample.w)
+            yield checks.biology_in_factors(name, codes, sample.w)

@@ -1,4 +1,13 @@
-"""The conditions of the paper's theorems, checked on a fit and put in plain words."""
+"""The conditions of the paper's theorems, checked on a fit and put in plain words.
+
+RUV-III recovers Wα if there are many more controls than factors, if the unwanted variation shows
+within replicate sets as it does across the study, and if the controls carry no biology. Each
+function here turns one condition into a number, and says whether that number is a concern. The
+theorems are asymptotic and give no thresholds, so those below are rules of thumb.
+
+`w` is Ŵ, observations × k. `adjusted_controls` is observations × controls. `levels`, `biology` and
+`condition` hold a group code for each observation.
+"""
 
 from dataclasses import dataclass
 
@@ -10,85 +19,120 @@ from .. import groups
 from ..design import Design
 from ..fit.estimator import too_few_controls
 from ..prps.strata import unlinked_levels
-from .measures import adjusted_r_squared
+from .measures import TINY, adjusted_r_squared, pooled_adjusted_r_squared
 
 FLATTERS = "Used in the fit, so it flatters the result."
-# Rules of thumb. The theorems are asymptotic, and give no thresholds.
-MOST_STRETCH, MOST_IN_CONTROLS, MOST_IN_FACTOR = 10.0, 0.1, 0.4
+# Ŵ's variance across the study, over that within sets. It is near 1 where replicates are spread at
+# random, so ten times that means a direction that they hardly see.
+MOST_VARIANCE_RATIO = 10.0
+# The share of the adjusted controls' variance that biology may explain. True controls have none.
+MOST_BIOLOGY_IN_CONTROLS = 0.1
+# The same for a factor. It is lenient, since batches seldom hold the groups in equal numbers.
+MOST_BIOLOGY_IN_FACTOR = 0.4
+# As a share of Ŵ's total scatter. It keeps the ratio finite where no replicates differ in a factor.
+RIDGE = 1e-12
 
 
 @dataclass(frozen=True)
 class Check:
+    """One condition: its name, the column that it is about, and what was found."""
+
     measure: str
     variable: str
     value: float
     concern: bool
-    words: str
+    note: str
 
 
 def enough_controls(k: int, n_controls: int) -> Check:
+    """Check that regressing on the controls adds little noise to Ŵ."""
     concern = too_few_controls(k, n_controls)
-    words = f"{n_controls:,} controls are enough for k={k}."
     if concern:
-        words = f"{n_controls} controls are too few for k={k}, so Ŵ adds noise. Use more controls or a smaller k."
-    return Check("controls per factor", "", n_controls / k, concern, words)
+        note = (
+            f"{n_controls} controls are too few for k={k}, so Ŵ adds noise. "
+            "Use more controls or a smaller k."
+        )
+    else:
+        note = f"{n_controls:,} controls are enough for k={k}."
+    return Check("controls per factor", "", n_controls / k, concern, note)
 
 
 def replicates_span_w(w: np.ndarray, design: Design) -> Check:
     """Estimate λ_M/λ_m, in the basis of Ŵ in which the replicates' scatter is the identity."""
-    rows = design.average(w)
-    inside = groups.deviations(rows, design.sets)
+    replicate_w = design.average(w)
+    within = groups.deviations(replicate_w, design.sets)
     # Theorem 5 compares pseudo-samples with each other, since averaging shrinks Ŵ's noise.
-    overall = rows if design.pseudo.shape[1] else w
-    overall = overall - overall.mean(0)
-    scatter = inside.T @ inside
-    scatter += (1e-12 * np.trace(overall.T @ overall) + 1e-300) * np.eye(len(scatter))
-    ratio = float(linalg.eigh(overall.T @ overall, scatter, eigvals_only=True)[-1])
-    stretch = ratio * design.freedom / (len(overall) - 1)
-    found = f"Ŵ varies up to {stretch:,.1f} times as much across the study as within replicate sets"
-    words = f"{found}: the replicates span it."
-    if stretch > MOST_STRETCH:
-        words = (
-            f"{found}: the replicates barely span some of the unwanted variation, or Ŵ holds biology. "
+    has_pseudo_samples = design.pseudo.shape[1] > 0
+    overall = replicate_w if has_pseudo_samples else w
+    overall = overall - overall.mean(axis=0)
+
+    total_scatter = overall.T @ overall
+    ridge = RIDGE * np.trace(total_scatter) + TINY
+    within_scatter = within.T @ within + ridge * np.eye(len(total_scatter))
+    eigenvalues = linalg.eigh(total_scatter, within_scatter, eigvals_only=True)
+    scatter_ratio = float(eigenvalues.max())
+    variance_ratio = scatter_ratio * design.freedom / (len(overall) - 1)
+
+    concern = variance_ratio > MOST_VARIANCE_RATIO
+    note = (
+        f"Ŵ varies up to {variance_ratio:,.1f} times as much across the study "
+        "as within replicate sets: "
+    )
+    if concern:
+        note += (
+            "the replicates barely span some of the unwanted variation, or Ŵ holds biology. "
             "Add replicates or pseudo-samples that cross it, or use a smaller k."
         )
-    return Check("λ_M/λ_m", "", ratio, stretch > MOST_STRETCH, words)
+    else:
+        note += "the replicates span it."
+    return Check("λ_M/λ_m", "", scatter_ratio, concern, note)
 
 
-def linked(
+def levels_are_linked(
     name: str, levels: np.ndarray, level_names: list[str], design: Design, condition: np.ndarray
 ) -> Check:
-    apart = unlinked_levels(design.membership(), levels, condition)
-    words = f"Replicate sets link all levels of {name!r}."
-    if len(apart):
-        words = (
-            f"No replicate set links {name!r} level {examples([level_names[i] for i in apart])} to the others, "
+    """Check that a chain of replicate sets joins each level of an unwanted variable to the rest."""
+    unlinked = [level_names[i] for i in unlinked_levels(design.membership(), levels, condition)]
+    if unlinked:
+        note = (
+            f"No replicate set links {name!r} level {examples(unlinked)} to the others, "
             "so that effect is removed only where it resembles one that the replicates show."
         )
-    return Check("unlinked levels", name, len(apart), bool(len(apart)), words)
-
-
-def controls_follow(
-    name: str, biology: np.ndarray, adjusted_controls: np.ndarray, are_most: bool
-) -> Check:
-    share = float(adjusted_r_squared(adjusted_controls, biology, pooled=True)[0])
-    concern = share > MOST_IN_CONTROLS and not are_most
-    words = f"{name!r} explains {share:.0%} of the adjusted controls' variance"
-    if concern:
-        words += ": the controls follow the biology, so some of it may be removed. Choose other controls."
     else:
-        words += ", as expected where most genes are controls." if are_most else "."
-    return Check("biology in controls", name, share, concern, words)
+        note = f"Replicate sets link all levels of {name!r}."
+    return Check("unlinked levels", name, len(unlinked), bool(unlinked), note)
 
 
-def factors_follow(name: str, biology: np.ndarray, w: np.ndarray) -> Check:
-    shares = adjusted_r_squared(w, biology)
-    concern = bool(shares.max() > MOST_IN_FACTOR)
-    words = f"{name!r} explains at most {shares.max():.0%} of any factor of Ŵ."
+def biology_in_controls(
+    name: str, biology: np.ndarray, adjusted_controls: np.ndarray, most_genes_are_controls: bool
+) -> Check:
+    """Check that the controls, once adjusted, don't differ between biological groups."""
+    share = pooled_adjusted_r_squared(adjusted_controls, biology)
+    concern = share > MOST_BIOLOGY_IN_CONTROLS and not most_genes_are_controls
+    note = f"{name!r} explains {share:.0%} of the adjusted controls' variance"
     if concern:
-        words = (
-            f"{name!r} explains {shares.max():.0%} of factor {shares.argmax() + 1} of Ŵ: that factor follows the "
-            "biology. Either the design confounds them, or biology is being removed. Check the biology that is "
-            "kept, and try a smaller k or other controls."
+        note += (
+            ": the controls follow the biology, so some of it may be removed. "
+            "Choose other controls."
         )
-    return Check("biology in Ŵ", name, float(shares.max()), concern, words)
+    elif most_genes_are_controls:
+        note += ", as expected where most genes are controls."
+    else:
+        note += "."
+    return Check("biology in controls", name, share, concern, note)
+
+
+def biology_in_factors(name: str, biology: np.ndarray, w: np.ndarray) -> Check:
+    """Check that no factor of Ŵ differs much between biological groups."""
+    shares = adjusted_r_squared(w, biology)
+    largest = float(shares.max())
+    concern = largest > MOST_BIOLOGY_IN_FACTOR
+    if concern:
+        note = (
+            f"{name!r} explains {largest:.0%} of factor {shares.argmax() + 1} of Ŵ: that factor "
+            "follows the biology. Either the design confounds them, or biology is being removed. "
+            "Check the biology that is kept, and try a smaller k or other controls."
+        )
+    else:
+        note = f"{name!r} explains at most {largest:.0%} of any factor of Ŵ."
+    return Check("biology in Ŵ", name, largest, concern, note)

@@ -1,6 +1,16 @@
-"""Measures of an adjustment, on a sample that fits in memory. All of them skip missing values."""
+"""Measures of an adjustment, on a sample that fits in memory.
+
+Each is taken before and after adjustment: the share of variance that a variable explains (R², by
+one-way ANOVA or a straight line), the silhouette of groups, the spread within replicate sets,
+relative log expression (RLE), and the precision of pooled QCs. All skip missing values.
+
+`values` is observations × genes, on a log scale, with NaN where missing. `points` is observations ×
+PCs. A `variable` has one entry for each observation: integer group codes with -1 where missing, or
+floats with NaN.
+"""
 
 from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -8,18 +18,33 @@ from ..._blocks import Matrix, dense
 from .. import groups
 from ..adjusted.pca import Components, principal_components
 
+T = TypeVar("T")
+
+# The values that a sample holds dense at once: 160 MB a copy.
 MOST_ENTRIES = 2 * 10**7
+# An observation's quartiles are too noisy over fewer genes.
 FEWEST_RLE_GENES = 100
+# A gene that is zero in over half the observations has a median of zero, which centres nothing.
+LEAST_DETECTED = 0.5
+# A floor for a divisor, so that 0/0 comes out as 0.
+TINY = 1e-300
+
+
+class BeforeAfter(NamedTuple, Generic[T]):
+    """The same thing, before and after adjustment."""
+
+    before: T
+    after: T
 
 
 @dataclass(frozen=True)
 class Sample:
     """Some observations of a matrix, with their part of a fit."""
 
-    rows: np.ndarray
-    matrix: Matrix
-    w: np.ndarray
-    alpha: np.ndarray
+    rows: np.ndarray  # their positions in the whole
+    matrix: Matrix  # rows × genes, as the fit read them
+    w: np.ndarray  # rows × k
+    alpha: np.ndarray  # k × genes
     original: Matrix  # before any correction, where a step came before the fit
 
     @classmethod
@@ -27,118 +52,202 @@ class Sample:
         cls, matrix: Matrix, w: np.ndarray, alpha: np.ndarray, rows: np.ndarray, original: Matrix
     ) -> "Sample":
         drawn = Matrix(matrix.rows(rows))
-        return cls(
-            rows,
-            drawn,
-            w[rows],
-            alpha,
-            drawn if original is matrix else Matrix(original.rows(rows)),
-        )
+        drawn_original = drawn if original is matrix else Matrix(original.rows(rows))
+        return cls(rows, drawn, w[rows], alpha, drawn_original)
 
     def genes(self, rng: np.random.Generator, among: np.ndarray | None = None) -> np.ndarray:
-        """Return the positions of all genes, or of as many as can be held dense."""
-        pool = np.arange(self.matrix.shape[1]) if among is None else np.flatnonzero(among)
-        return pool[groups.sample_rows(len(pool), MOST_ENTRIES // len(self.rows), rng)]
+        """Return the positions of all genes in a mask, or of as many as can be held dense."""
+        candidates = np.arange(self.matrix.shape[1]) if among is None else np.flatnonzero(among)
+        most_genes = MOST_ENTRIES // len(self.rows)
+        return candidates[groups.sample_rows(len(candidates), most_genes, rng)]
 
-    def values(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return these genes before and after."""
-        before, fitted = (
-            dense(matrix.data[:, genes]).astype(float) for matrix in (self.original, self.matrix)
-        )
-        return before, fitted - self.w @ self.alpha[:, genes]
+    def values(self, genes: np.ndarray) -> BeforeAfter[np.ndarray]:
+        """Return the values of the genes at these positions."""
+        before = dense(self.original.data[:, genes]).astype(float)
+        unadjusted = dense(self.matrix.data[:, genes]).astype(float)
+        return BeforeAfter(before, unadjusted - self.w @ self.alpha[:, genes])
 
-    def components(self, genes: np.ndarray, n_comps: int) -> tuple[Components, Components]:
-        """Return the PCs of a mask of genes, before and after."""
+    def components(self, genes: np.ndarray, n_comps: int) -> BeforeAfter[Components]:
+        """Return the PCs of a mask of genes."""
+        # A fit with no factors leaves the values as they are.
         before = principal_components(self.original, self.w[:, :0], self.alpha[:0], genes, n_comps)
-        return before, principal_components(self.matrix, self.w, self.alpha, genes, n_comps)
+        after = principal_components(self.matrix, self.w, self.alpha, genes, n_comps)
+        return BeforeAfter(before, after)
 
 
-def sums_of_squares(
-    values: np.ndarray, variable: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each column's explained and total sum of squares, and the share that chance would explain.
+@dataclass(frozen=True)
+class SumsOfSquares:
+    """The regression of each column on a variable. Each array has one entry for each column."""
 
-    An integer `variable` holds group codes. A float one is a quantity, fitted by a straight line.
-    """
-    is_groups = variable.dtype.kind == "i"
-    known = variable >= 0 if is_groups else ~np.isnan(variable)
-    values, variable, one = values[known], variable[known], np.zeros(known.sum(), int)
-    centred, freedom = groups.observed_deviations(values, one)
-    total = (centred**2).sum(0)
-    if is_groups:
-        within, left = groups.observed_deviations(values, groups.renumber(variable))
-        return total - (within**2).sum(0), total, 1 - left / np.maximum(freedom, 1)
-    x = groups.observed_deviations(np.where(np.isnan(values), np.nan, variable[:, None]), one)[0]
-    return (
-        (x * centred).sum(0) ** 2 / np.maximum((x**2).sum(0), 1e-300),
-        total,
-        1 / np.maximum(freedom, 1),
-    )
+    explained: np.ndarray
+    total: np.ndarray
+    chance_share: np.ndarray  # the R² that is expected of a variable with no effect
+
+    @property
+    def explained_over_chance(self) -> np.ndarray:
+        return self.explained - self.chance_share * self.total
+
+    @property
+    def total_over_chance(self) -> np.ndarray:
+        return (1 - self.chance_share) * self.total
+
+
+def holds_groups(variable: np.ndarray) -> bool:
+    """Tell group codes from a quantity."""
+    return variable.dtype.kind == "i"
+
+
+def centre_columns(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return deviations from the columns' observed means, 0 where missing, and their freedom."""
+    one_group = np.zeros(len(values), int)
+    return groups.observed_deviations(values, one_group)
+
+
+def _sums_of_squares_of_groups(values: np.ndarray, codes: np.ndarray) -> SumsOfSquares:
+    centred, total_freedom = centre_columns(values)
+    total = (centred**2).sum(axis=0)
+    residuals, residual_freedom = groups.observed_deviations(values, groups.renumber(codes))
+    explained = total - (residuals**2).sum(axis=0)
+    chance_share = 1 - residual_freedom / np.maximum(total_freedom, 1)
+    return SumsOfSquares(explained, total, chance_share)
+
+
+def _sums_of_squares_of_line(values: np.ndarray, quantity: np.ndarray) -> SumsOfSquares:
+    centred, total_freedom = centre_columns(values)
+    total = (centred**2).sum(axis=0)
+    # Each column has its own observed rows, and so its own mean of the quantity.
+    x, _ = centre_columns(np.where(np.isnan(values), np.nan, quantity[:, None]))
+    cross_products = (x * centred).sum(axis=0)
+    explained = cross_products**2 / np.maximum((x**2).sum(axis=0), TINY)
+    chance_share = 1 / np.maximum(total_freedom, 1)
+    return SumsOfSquares(explained, total, chance_share)
+
+
+def sums_of_squares(values: np.ndarray, variable: np.ndarray) -> SumsOfSquares:
+    """Fit each column by the groups' means, or by a straight line in a quantity."""
+    if holds_groups(variable):
+        known = variable >= 0
+        return _sums_of_squares_of_groups(values[known], variable[known])
+    known = ~np.isnan(variable)
+    return _sums_of_squares_of_line(values[known], variable[known])
+
+
+def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Return part / whole between 0 and 1, or 0 where there is no whole."""
+    ratio = np.divide(part, whole, out=np.zeros_like(whole), where=whole > 0)
+    return np.clip(ratio, 0, 1)
 
 
 def variance_explained(values: np.ndarray, variable: np.ndarray) -> float:
     """Return the share of all columns' variance that a variable explains."""
-    explained, total, _ = sums_of_squares(values, variable)
-    return float(np.clip(explained.sum() / max(total.sum(), 1e-300), 0, 1))
+    sums = sums_of_squares(values, variable)
+    return float(_share(sums.explained.sum(), sums.total.sum()))
 
 
-def adjusted_r_squared(
-    values: np.ndarray, variable: np.ndarray, pooled: bool = False
-) -> np.ndarray:
-    """Return the adjusted R² of each column, or of all together."""
-    explained, total, chance = sums_of_squares(values, variable)
-    above, room = explained - chance * total, (1 - chance) * total
-    if pooled:
-        above, room = above.sum(keepdims=True), room.sum(keepdims=True)
-    return np.clip(np.divide(above, room, out=np.zeros_like(room), where=room > 0), 0, 1)
+def adjusted_r_squared(values: np.ndarray, variable: np.ndarray) -> np.ndarray:
+    """Return the adjusted R² of each column."""
+    sums = sums_of_squares(values, variable)
+    return _share(sums.explained_over_chance, sums.total_over_chance)
+
+
+def pooled_adjusted_r_squared(values: np.ndarray, variable: np.ndarray) -> float:
+    """Return the adjusted R² of all columns together."""
+    sums = sums_of_squares(values, variable)
+    return float(_share(sums.explained_over_chance.sum(), sums.total_over_chance.sum()))
 
 
 def silhouette(points: np.ndarray, codes: np.ndarray) -> float:
+    """Return the mean silhouette width, or NaN for one group or for groups of one."""
     from sklearn.metrics import silhouette_score  # slow to import
 
     known = codes >= 0
-    defined = 1 < len(np.unique(codes[known])) < known.sum()
-    return float(silhouette_score(points[known], codes[known])) if defined else np.nan
+    n_groups = len(np.unique(codes[known]))
+    if not 1 < n_groups < known.sum():
+        return np.nan
+    return float(silhouette_score(points[known], codes[known]))
 
 
 def replicate_sd(values: np.ndarray, sets: np.ndarray) -> float:
     """Return the pooled standard deviation within replicate sets."""
     deviations, freedom = groups.observed_deviations(values, sets)
-    return float(np.sqrt((deviations**2).sum() / max(freedom.sum(), 1)))
+    variance = (deviations**2).sum() / max(freedom.sum(), 1)
+    return float(np.sqrt(variance))
 
 
 def rle_genes(values: np.ndarray) -> np.ndarray:
-    """Return the genes detected in most observations. A mostly zero gene has no useful median."""
-    detected = (np.nan_to_num(values) != 0).mean(0)
-    count = max(int((detected >= 0.5).sum()), min(FEWEST_RLE_GENES, int((detected > 0).sum())), 1)
-    return np.sort(np.argsort(-detected, kind="stable")[:count])
+    """Return the genes detected in most observations, or if those are few, the most detected."""
+    detection_rates = (np.nan_to_num(values) != 0).mean(axis=0)
+    n_mostly_detected = int((detection_rates >= LEAST_DETECTED).sum())
+    n_ever_detected = int((detection_rates > 0).sum())
+    n_genes = max(n_mostly_detected, min(FEWEST_RLE_GENES, n_ever_detected), 1)
+    most_detected_first = np.argsort(-detection_rates, kind="stable")
+    return np.sort(most_detected_first[:n_genes])
 
 
-def _quantiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return each row's quantiles. numpy's version for NaN loops over rows in Python."""
-    ordered = np.sort(values, axis=1)
-    places = np.maximum((~np.isnan(values)).sum(1, keepdims=True) - 1, 0) * shares
-    low, high = (np.take_along_axis(ordered, f(places).astype(int), 1) for f in (np.floor, np.ceil))
-    return low + (high - low) * (places % 1)
+def _row_quantiles(values: np.ndarray, probabilities: list[float]) -> np.ndarray:
+    """Return rows × quantiles. numpy's version for NaN loops over rows in Python."""
+    ordered = np.sort(values, axis=1)  # NaN sorts last
+    n_observed = (~np.isnan(values)).sum(axis=1, keepdims=True)
+    positions = np.maximum(n_observed - 1, 0) * np.array(probabilities)
+    below = np.take_along_axis(ordered, np.floor(positions).astype(int), axis=1)
+    above = np.take_along_axis(ordered, np.ceil(positions).astype(int), axis=1)
+    return below + (above - below) * (positions % 1)
 
 
-def rle_quantiles(values: np.ndarray) -> np.ndarray:
-    """Return each row's 5, 25, 50, 75 and 95% points of relative log expression."""
-    medians = _quantiles(np.ascontiguousarray(values.T), np.array([0.5]))
-    return _quantiles(values - medians.T, np.array([0.05, 0.25, 0.5, 0.75, 0.95]))
+@dataclass(frozen=True)
+class RleBoxes:
+    """A box plot of each observation's relative log expression. The whiskers are at 5% and 95%."""
+
+    low_whisker: np.ndarray
+    low_quartile: np.ndarray
+    median: np.ndarray
+    high_quartile: np.ndarray
+    high_whisker: np.ndarray
+
+    @property
+    def interquartile_range(self) -> np.ndarray:
+        return self.high_quartile - self.low_quartile
 
 
-def qc_measures(values: np.ndarray, qc: np.ndarray) -> tuple[float, float]:
-    """Return the median over features of the QCs' relative SD, and of their SD over the samples', as intensities."""
-    intensities, spreads = np.exp2(values - np.nan_to_num(groups.observed_medians(values))), []
-    for rows in (qc, ~qc):
-        deviations, freedom = groups.observed_deviations(
-            intensities[rows], np.zeros(rows.sum(), int)
-        )
-        spreads.append(np.sqrt((deviations**2).sum(0) / np.where(freedom > 0, freedom, np.nan)))
-    means = np.nansum(intensities[qc], axis=0) / np.maximum((~np.isnan(values[qc])).sum(0), 1)
-    ratios = np.column_stack(
-        [spreads[0] / np.where(below > 0, below, np.nan) for below in (means, spreads[1])]
+def rle_boxes(values: np.ndarray) -> RleBoxes:
+    """Subtract each gene's median, and summarise what is left of each observation."""
+    relative = values - groups.observed_medians(values)
+    quantiles = _row_quantiles(relative, [0.05, 0.25, 0.5, 0.75, 0.95])
+    return RleBoxes(*quantiles.T)
+
+
+@dataclass(frozen=True)
+class QcPrecision:
+    """Medians over features, on the scale of intensities."""
+
+    rsd: float  # the QCs' SD over their mean
+    d_ratio: float  # the QCs' SD over that of the samples
+
+
+def _column_sds(values: np.ndarray) -> np.ndarray:
+    deviations, freedom = centre_columns(values)
+    return np.sqrt(_ratio_or_nan((deviations**2).sum(axis=0), freedom))
+
+
+def _ratio_or_nan(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    return numerator / np.where(denominator > 0, denominator, np.nan)
+
+
+def _observed_median(values: np.ndarray) -> float:
+    return float(groups.observed_medians(values[:, None])[0])
+
+
+def qc_precision(values: np.ndarray, qc: np.ndarray) -> QcPrecision:
+    """Measure how closely the flagged runs agree, taking the values as log2."""
+    # A feature's level cancels in both ratios. Removing it keeps the powers from overflowing.
+    levels = np.nan_to_num(groups.observed_medians(values))
+    intensities = np.exp2(values - levels)
+    qc_intensities = intensities[qc]
+    n_observed = (~np.isnan(qc_intensities)).sum(axis=0)
+    qc_means = np.nansum(qc_intensities, axis=0) / np.maximum(n_observed, 1)
+    qc_sds = _column_sds(qc_intensities)
+    sample_sds = _column_sds(intensities[~qc])
+    return QcPrecision(
+        rsd=_observed_median(_ratio_or_nan(qc_sds, qc_means)),
+        d_ratio=_observed_median(_ratio_or_nan(qc_sds, sample_sds)),
     )
-    rsd, d_ratio = groups.observed_medians(ratios)
-    return float(rsd), float(d_ratio)
