@@ -3,6 +3,7 @@
     python benchmarks/accuracy.py [FOLDER]
 
 FOLDER holds the studies that docs/results.md describes. Without it they are left out.
+So are the loaders' data sets, unless they are on disk already: nothing is downloaded.
 """
 
 import sys
@@ -15,6 +16,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 from integration import normalised
+from local import on_disk
 from scipy.stats import wasserstein_distance
 
 import ruviii as ruv
@@ -29,11 +31,9 @@ def within(values, labels):
 
 def share(values, labels):
     """Return the share of all genes' variance that lies between groups."""
-    return (
-        1
-        - (within(values, labels) ** 2).sum().sum()
-        / (within(values, np.zeros(len(values))) ** 2).sum().sum()
-    )
+    inside = (within(values, labels) ** 2).sum().sum()
+    total = (within(values, np.zeros(len(values))) ** 2).sum().sum()
+    return 1 - inside / total
 
 
 def removed(adata):
@@ -48,10 +48,8 @@ def error(adata):
 
 def tcga_measures(adata, values):
     subtype = adata.obs["subtype"]
-    inside, quantities = (
-        within(values, subtype),
-        {"library size": np.log2(adata.X.sum(1)), "purity": adata.obs["purity"]},
-    )
+    inside = within(values, subtype)
+    quantities = {"library size": np.log2(adata.X.sum(1)), "purity": adata.obs["purity"]}
     found = {
         name: inside.corrwith(within(q, subtype)[0]).abs().median()
         for name, q in quantities.items()
@@ -60,7 +58,7 @@ def tcga_measures(adata, values):
 
 
 def standards(adata):
-    """Return the standards' typical SD before and after, and the typical dilution step after over before."""
+    """Return the standards' typical SD before and after, and the share of a dilution step kept."""
     before, after = (
         pd.DataFrame(values[:, adata.var["standard"]]).groupby(adata.obs["mixture"].to_numpy())
         for values in (adata.X, adata.layers["ruviii"])
@@ -80,7 +78,7 @@ def response_kept(adata):
 
 
 def effect_kept(adata):
-    """Return the share of the condition's mean effect that survives integration within conditions."""
+    """Return the share of the condition's mean effect that survives integration."""
     ruv.pp.recipe_single_cell(adata, "batch", within="condition", write_layer=True)
     before, after = (
         adata.to_df(layer).groupby(adata.obs["condition"], observed=True).mean().diff().iloc[1]
@@ -90,37 +88,31 @@ def effect_kept(adata):
 
 
 def anchored_distances(adata):
-    """Return the other volunteer's mean earth mover's distance between batches: before, and by the two routes."""
+    """Return how far apart the batches are in the volunteer who is no anchor.
+
+    That is the mean earth mover's distance: before, with `anchors`, and with only their batches.
+    """
     others = ~adata.obs["anchor"].to_numpy(bool)
     adata.obs["known"] = adata.obs["batch"].where(~others)
-    routes = ({"batch": "batch", "anchors": "anchor"}, {"batch": "known"})
-    sides = [
-        adata.X,
-        *(
-            ruv.get.adjusted(ruv.pp.recipe_single_cell(adata, **route, copy=True))
-            for route in routes
-        ),
-    ]
-    pairs = list(
-        combinations(
-            [others & (adata.obs["batch"] == level) for level in adata.obs["batch"].unique()], 2
-        )
-    )
+    versions = [adata.X]
+    for route in ({"batch": "batch", "anchors": "anchor"}, {"batch": "known"}):
+        versions.append(ruv.get.adjusted(ruv.pp.recipe_single_cell(adata, **route, copy=True)))
+    batches = [others & (adata.obs["batch"] == level) for level in adata.obs["batch"].unique()]
+    pairs = list(combinations(batches, 2))
     return [
-        np.mean([wasserstein_distance(gene[a], gene[b]) for a, b in pairs for gene in side.T])
-        for side in sides
+        np.mean([wasserstein_distance(gene[a], gene[b]) for a, b in pairs for gene in values.T])
+        for values in versions
     ]
 
 
 def small_study_measures(adata):
-    """Return the batch's share within conditions, and the variance between replicates over that of log CPM."""
+    """Return the batch's share within conditions, and the replicates' variance over log CPM's."""
     ruv.pp.recipe_bulk(adata, unwanted="batch", biology="condition")
+    adjusted = adata.layers["ruviii"]
     cpm = np.log2(adata.X / adata.X.sum(1, keepdims=True) * 1e6 + 1)
-    cell = adata.obs["batch"].astype(str) + adata.obs["condition"].astype(str)
-    spreads = [(within(values, cell) ** 2).sum().sum() for values in (adata.layers["ruviii"], cpm)]
-    return share(
-        within(adata.layers["ruviii"], adata.obs["condition"]), adata.obs["batch"]
-    ), spreads[0] / spreads[1]
+    stratum = adata.obs["batch"].astype(str) + adata.obs["condition"].astype(str)
+    after, before = ((within(values, stratum) ** 2).sum().sum() for values in (adjusted, cpm))
+    return share(within(adjusted, adata.obs["condition"]), adata.obs["batch"]), after / before
 
 
 def fit_error(adata, **options):
@@ -139,9 +131,13 @@ def simulations():
             ratios.append(fit_error(adata) / fit_error(adata, k=k))
         close = sum(ratio <= 1.1 for ratio in ratios)
         print(
-            f"auto, m={m} in {size}s, {n_controls} controls: {close}/{len(ratios)} within 10%, worst {max(ratios):.2f}"
+            f"auto, m={m} in {size}s, {n_controls} controls: "
+            f"{close}/{len(ratios)} within 10%, worst {max(ratios):.2f}"
         )
-    for told in (
+
+
+def chosen_controls():
+    for columns in (
         {"unwanted": "batch", "biology": "group"},
         {"biology": "sample"},
         {"unwanted": "batch"},
@@ -149,30 +145,30 @@ def simulations():
         ratios = []
         for m, biology_sd, seed in product((96, 400), (1, 3), range(5)):
             adata = ruv.datasets.simulate(m, biology_sd=biology_sd, rng=seed)
-            ruv.pp.negative_controls(adata, **told)
+            ruv.pp.negative_controls(adata, **columns)
             ratios.append(fit_error(adata, controls="negative_control") / fit_error(adata))
         print(
-            f"chosen / true controls, {told}: median {np.median(ratios):.2f}, worst {max(ratios):.2f}"
+            f"chosen / true controls, {columns}: "
+            f"median {np.median(ratios):.2f}, worst {max(ratios):.2f}"
         )
 
 
-def downloaded():
-    print(
-        "lung: k =",
-        ruv.tl.fit(
-            ruv.datasets.lung(), controls="housekeeping", replicates="sample", copy=True
-        ).uns["ruviii"]["k"],
-    )
+def lung():
+    adata = ruv.datasets.lung()
+    ruv.tl.fit(adata, controls="housekeeping", replicates="sample")
+    print("lung: k =", adata.uns["ruviii"]["k"])
+
+
+def crosslab():
     adata = ruv.datasets.crosslab()
     for k in (11, "auto"):
         start = time.perf_counter()
         ruv.pp.ruviii(adata, controls="complete_background", replicates="pair", k=k)
-        seconds, lost = (
-            time.perf_counter() - start,
-            np.isnan(adata.layers["ruviii"]).sum() - np.isnan(adata.X).sum(),
-        )
+        seconds = time.perf_counter() - start
+        lost = np.isnan(adata.layers["ruviii"]).sum() - np.isnan(adata.X).sum()
         print(
-            f"crosslab, k={adata.uns['ruviii']['k']}: {np.round(standards(adata), 3)}, {lost} lost, {seconds:.2f} s"
+            f"crosslab, k={adata.uns['ruviii']['k']}: {np.round(standards(adata), 3)}, "
+            f"{lost} lost, {seconds:.2f} s"
         )
 
 
@@ -185,7 +181,8 @@ def from_folder(folder):
                 share(values, brain.obs[name]) for values in (brain.X, brain.layers["ruviii"])
             )
             print(
-                f"brain by {replicates}, k={brain.uns['ruviii']['k']}: {name} {before:.2%} to {after:.2%}"
+                f"brain by {replicates}, k={brain.uns['ruviii']['k']}: "
+                f"{name} {before:.2%} to {after:.2%}"
             )
 
     tcga = ad.read_h5ad(folder / "tcga_brca_100.h5ad")
@@ -205,9 +202,8 @@ def from_folder(folder):
     print(pd.DataFrame(rows).T.groupby(level=0).agg(["first", "min", "max"]).round(3).to_string())
 
     for name in ("embryo_chimera", "glioblastoma_lemur"):
-        print(
-            f"{name}: effect kept {effect_kept(normalised(ad.read_h5ad(folder / f'{name}.h5ad'))):.3f}"
-        )
+        cells = normalised(ad.read_h5ad(folder / f"{name}.h5ad"))
+        print(f"{name}: effect kept {effect_kept(cells):.3f}")
     print(
         "cytof_cytonorm:",
         np.round(anchored_distances(ad.read_h5ad(folder / "cytof_cytonorm.h5ad")), 3),
@@ -228,6 +224,10 @@ def from_folder(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ruv.RuvWarning)
     simulations()
-    downloaded()
+    chosen_controls()
+    if on_disk("lung"):
+        lung()
+    if on_disk("crosslab"):
+        crosslab()
     if len(sys.argv) > 1:
         from_folder(Path(sys.argv[1]))

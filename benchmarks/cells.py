@@ -5,20 +5,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-N_MARKED, N_TYPES = 2000, 12
+N_MARKED = 2000
+N_TYPES = 12
 
 
 def simulate_cells(
     n_cells: int, n_batches: int = 8, part: int = 0, n_genes: int = 2000
 ) -> ad.AnnData:
-    """Return log-normalised float32 cells, about 13% non-zero. Parts share their types and batches."""
+    """Return log-normalised float32 cells, about 13% non-zero. Parts share types and batches."""
     truth = np.random.default_rng(0)
     base = truth.normal(-2.63, 1.25, n_genes)
     markers = (truth.random((N_TYPES, n_genes)) < 0.08) * truth.normal(0, 1.3, (N_TYPES, n_genes))
     programmes = truth.normal(0, 0.1, (5, n_genes))
     shifts = truth.normal(0, 0.35, (n_batches, n_genes))
     rng = np.random.default_rng([1, part])
-    batch, kind = rng.integers(n_batches, size=n_cells), rng.integers(N_TYPES, size=n_cells)
+    batch = rng.integers(n_batches, size=n_cells)
+    kind = rng.integers(N_TYPES, size=n_cells)
     blocks = []
     for rows in np.array_split(np.arange(n_cells), max(1, n_cells * n_genes // 10**7)):
         logs = base + markers[kind[rows]] + shifts[batch[rows]] + rng.normal(0, 0.3, (len(rows), 1))

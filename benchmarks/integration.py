@@ -2,7 +2,8 @@
 
     python benchmarks/integration.py [FILE.h5ad ...] [--seeds N]
 
-Each file needs obs["batch"] and obs["cell_type"]. With none, it uses ruv.datasets.mixology().
+Each file needs obs["batch"] and obs["cell_type"]. With none, it uses ruv.datasets.mixology(),
+if that is on disk already.
 """
 
 import argparse
@@ -12,11 +13,14 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
+from local import on_disk
 from sklearn.neighbors import KNeighborsClassifier, kneighbors_graph
 
 import ruviii as ruv
 
-N_PCS, N_NEIGHBOURS, LEAST_CELLS = 20, 15, 20
+N_PCS = 20
+N_NEIGHBOURS = 15  # Scanpy's default
+LEAST_CELLS = 20  # a rarer type could not fill its cells' neighbourhoods
 
 
 def score(embedding, types, batches, scored=None):
@@ -37,9 +41,8 @@ def score(embedding, types, batches, scored=None):
     cells = cells if scored is None else cells[scored]
     purity = cells[cells["kin"] >= LEAST_CELLS].groupby("type")["own_type"].mean().mean()
     shared = cells[cells["elsewhere"] > 0]
-    return purity, min(
-        1, (1 - shared["own_batch"]).sum() / (shared["elsewhere"] / (shared["kin"] - 1)).sum()
-    )
+    if_perfectly_mixed = (shared["elsewhere"] / (shared["kin"] - 1)).sum()
+    return purity, min(1, (1 - shared["own_batch"]).sum() / if_perfectly_mixed)
 
 
 def normalised(adata):
@@ -57,7 +60,8 @@ def normalised(adata):
 
 def task_data(adata, task):
     """Return the cells of a task, with the labels that it allows in obs["given"]."""
-    types, batches = adata.obs["cell_type"], adata.obs["batch"]
+    types = adata.obs["cell_type"]
+    batches = adata.obs["batch"]
     keep = np.ones(adata.n_obs, bool)
     if task == "unshared":  # the second commonest type stays only in the batch that has most of it
         special = types == types.value_counts().index[1]
@@ -128,10 +132,13 @@ def nothing_to_remove(adata):
 
 
 def mapping(adata):
-    """Return the mean mixing and label transfer of each batch mapped onto the rest, and of Harmony on all."""
-    together, types, rows = harmony(adata), adata.obs["cell_type"].to_numpy(), []
+    """Return mean mixing and label transfer: of Harmony on all, and of each batch mapped alone."""
+    together = harmony(adata)
+    types = adata.obs["cell_type"].to_numpy()
+    rows = []
     for level in adata.obs["batch"].unique():
-        new, mapped = (adata.obs["batch"] == level).to_numpy(), np.empty_like(together)
+        new = (adata.obs["batch"] == level).to_numpy()
+        mapped = np.empty_like(together)
         reference = task_data(adata[~new], "no labels")
         mapped[~new] = ours(reference)
         mapped[new] = ruv.pp.apply(adata[new], reference, copy=True).obsm["X_pca_ruviii"][:, :N_PCS]
@@ -153,10 +160,13 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ruv.RuvWarning)
-    studies = {path.stem: ad.read_h5ad(path) for path in arguments.files} or {
-        "mixology": ruv.datasets.mixology()
-    }
-    rows, measures = [], ["purity", "mixing", "kept"]
+    studies = {path.stem: ad.read_h5ad(path) for path in arguments.files}
+    if not studies:
+        if not on_disk("mixology"):
+            parser.exit()
+        studies = {"mixology": ruv.datasets.mixology()}
+    rows = []
+    measures = ["purity", "mixing", "kept"]
     for name, adata in studies.items():
         adata = normalised(adata)
         rows += [(name, *row) for row in integration(adata, arguments.seeds)]

@@ -2,7 +2,8 @@
 
     python3 scripts/run.py bench scib FILE.h5ad ...
 
-The job makes an environment of its own. Each file needs obs["batch"] and obs["cell_type"], which no method is given.
+The job makes an environment of its own. Each file needs obs["batch"] and obs["cell_type"],
+which no method is given.
 """
 
 import sys
@@ -27,10 +28,8 @@ def combat(cells):
 
 
 def stitched(cells):
-    rows, values = (
-        list(cells.obs.groupby("batch", observed=True).indices.values()),
-        cells.to_df().to_numpy(),
-    )
+    rows = list(cells.obs.groupby("batch", observed=True).indices.values())
+    values = cells.to_df().to_numpy()
     parts = scanorama.integrate(
         [values[own] for own in rows], [list(cells.var_names)] * len(rows), dimred=N_PCS, verbose=0
     )[0]

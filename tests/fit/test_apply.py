@@ -35,10 +35,8 @@ def test_absent_controls_are_counted_and_the_rest_are_used(reference):
     new = study()[:, 10:].copy()
     with pytest.warns(ruv.RuvWarning, match="10 of the fit's 40 controls are absent"):
         ruv.pp.apply(new, reference)
-    alpha, centred = (
-        reference.varm["ruviii_alpha"][10:40],
-        (reference.X - reference.X.mean(0))[:, 10:40],
-    )
+    alpha = reference.varm["ruviii_alpha"][10:40]
+    centred = (reference.X - reference.X.mean(0))[:, 10:40]
     assert_allclose(
         new.obsm["ruviii_W"], np.linalg.lstsq(alpha, centred.T, rcond=None)[0].T, atol=1e-10
     )

@@ -33,10 +33,12 @@ def test_it_removes_the_shifts_and_leaves_each_cells_own_noise(labels):
 
 def test_it_equals_the_equations_where_types_lie_far_apart():
     adata = shifted(360, 60)
-    adata.obs["batch"], adata.obs["type"] = np.arange(360) % 3, np.arange(360) // 120
+    adata.obs["batch"] = np.arange(360) % 3
+    adata.obs["type"] = np.arange(360) // 120
     adata.X = np.random.default_rng(1).normal(size=(360, 60))
     adata.X += 9 * np.random.default_rng(2).normal(size=(3, 60))[adata.obs["type"]]
-    table, (batch, kind) = adata.to_df(), (adata.obs[name] for name in ("batch", "type"))
+    table = adata.to_df()
+    batch, kind = (adata.obs[name] for name in ("batch", "type"))
     d = table.groupby([kind, batch]).transform("mean") - table.groupby(kind).transform("mean")
     overall = d.groupby(batch).transform("mean")
     expected = table - overall - (d - overall) * 40 / (40 + 5)
@@ -109,7 +111,8 @@ def test_a_condition_that_groups_the_batches_is_named_once(pool):
 
 def test_batches_nested_in_a_condition_keep_it_and_bring_no_warning():
     adata = case_control()
-    after, case = integrated(adata, within="arm"), (adata.obs["arm"] == "case").to_numpy()
+    after = integrated(adata, within="arm")
+    case = (adata.obs["arm"] == "case").to_numpy()
     assert_allclose(after[case].mean(0), adata.X[case].mean(0), atol=0.02)
     assert share(after[case], adata.obs["batch"][case]) < 0.005
     assert not ruv.tl.assess(adata)["concern"].any()
@@ -126,12 +129,11 @@ def test_a_condition_spread_unevenly_over_batches_is_freed_of_them():
 
 
 def test_two_batch_columns_one_with_gaps_and_a_quantity():
-    adata, rng = shifted(1500, n_batches=4), np.random.default_rng(3)
+    adata = shifted(1500, n_batches=4)
+    rng = np.random.default_rng(3)
     day = np.where(adata.obs["batch"].cat.codes < 2, rng.integers(2, size=1500), -1)
-    adata.obs["day"], adata.obs["depth"] = (
-        pd.Categorical.from_codes(day, ["mon", "tue"]),
-        rng.normal(size=1500),
-    )
+    adata.obs["day"] = pd.Categorical.from_codes(day, ["mon", "tue"])
+    adata.obs["depth"] = rng.normal(size=1500)
     adata.X += np.outer(np.where(day < 0, 0, day - 0.5), rng.normal(0, 1, 200))
     adata.X += np.outer(adata.obs["depth"], rng.normal(0, 0.5, 200))
     for labels in (None, "type"):
@@ -146,7 +148,8 @@ def test_thirty_cells_beside_three_thousand():
     adata = adata[
         (adata.obs["batch"] == "0") | (adata.obs.groupby("batch", observed=True).cumcount() < 30)
     ].copy()
-    error, small = integrated(adata) - adata.layers["truth"], (adata.obs["batch"] == "1").to_numpy()
+    error = integrated(adata) - adata.layers["truth"]
+    small = (adata.obs["batch"] == "1").to_numpy()
     assert (
         np.std(error[small].mean(0) - error[~small].mean(0)) < 0.3
     )  # it was 0.85, and chance leaves 0.18
@@ -212,8 +215,10 @@ def test_genes_that_a_batch_never_measured_drag_no_other(fill):
 )
 def test_every_form_gives_the_same_in_small_blocks(form, tmp_path, shrink_blocks):
     adata = cells(300, n_genes=120)
-    adata.X, adata.var["highly_variable"] = adata.X.toarray().astype(float), np.arange(120) % 3 == 0
-    other, expected = in_form(adata, form, tmp_path), integrated(adata)
+    adata.X = adata.X.toarray().astype(float)
+    adata.var["highly_variable"] = np.arange(120) % 3 == 0
+    other = in_form(adata, form, tmp_path)
+    expected = integrated(adata)
     shrink_blocks()
     assert_allclose(integrated(other), expected, atol=1e-6)
     assert_allclose(other.obsm["X_pca_ruviii"], adata.obsm["X_pca_ruviii"], atol=1e-5)
@@ -240,7 +245,9 @@ def test_assess_sees_both_too_little_and_too_much():
             )
         return table.query("kind == 'integration'").set_index("measure")
 
-    right, little, much = measures(), measures(k=1), measures(k=40, pool=False)
+    right = measures()
+    little = measures(k=1)
+    much = measures(k=40, pool=False)
     assert (
         right.loc["mixing", "before"]
         < little.loc["mixing", "after"]
@@ -312,10 +319,8 @@ def test_the_quick_solver_holds_the_exact_variance(convert, monkeypatch):
     adata.X = convert(adata.X.toarray())
     values = integrated(adata, cell_type="type", n_comps=12)
     values -= values.mean(0)
-    squares, pca = (
-        np.linalg.svd(values.astype(float), compute_uv=False) ** 2,
-        adata.uns["ruviii"]["pca"],
-    )
+    squares = np.linalg.svd(values.astype(float), compute_uv=False) ** 2
+    pca = adata.uns["ruviii"]["pca"]
     assert 0.999 < pca["variance"].sum() * 2499 / squares[:12].sum() < 1 - 1e-7
     assert_allclose(pca["variance_ratio"][:3], squares[:3] / squares.sum(), rtol=1e-3)
     for kept in (2**27, 0):

@@ -39,7 +39,8 @@ def test_recipe_mixes_batches_and_keeps_types(labelled):
 @pytest.mark.parametrize("seed", range(4))
 def test_types_absent_from_each_others_batch_are_not_matched(seed):
     adata = cells(1500, 2, 5, rng=seed)
-    batch, kind = adata.obs["batch"], adata.obs["type"]
+    batch = adata.obs["batch"]
+    kind = adata.obs["type"]
     adata = adata[~(((batch == "0") & (kind == "0")) | ((batch == "1") & (kind == "1")))].copy()
     ruv.pp.recipe_single_cell(adata, "batch")
     assert not adata.obs["prps_ruviii_batch_set"][adata.obs["type"].isin(["0", "1"])].notna().any()

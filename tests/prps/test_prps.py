@@ -55,10 +55,8 @@ def test_unlinked_levels_are_named(adata):
 
 
 def test_sets_never_cross_within_and_skip_missing_labels(adata):
-    adata.obs["arm"], adata.obs["group"] = (
-        np.arange(400) % 2,
-        adata.obs["group"].mask(np.arange(400) < 30),
-    )
+    adata.obs["arm"] = np.arange(400) % 2
+    adata.obs["group"] = adata.obs["group"].mask(np.arange(400) < 30)
     ruv.pp.prps(adata, "batch", biology="group", within="arm")
     assert list(adata.obs.groupby("prps_batch_set", observed=True)["arm"].nunique()) == [1] * 6
     assert adata.obs["prps_batch_set"].isna().sum() == 30
@@ -70,10 +68,8 @@ def test_continuous_sets_are_the_ends_of_a_stratum(adata):
     assert adata.obs["prps_depth_set"][:5].isna().all()
     assert adata.obs["prps_depth_set"].nunique() == 12
     for _, stratum in adata.obs.dropna(subset="depth").groupby(["group", "batch"], observed=True):
-        ends, third = (
-            stratum.sort_values("depth")["prps_depth_sample"].astype(object),
-            len(stratum) // 3,
-        )
+        ends = stratum.sort_values("depth")["prps_depth_sample"].astype(object)
+        third = len(stratum) // 3
         assert ends[:third].str.contains("| low", regex=False).all()
         assert ends[-third:].str.contains("| high", regex=False).all()
         assert ends[third:-third].isna().all()
@@ -81,7 +77,8 @@ def test_continuous_sets_are_the_ends_of_a_stratum(adata):
 
 def test_small_batches_are_pooled_for_continuous():
     adata = study(60, n_replicates=1, n_batches=5, n_groups=2)
-    adata.obs["batch"], adata.obs["order"] = np.arange(60) // 12, np.arange(60)
+    adata.obs["batch"] = np.arange(60) // 12
+    adata.obs["order"] = np.arange(60)
     ruv.pp.prps(adata, "batch", continuous="order", biology="group")
     assert set(adata.obs["prps_order_set"].dropna()) == {"group_0, pooled", "group_1, pooled"}
 
@@ -107,10 +104,8 @@ def test_the_same_key_replaces_and_others_stay(adata):
 @pytest.mark.parametrize("seed", [0, 2, 4])
 def test_observations_shared_between_variables_do_not_inflate_k(seed):
     adata = ruv.datasets.simulate(300, 400, k=3, n_replicates=1, n_batches=12, rng=seed)
-    adata.obs[["depth", "purity"]], adata.obs["day"] = (
-        adata.obsm["W"][:, :2],
-        adata.obs["batch"].cat.codes // 2,
-    )
+    adata.obs[["depth", "purity"]] = adata.obsm["W"][:, :2]
+    adata.obs["day"] = adata.obs["batch"].cat.codes // 2
     ruv.pp.prps(adata, ["batch", "day"], continuous=["depth", "purity"], biology="group")
     ruv.tl.fit(adata, controls="all", prps="prps")
     assert adata.uns["ruviii"]["k"] == 3

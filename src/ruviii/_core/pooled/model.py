@@ -36,7 +36,7 @@ ROUNDING = 1e-9
 # A new batch makes the whole move alone, so its strata are followed more closely than in a fit:
 # they are shrunk less,
 MAPPED_PRIOR_SIZE = 1.0
-# and their cells blend fewer states.
+# and their cells blend fewer states. With the fit's values, mapped cells mix up to 0.06 less.
 MAPPED_SOFTNESS = 3.0
 
 
