@@ -11,9 +11,10 @@ from .sources import Block
 
 @dataclass(frozen=True)
 class Job:
-    """Call ``kernel(block, *rows)`` on each block, with each array in `rows` cut to the block's rows.
+    """Call ``kernel(block, *rows)`` on each block, with each array in `rows` cut to its rows.
 
-    Results are added up, except lists, which are joined in row order. Tuples are joined item by item.
+    Results are added up, except lists, which are joined in row order. Tuples, named ones too, are
+    joined item by item.
     """
 
     kernel: Callable[..., Any]
@@ -28,7 +29,8 @@ def join(total: Any, part: Any) -> Any:
     if total is None:
         return part
     if isinstance(total, tuple):
-        return tuple(join(a, b) for a, b in zip(total, part, strict=True))
+        items = [join(a, b) for a, b in zip(total, part, strict=True)]
+        return total._make(items) if hasattr(total, "_make") else tuple(items)
     total += part
     return total
 
@@ -43,5 +45,6 @@ def drain(parts: list[np.ndarray]) -> np.ndarray:
     out = np.empty((stop, parts[0].shape[1]), parts[0].dtype)
     while parts:
         start = stop - len(parts[-1])
-        out[start:stop], stop = parts.pop(), start
+        out[start:stop] = parts.pop()
+        stop = start
     return out

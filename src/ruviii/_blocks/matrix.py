@@ -1,9 +1,13 @@
-"""Matrices that this process reads itself, from memory or from disk."""
+"""Matrices that this process reads itself, from memory or from disk.
+
+Wherever a method takes an array of rows, they must be in increasing order, as files demand.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from copy import copy
 from functools import partial
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -13,20 +17,31 @@ from .._messages import progress_bar
 from . import sizes
 from .jobs import Job, join, run_jobs
 from .reuse import reused
-from .sizes import even_spans, spans
+from .sizes import even_spans, shifted, spans
 from .sources import Block, as_block, by_rows, kind_of, n_stored, row_range, stack
 from .threads import MOST_WORKERS, map_on_threads
 
-MOST_READS, N_STRIPS = 16, 8
+# Rows of a file are read directly if they form at most this many runs, since each is a seek...
+MOST_DIRECT_READS = 16
+# ...and if there are fewer than this many. More are worth a pass, with its threads and its bar.
+DIRECT_ROWS_LIMIT = 4096
+# A file stored by rows is transposed in this many strips of columns. Each costs a pass, and more
+# of them would hold less in memory.
+N_STRIPS = 8
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
-    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+    """Return float32 for floats of up to that size, and float64 for anything else."""
+    is_small_float = dtype.kind == "f" and dtype.itemsize <= 4
+    return np.dtype(np.float32 if is_small_float else np.float64)
 
 
 def _select_rows(block: Block, wanted: np.ndarray, columns: np.ndarray | None) -> list[Block]:
-    part = block if wanted.all() else block[np.flatnonzero(wanted)]
-    return [part if columns is None else part[:, columns]]
+    if not wanted.all():
+        block = block[np.flatnonzero(wanted)]
+    if columns is not None:
+        block = block[:, columns]
+    return [block]
 
 
 def take_rows(n_rows: int, rows: np.ndarray, columns: np.ndarray | None = None) -> Job:
@@ -42,32 +57,37 @@ class Matrix:
     lazy = False
 
     def __init__(self, data: Any, entries: int | None = None) -> None:
+        """Wrap the data. `entries` overrides the number of stored values in a block."""
+        kind = kind_of(data)
         self.data = data
         self.shape: tuple[int, int] = (int(data.shape[0]), int(data.shape[1]))
         self.dtype = working_dtype(data.dtype)
-        self.in_memory = kind_of(data) in {"dense", "sparse"}
-        free = kind_of(data) == "dense" and data.dtype == np.float64
-        self._entries = entries or (sizes.VIEW_ENTRIES if free else sizes.BLOCK_ENTRIES)
+        self.in_memory = kind in {"dense", "sparse"}
+        blocks_are_views = kind == "dense" and data.dtype == np.float64
+        default_entries = sizes.VIEW_ENTRIES if blocks_are_views else sizes.BLOCK_ENTRIES
+        self._entries = entries or default_entries
 
     def _spans(self) -> list[slice]:
-        parts = spans(self.shape[0], n_stored(self.data) / max(self.shape[0], 1), self._entries)
-        if len(parts) == 1:
-            return parts
-        return even_spans(
-            self.shape[0], len(parts) + -len(parts) % MOST_WORKERS
-        )  # so no worker idles
+        """Return the rows of each block."""
+        n_rows = self.shape[0]
+        row_size = n_stored(self.data) / max(n_rows, 1)
+        n_blocks = len(spans(n_rows, row_size, self._entries))
+        if n_blocks > 1:  # round up, so that no worker idles
+            n_blocks = ceil(n_blocks / MOST_WORKERS) * MOST_WORKERS
+        return even_spans(n_rows, n_blocks)
 
     def blocks(self) -> Iterator[tuple[slice, Block]]:
         for rows in self._spans():
             yield rows, as_block(row_range(self.data, rows), self.dtype)
 
-    def _each(self, function: Callable[[slice, Block], Any], label: str) -> Any:
+    def _map_and_join(self, function: Callable[[slice, Block], Any], label: str) -> Any:
         """Call a function on each block, and join the results in row order."""
 
-        def counted(rows: slice, block: Block) -> tuple[int, Any]:
+        def with_row_count(rows: slice, block: Block) -> tuple[int, Any]:
             return block.shape[0], function(rows, block)
 
-        total, results = None, map_on_threads(counted, self.blocks(), alone=len(self._spans()) == 1)
+        results = map_on_threads(with_row_count, self.blocks(), alone=len(self._spans()) == 1)
+        total = None
         with progress_bar(label, self.shape[0]) as bar, closing(results):
             for n_rows, result in results:
                 total = join(total, result)
@@ -75,146 +95,166 @@ class Matrix:
         return total
 
     def run(self, *jobs: Job, label: str) -> tuple[Any, ...]:
-        """Make one pass, and return each job's result."""
-        return self._each(partial(run_jobs, jobs), label)
+        """Make one pass, and return each job's result. `label` names it in the progress bar."""
+        return self._map_and_join(partial(run_jobs, jobs), label)
+
+    def run_one(self, job: Job, label: str) -> Any:
+        """Make one pass for a single job, and return its result."""
+        (result,) = self.run(job, label=label)
+        return result
 
     def fill(self, job: Job, n_columns: int, label: str) -> Any:
         """Return a dense matrix with these rows, written by ``kernel(block, out, *rows)``."""
         out = np.empty((self.shape[0], n_columns), self.dtype)
-        self._each(lambda rows, block: job.kernel(block, out[rows], *job.cut(rows)), label)
+
+        def write(rows: slice, block: Block) -> None:
+            job.kernel(block, out[rows], *job.cut(rows))
+
+        self._map_and_join(write, label)
         return out
 
     def rows(self, rows: np.ndarray) -> Block:
-        """Bring some rows, given in increasing order, into memory. Sparse rows stay sparse."""
+        """Bring some rows into memory. Sparse rows stay sparse."""
         if self.in_memory:
-            return as_block(
-                self.data if len(rows) == self.shape[0] else self.data[rows], self.dtype
-            )
-        if (
-            len(runs := np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)) <= MOST_READS
-            and len(rows) < 2**12
-        ):
-            return stack(
-                [as_block(self.data[int(run[0]) : int(run[-1]) + 1], self.dtype) for run in runs]
-            )
-        return self._rows_by_pass(rows)
+            if len(rows) == self.shape[0]:
+                return as_block(self.data, self.dtype)
+            return as_block(self.data[rows], self.dtype)
+        run_starts = np.flatnonzero(np.diff(rows) > 1) + 1
+        runs = np.split(rows, run_starts)
+        if len(runs) > MOST_DIRECT_READS or len(rows) >= DIRECT_ROWS_LIMIT:
+            return self._rows_by_pass(rows)
+        return stack([as_block(self.data[_first_to_last(run)], self.dtype) for run in runs])
 
-    def _rows_by_pass(self, rows: np.ndarray) -> Block:
-        return stack(self.run(take_rows(self.shape[0], rows), label="Reading rows")[0])
+    def _rows_by_pass(
+        self, rows: np.ndarray, columns: np.ndarray | None = None, label: str = "Reading rows"
+    ) -> Block:
+        return stack(self.run_one(take_rows(self.shape[0], rows, columns), label))
 
     def scattered(self, rows: np.ndarray, columns: np.ndarray) -> Block:
-        """Read some rows, given in increasing order, from only the blocks that hold them."""
+        """Read some rows from only the blocks that hold them."""
         parts = []
-        for span in self._spans():
-            if len(own := rows[slice(*np.searchsorted(rows, [span.start, span.stop]))]):
-                block = as_block(
-                    row_range(self.data, slice(int(own[0]), int(own[-1]) + 1)), self.dtype
-                )
-                parts.append(block[own - own[0]][:, columns])
+        for block_rows in self._spans():
+            start, stop = np.searchsorted(rows, [block_rows.start, block_rows.stop])
+            wanted = rows[start:stop]
+            if len(wanted):
+                block = as_block(row_range(self.data, _first_to_last(wanted)), self.dtype)
+                parts.append(block[wanted - wanted[0]][:, columns])
         return stack(parts)
 
     def select(self, rows: np.ndarray, genes: np.ndarray) -> Block:
-        """Bring some rows, given in increasing order, of a mask of columns into memory."""
-        first, values = reused(
-            self, ("rows", genes.tobytes()), lambda: (rows, self._read(rows, genes))
-        )
-        if first is rows:
-            return values
+        """Bring some rows of a mask of columns into memory."""
+
+        def read() -> tuple[np.ndarray, Block]:
+            return rows, self._read(rows, genes)
+
+        held_rows, held_values = reused(self, ("rows", genes.tobytes()), read)
+        if held_rows is rows:
+            return held_values
         # A later step's sample often lies within an earlier one's, which saves a pass.
-        return (
-            values[np.searchsorted(first, rows)]
-            if np.isin(rows, first).all()
-            else self._read(rows, genes)
-        )
+        if np.isin(rows, held_rows).all():
+            return held_values[np.searchsorted(held_rows, rows)]
+        return self._read(rows, genes)
 
     def _read(self, rows: np.ndarray, genes: np.ndarray) -> Block:
         narrow, columns = self.narrowed(genes)
         if columns is None:
             return narrow.rows(rows)
-        return stack(narrow.run(take_rows(self.shape[0], rows, columns), label="Reading rows")[0])
+        return narrow._rows_by_pass(rows, columns)
 
     def narrowed(self, genes: np.ndarray) -> tuple["Matrix", np.ndarray | None]:
-        """Return a matrix for passes over a mask of columns, and the columns still to be cut from its blocks."""
-        columns = None if genes.all() else np.flatnonzero(genes)
-        if columns is None or not self.in_memory or 2 * len(columns) > len(genes):
+        """Return a matrix for passes over a mask of columns.
+
+        Also returns the columns that are still to be cut from its blocks, or None. They are cut
+        out once and for all only in memory, and if the copy is at most half as wide.
+        """
+        if genes.all():
+            return self, None
+        columns = np.flatnonzero(genes)
+        if not self.in_memory or len(columns) > len(genes) / 2:
             return self, columns
 
-        def cut() -> Matrix:
-            job = take_rows(self.shape[0], np.arange(self.shape[0]), columns)
-            return Matrix(stack(self.run(job, label="Reading genes")[0]))
+        def cut_out() -> Matrix:
+            all_rows = np.arange(self.shape[0])
+            return Matrix(self._rows_by_pass(all_rows, columns, "Reading genes"))
 
-        return reused(self, genes.tobytes(), cut), None
+        return reused(self, genes.tobytes(), cut_out), None
 
     def subset(self, rows: np.ndarray) -> "Matrix":
-        """Return some rows, given in increasing order, to be streamed in double precision."""
+        """Return some rows, to be streamed in double precision."""
         subset = copy(self) if len(rows) == self.shape[0] else Matrix(self.rows(rows))
         subset.dtype = np.dtype(np.float64)
         return subset
 
     def transposed(self, rows: np.ndarray) -> "Matrix":
-        """Return some rows, given in increasing order, to be streamed by columns."""
-        if (
-            not self.in_memory
-            and n_stored(self.data) * len(rows) > sizes.BLOCK_ENTRIES * self.shape[0]
-        ):
-            return TurnedFile(self, rows)
+        """Return some rows, to be streamed by columns."""
+        if not self.in_memory:
+            exceeds_a_block = n_stored(self.data) * len(rows) > sizes.BLOCK_ENTRIES * self.shape[0]
+            if exceeds_a_block:
+                return TransposedFile(self, rows)
         return Matrix.by_columns(self.rows(rows))
 
     @staticmethod
     def by_columns(block: Block) -> "Matrix":
+        """Return the transpose of a block in memory."""
         data = by_rows(block.T)
-        # Its blocks are made dense, so their size is set by the shape.
-        return Matrix(
-            data, max(1, sizes.CHUNK_ENTRIES * n_stored(data) // (data.shape[0] * data.shape[1]))
-        )
+        # Its blocks are made dense, so each gets the stored values of one dense chunk.
+        dense_size = data.shape[0] * data.shape[1]
+        stored_in_chunk = sizes.CHUNK_ENTRIES * n_stored(data) // dense_size
+        return Matrix(data, max(1, stored_in_chunk))
 
 
-class TurnedFile(Matrix):
+def _first_to_last(rows: np.ndarray) -> slice:
+    return slice(int(rows[0]), int(rows[-1]) + 1)
+
+
+class TransposedFile(Matrix):
     """Some rows of a matrix on disk, streamed by columns without being held."""
 
     def __init__(self, source: Matrix, rows: np.ndarray) -> None:
-        self._source, self._rows = source, rows
-        self.shape, self.dtype, self.in_memory = (source.shape[1], len(rows)), source.dtype, False
+        self._source = source
+        self._rows = rows
+        self.shape = (source.shape[1], len(rows))
+        self.dtype = source.dtype
+        self.in_memory = False
 
     def _spans(self) -> list[slice]:
+        """Return the source's columns in each strip."""
         if kind_of(self._source.data) == "array on disk":
+            # Columns can be read directly, so strips may be small: each is copied a few times.
             return spans(self.shape[0], self._source.shape[0], sizes.CHUNK_ENTRIES // 4)
-        return even_spans(self.shape[0], N_STRIPS)  # each costs a pass
+        return even_spans(self.shape[0], N_STRIPS)
 
     def _strip(self, columns: slice) -> Block:
         source = self._source
         if kind_of(source.data) in {"array on disk", "columns on disk"}:
             return as_block(source.data[:, columns], self.dtype)[self._rows]
         job = take_rows(source.shape[0], self._rows, np.arange(columns.start, columns.stop))
-        return stack(
-            [part for rows, block in source.blocks() for part in job.kernel(block, *job.cut(rows))]
-        )
+        parts = []
+        for rows, block in source.blocks():
+            parts += job.kernel(block, *job.cut(rows))
+        return stack(parts)
 
     def blocks(self) -> Iterator[tuple[slice, Block]]:
         for strip in self._spans():
             for rows, block in Matrix.by_columns(self._strip(strip)).blocks():
-                yield slice(strip.start + rows.start, strip.start + rows.stop), block
+                yield shifted(rows, strip.start), block
 
 
 class ColumnMajorFile(Matrix):
     """A CSC matrix on disk, where any range of rows costs a read of the whole file."""
 
     def _strip(self, rows: slice) -> sparse.csr_array:
-        columns = spans(self.shape[1], n_stored(self.data) / self.shape[1], sizes.BLOCK_ENTRIES)
-        return sparse.hstack([self.data[:, part][rows] for part in columns], format="csc").tocsr()
+        column_size = n_stored(self.data) / self.shape[1]
+        reads = spans(self.shape[1], column_size, sizes.BLOCK_ENTRIES)
+        # The pieces get no name, so that they are freed before the conversion makes its copy.
+        strip = sparse.hstack([self.data[:, columns][rows] for columns in reads], format="csc")
+        return strip.tocsr()
 
     def blocks(self) -> Iterator[tuple[slice, Block]]:
-        for strip in spans(self.shape[0], n_stored(self.data) / self.shape[0], sizes.STRIP_ENTRIES):
+        row_size = n_stored(self.data) / self.shape[0]
+        for strip in spans(self.shape[0], row_size, sizes.STRIP_ENTRIES):
             for rows, block in Matrix(self._strip(strip)).blocks():
-                yield slice(strip.start + rows.start, strip.start + rows.stop), block
+                yield shifted(rows, strip.start), block
 
     def rows(self, rows: np.ndarray) -> Block:
         return self._rows_by_pass(rows)
-
-
-def as_matrix(data: Any) -> Matrix:
-    if kind_of(data) == "dask":
-        from .lazy import DaskMatrix  # dask is optional, and installed wherever such data exists
-
-        return DaskMatrix.from_array(data)
-    return ColumnMajorFile(data) if kind_of(data) == "columns on disk" else Matrix(by_rows(data))

@@ -20,11 +20,12 @@ def sharing() -> Iterator[None]:
 
 def reused(source: object, what: Hashable, compute: Callable[[], T]) -> T:
     """Return `compute()`, or inside `sharing` what it gave before for this very object."""
-    if (kept := _kept.get()) is None:
+    kept = _kept.get()
+    if kept is None:
         return compute()
-    if (id(source), what) not in kept:
-        kept[id(source), what] = (
-            source,
-            compute(),
-        )  # holding the source keeps its id from being used again
-    return kept[id(source), what][1]
+    key = (id(source), what)
+    if key not in kept:
+        # Holding the source keeps its id from being used again.
+        kept[key] = (source, compute())
+    _, result = kept[key]
+    return result

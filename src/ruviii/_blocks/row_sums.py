@@ -7,11 +7,22 @@ import numpy as np
 
 @dataclass
 class RowSums:
-    """A block's share of a tall sum: the rows that it touches, or if `values` is flat, single entries to add."""
+    """A block's share of a tall sum, which spares each block a copy of the whole.
+
+    It takes one of three forms:
+
+    - `values` holds whole rows, and `places` their numbers;
+    - `values` is flat, and `places` indexes the flattened sum, perhaps with repeats;
+    - `values` is the whole sum, and `places` is None.
+    """
 
     shape: tuple[int, int]
-    places: np.ndarray | None  # None once `values` is the whole sum
+    places: np.ndarray | None
     values: np.ndarray
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, int]) -> "RowSums":
+        return cls(shape, np.empty(0, int), np.empty(0))
 
     def _add_to(self, total: np.ndarray) -> None:
         if self.places is None:
@@ -22,10 +33,12 @@ class RowSums:
             total[self.places] += self.values
 
     def full(self) -> np.ndarray:
+        """Return the sum as a dense array, and keep it in that form."""
         if self.places is not None:
             total = np.zeros(self.shape)
             self._add_to(total)
-            self.places, self.values = None, total
+            self.places = None
+            self.values = total
         return self.values
 
     def __iadd__(self, other: "RowSums") -> "RowSums":

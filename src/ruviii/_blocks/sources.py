@@ -1,4 +1,7 @@
-"""The one place that tells array types apart: what holds a matrix, and whether a block is sparse."""
+"""The one place that tells array types apart: what holds a matrix, and whether a block is sparse.
+
+Every operation that is done one way on a dense block and another way on a sparse one is here.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,16 +12,16 @@ from anndata.abc import CSCDataset, CSRDataset
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from . import sizes
 from .row_sums import RowSums
-from .sizes import spans
 
 # Always float32 or float64. A dense block may be the user's own memory: never write to it.
 Block: TypeAlias = np.ndarray | sparse.csr_array
-SUM_ENTRIES = 2**17  # cast to double precision at once, within the cache
-CSR_PARTS = ("data", "indices", "indptr")
 Kind: TypeAlias = Literal[
     "dense", "sparse", "dask", "array on disk", "rows on disk", "columns on disk"
 ]
+# The columns of a dense row that are tried for a value other than 0. All would cost a full read.
+COLUMNS_TRIED = 16
 
 
 def kind_of(data: Any) -> Kind:
@@ -37,9 +40,9 @@ def by_rows(data: Any) -> Any:
     """Return a matrix in memory as a plain array or as CSR. Anything else stays as it is."""
     if sparse.issparse(data):
         return sparse.csr_array(data)
-    return (
-        np.asarray(data) if isinstance(data, np.ndarray) and not np.ma.isMaskedArray(data) else data
-    )
+    if isinstance(data, np.ndarray) and not np.ma.isMaskedArray(data):
+        return np.asarray(data)
+    return data
 
 
 def n_stored(data: Any) -> int:
@@ -51,6 +54,7 @@ def n_stored(data: Any) -> int:
 
 
 def as_block(data: Any, dtype: DTypeLike) -> Block:
+    """Convert values in memory, without a copy if possible. Masked values become NaN."""
     if sparse.issparse(data):
         data = data.astype(dtype, copy=False)
         return data if isinstance(data, sparse.csr_array) else sparse.csr_array(data)
@@ -60,25 +64,35 @@ def as_block(data: Any, dtype: DTypeLike) -> Block:
 
 
 def row_range(data: Any, rows: slice) -> Any:
-    on_disk = isinstance(data, CSRDataset)
-    if not (on_disk or (sparse.issparse(data) and data.format == "csr")):
-        return data[rows]
-    values, indices, indptr = (
-        data.group[name] if on_disk else getattr(data, name) for name in CSR_PARTS
-    )
-    indptr = indptr[rows.start : rows.stop + 1]
-    stored, out = (
-        slice(int(indptr[0]), int(indptr[-1])),
-        sparse.csr_array((len(indptr) - 1, data.shape[1]), dtype=data.dtype),
-    )
-    # scipy's slicing and its constructor both copy. Only untidy indices need that: scipy may sort them in place.
-    out.data, out.indices, out.indptr = values[stored], indices[stored], indptr - indptr[0]
-    if on_disk:
-        return sparse.csr_array((out.data, out.indices, out.indptr.astype(np.int32)), out.shape)
+    """Return ``data[rows]``, but without the copies that scipy and anndata make of CSR rows."""
+    if isinstance(data, CSRDataset):
+        return _csr_rows_on_disk(data, rows)
+    if sparse.issparse(data) and data.format == "csr":
+        return _csr_rows_in_memory(data, rows)
+    return data[rows]
+
+
+def _csr_rows_on_disk(data: CSRDataset, rows: slice) -> sparse.csr_array:
+    indptr = data.group["indptr"][rows.start : rows.stop + 1]
+    stored = slice(int(indptr[0]), int(indptr[-1]))
+    values = data.group["data"][stored]
+    indices = data.group["indices"][stored]
+    indptr = (indptr - indptr[0]).astype(np.int32)
+    return sparse.csr_array((values, indices, indptr), (len(indptr) - 1, data.shape[1]))
+
+
+def _csr_rows_in_memory(data: sparse.csr_array, rows: slice) -> sparse.csr_array:
+    indptr = data.indptr[rows.start : rows.stop + 1]
+    stored = slice(int(indptr[0]), int(indptr[-1]))
+    # scipy's constructor would copy the arrays, so they are put into an empty matrix.
+    view = sparse.csr_array((len(indptr) - 1, data.shape[1]), dtype=data.dtype)
+    view.data = data.data[stored]
+    view.indices = data.indices[stored]
+    view.indptr = indptr - indptr[0]
     if not data.has_canonical_format:
-        return out.copy()
-    out.has_canonical_format = True
-    return out
+        return view.copy()  # scipy may sort such indices in place, and they are the user's
+    view.has_canonical_format = True
+    return view
 
 
 def dense(block: Any) -> np.ndarray:
@@ -91,31 +105,31 @@ def dense_chunks(
     """Yield a block, or some of its columns, as small dense runs of rows."""
     width = block.shape[1] if columns is None else len(columns)
     if columns is not None and sparse.issparse(block):
-        block, columns = block[:, columns], None
-    for rows in spans(block.shape[0], width, entries):
+        block = block[:, columns]
+        columns = None
+    for rows in sizes.spans(block.shape[0], width, entries):
         chunk = dense(row_range(block, rows))
-        yield rows, chunk if columns is None else chunk.take(columns, axis=1)
+        if columns is not None:
+            chunk = chunk.take(columns, axis=1)
+        yield rows, chunk
 
 
 def stack(parts: Sequence[Any]) -> Any:
     """Put dense or sparse pieces one below another."""
     if len(parts) == 1:
         return parts[0]
-    return (
-        sparse.vstack(_all_sparse(parts), format="csr")
-        if any(map(sparse.issparse, parts))
-        else np.concatenate(parts)
-    )
+    if any(map(sparse.issparse, parts)):
+        return sparse.vstack(_all_sparse(parts), format="csr")
+    return np.concatenate(parts)
 
 
 def side_by_side(parts: Sequence[Any], dtype: np.dtype) -> Block:
-    if len(parts) == 1:
-        return as_block(parts[0], dtype)
-    parts = [as_block(part, dtype) for part in parts]
-    return as_block(
-        sparse.hstack(_all_sparse(parts)) if any(map(sparse.issparse, parts)) else np.hstack(parts),
-        dtype,
-    )
+    blocks = [as_block(part, dtype) for part in parts]
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(map(sparse.issparse, blocks)):
+        return as_block(sparse.hstack(_all_sparse(blocks)), dtype)
+    return np.hstack(blocks)
 
 
 def _all_sparse(parts: Sequence[Any]) -> list[sparse.csr_array]:
@@ -128,43 +142,56 @@ def split_missing(block: Block) -> tuple[Block, Block]:
     if isinstance(block, np.ndarray):
         gaps = np.isnan(block)
         return np.where(gaps, 0, block), gaps.astype(block.dtype)
-    filled, missing = block.copy(), block.copy()
+    filled = block.copy()
+    missing = block.copy()
     filled.data, missing.data = split_missing(block.data)
     return filled, missing
 
 
 def column_sums(block: Block) -> np.ndarray:
-    if isinstance(block, np.ndarray) and block.dtype != np.float64:
-        return block.sum(0, dtype=np.float64)
+    """Sum each column in double precision, without a double-precision copy of the block."""
     if isinstance(block, np.ndarray):
-        return np.ones(len(block)) @ block
+        if block.dtype == np.float64:
+            return np.ones(len(block)) @ block  # unlike `sum`, this goes through BLAS
+        return block.sum(0, dtype=np.float64)
     total = np.zeros(block.shape[1])
-    for part in spans(block.nnz, 1, SUM_ENTRIES):
+    for part in sizes.spans(block.nnz, 1, sizes.CAST_ENTRIES):
         total += np.bincount(block.indices[part], block.data[part], len(total))
     return total
 
 
+def column_variances(block: Block) -> np.ndarray:
+    """Return each column's variance, counting NaN as 0."""
+    block = split_missing(block)[0]
+    mean = column_sums(block) / block.shape[0]
+    mean_square = column_sums(block * block) / block.shape[0]
+    return mean_square - mean**2
+
+
 def group_sums(block: Block, membership: sparse.csr_array) -> RowSums:
     """Sum each group's rows. `membership` is rows × groups, with 1 for a member."""
-    members, shape = membership.T.tocsr(), (membership.shape[1], block.shape[1])
-    touched = np.flatnonzero(np.diff(members.indptr))
-    members = members[touched]
+    n_columns = block.shape[1]
+    shape = (membership.shape[1], n_columns)
+    members = membership.T.tocsr()
+    present = np.flatnonzero(np.diff(members.indptr))  # the groups with a row in this block
+    members = members[present]
     if not sparse.issparse(block):
-        return RowSums(shape, touched, members @ block)
-    rows = block[members.indices]
-    values, edges = rows.data.astype(float), rows.indptr[members.indptr]
-    if len(values) < len(touched) * shape[1]:
-        return RowSums(shape, np.repeat(touched * shape[1], np.diff(edges)) + rows.indices, values)
+        return RowSums(shape, present, members @ block)
+
+    rows = block[members.indices]  # group by group
+    values = rows.data.astype(float)
+    group_edges = rows.indptr[members.indptr]  # where each group's values start and end
+    if len(values) < len(present) * n_columns:  # single entries take less room than dense sums
+        places = np.repeat(present * n_columns, np.diff(group_edges)) + rows.indices
+        return RowSums(shape, places, values)
     # A group's rows laid end to end are one row with duplicate entries, which `toarray` adds up.
     # That is several times faster than a product of sparse matrices.
-    return RowSums(
-        shape,
-        touched,
-        sparse.csr_array((values, rows.indices, edges), (len(touched), shape[1])).toarray(),
-    )
+    end_to_end = sparse.csr_array((values, rows.indices, group_edges), (len(present), n_columns))
+    return RowSums(shape, present, end_to_end.toarray())
 
 
 def read_entries(block: Block, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the value at each (row, column) pair."""
     if not len(rows):
         return np.empty(0)
     if sparse.issparse(block):
@@ -173,89 +200,96 @@ def read_entries(block: Block, rows: np.ndarray, columns: np.ndarray) -> np.ndar
     return np.asarray(block[rows, columns], dtype=float).ravel()
 
 
+def one_entry_of_each_row(block: Block, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column of each row and its value, avoiding zeros and NaN.
+
+    `draws` holds a number in [0, 1) for each row, which says how far along it to look.
+    """
+    rows = np.arange(block.shape[0])
+    if isinstance(block, np.ndarray):
+        positions = (draws[:, None] + np.arange(COLUMNS_TRIED) / COLUMNS_TRIED) % 1
+        tried = (positions * block.shape[1]).astype(int)
+        found = np.nan_to_num(block[rows[:, None], tried])
+        first = (found != 0).argmax(1)
+        return tried[rows, first], found[rows, first].astype(float)
+
+    if not block.nnz:
+        return np.zeros(len(rows), int), np.zeros(len(rows))
+    row_sizes = np.diff(block.indptr)
+    places = block.indptr[:-1] + (draws * row_sizes).astype(int)
+    places = np.minimum(places, block.nnz - 1)  # empty rows at the end point past the last value
+    columns = block.indices[places].astype(int)
+    if not block.has_canonical_format:  # entries that are stored twice add up
+        return columns, np.asarray(block[rows, columns], float)
+    values = block.data[places] * (row_sizes > 0)
+    return columns, np.asarray(values, float)
+
+
 @dataclass(frozen=True)
 class LessLowRank:
-    """block[:, columns] − left × right, with 0 where the block has NaN. A sparse block stays sparse if it can."""
+    """A = block[:, columns] − left × right, with 0 where the block has NaN.
+
+    A is dense. But for a sparse block without NaN, its products are found without forming it.
+    """
 
     block: Block
-    columns: np.ndarray | None
-    left: np.ndarray | sparse.csr_array
-    right: np.ndarray
+    columns: np.ndarray | None  # None for all
+    left: np.ndarray | sparse.csr_array  # rows × rank
+    right: np.ndarray  # rank × chosen columns
 
     def chunks(self) -> Iterator[np.ndarray]:
+        """Yield A as small dense runs of rows."""
+        is_outer_product = len(self.right) == 1 and not sparse.issparse(self.left)
         for rows, chunk in dense_chunks(self.block, self.columns):
             left = self.left[rows]
-            out = (
-                left * self.right
-                if len(self.right) == 1 and not sparse.issparse(left)
-                else left @ self.right
-            )
+            out = left * self.right if is_outer_product else left @ self.right
             np.subtract(chunk, out, out=out)
-            yield np.nan_to_num(out, copy=False) if np.isnan(out.sum()) else out
+            if np.isnan(out.sum()):
+                np.nan_to_num(out, copy=False)
+            yield out
 
-    def _sparse(self) -> sparse.csr_array | None:
+    def _sparse_values(self) -> sparse.csr_array | None:
+        """Return block[:, columns] if it is sparse and has no NaN."""
         if not sparse.issparse(self.block) or np.isnan(np.sum(self.block.data)):
             return None
         return self.block if self.columns is None else self.block[:, self.columns]
 
     def times(self, v: np.ndarray) -> np.ndarray:
-        if (y := self._sparse()) is None:
+        """Return Av."""
+        y = self._sparse_values()
+        if y is None:
             return stack([chunk @ v for chunk in self.chunks()])
         return y @ v - self.left @ (self.right @ v)
 
     def squares(self) -> float:
-        if (
-            (y := self._sparse()) is None
-            or not y.has_canonical_format
-            or sparse.issparse(self.left)
-        ):
-            return sum(
-                float(np.einsum("ij,ij->i", chunk, chunk).sum(dtype=float))
-                for chunk in self.chunks()
-            )
-        left, right = self.left.astype(float), self.right.astype(float)
+        """Return the sum of A's squared entries."""
+        y = self._sparse_values()
+        if y is None or not y.has_canonical_format or sparse.issparse(self.left):
+            row_squares = (np.einsum("ij,ij->i", chunk, chunk) for chunk in self.chunks())
+            return sum(float(part.sum(dtype=float)) for part in row_squares)
+        # ‖Y − LR‖² = ‖Y‖² − 2⟨Y, LR⟩ + ‖LR‖²
+        left = self.left.astype(float)
+        right = self.right.astype(float)
+        y_squares = np.square(y.data).sum(dtype=float)
         cross = np.vdot(left, y @ self.right.T)
-        return float(
-            np.square(y.data).sum(dtype=float) - 2 * cross + np.vdot(left.T @ left, right @ right.T)
-        )
+        low_rank_squares = np.vdot(left.T @ left, right @ right.T)
+        return float(y_squares - 2 * cross + low_rank_squares)
 
     def gram_times(self, v: np.ndarray) -> np.ndarray:
+        """Return A'Av."""
         return self.there_and_back(v)[1]
 
     def there_and_back(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return Av and A'Av."""
-        if (y := self._sparse()) is None:
-            parts, back = [], np.zeros(v.shape)
+        y = self._sparse_values()
+        if y is None:
+            parts = []
+            back = np.zeros(v.shape)
             for chunk in self.chunks():
-                parts.append(chunk @ v)
-                back += chunk.T @ parts[-1]
+                scores = chunk @ v
+                parts.append(scores)
+                back += chunk.T @ scores
             return stack(parts), back
         scores = y @ v - self.left @ (self.right @ v)
-        return scores, np.asarray(y.T @ scores - self.right.T @ (self.left.T @ scores), float)
-
-
-def column_variances(block: Block) -> np.ndarray:
-    block = split_missing(block)[0]
-    return column_sums(block * block) / block.shape[0] - (column_sums(block) / block.shape[0]) ** 2
-
-
-def one_entry_of_each_row(block: Block, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a column of each row and its value, picked by numbers in [0, 1). Zeros and NaN are avoided."""
-    rows = np.arange(block.shape[0])
-    if not isinstance(block, np.ndarray):
-        if not block.nnz:
-            return np.zeros(len(rows), int), np.zeros(len(rows))
-        counts = np.diff(block.indptr)
-        places = np.minimum(block.indptr[:-1] + (draws * counts).astype(int), block.nnz - 1)
-        columns = block.indices[places].astype(int)
-        # Entries that are stored twice add up.
-        values = (
-            block.data[places] * (counts > 0)
-            if block.has_canonical_format
-            else block[rows, columns]
-        )
-        return columns, np.asarray(values, float)
-    tries = ((draws[:, None] + np.arange(16) / 16) % 1 * block.shape[1]).astype(int)
-    found = np.nan_to_num(block[rows[:, None], tries])
-    first = (found != 0).argmax(1)
-    return tries[rows, first], found[rows, first].astype(float)
+        back = y.T @ scores - self.right.T @ (self.left.T @ scores)
+        return scores, np.asarray(back, float)
