@@ -1,4 +1,11 @@
-"""Arithmetic on groups of rows. Groups are integer codes from 0, with -1 for "in no group"."""
+"""Arithmetic on groups of rows: crossing, counting, sampling, and means within groups.
+
+A grouping is an integer array of *codes*, one for each row: 0, 1, … for the groups, and -1 for "in
+no group". It stands for an indicator matrix such as the paper's M, rows × groups. For `values` of
+rows × columns, `means` gives (M'M)⁻¹M'Y, groups × columns, and `deviations` gives P_M⊥Y.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +16,8 @@ def renumber(codes: np.ndarray) -> np.ndarray:
     out = np.full(len(codes), -1, np.int64)
     member = codes >= 0
     _, first, inverse = np.unique(codes[member], return_index=True, return_inverse=True)
-    out[member] = np.argsort(np.argsort(first))[inverse]
+    rank_of_first_row = np.argsort(np.argsort(first))
+    out[member] = rank_of_first_row[inverse]
     return out
 
 
@@ -17,7 +25,9 @@ def combine(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
     """Cross several groupings. A row that is missing from one is missing from the result."""
     codes = renumber(first)
     for other in others:
-        codes = renumber(np.where((codes >= 0) & (other >= 0), codes * count(other) + other, -1))
+        in_both = (codes >= 0) & (other >= 0)
+        pairs = codes * count(other) + other
+        codes = renumber(np.where(in_both, pairs, -1))
     return codes
 
 
@@ -31,13 +41,18 @@ def sizes(codes: np.ndarray) -> np.ndarray:
 
 def drop_small(codes: np.ndarray, least: int) -> np.ndarray:
     """Dissolve the groups with fewer than `least` rows."""
-    return renumber(np.where(np.append(sizes(codes), 0)[codes] >= least, codes, -1))
+    size_of_own_group = np.append(sizes(codes), 0)[codes]  # the code -1 finds the 0
+    return renumber(np.where(size_of_own_group >= least, codes, -1))
 
 
 def members(codes: np.ndarray) -> list[np.ndarray]:
     """List each group's rows."""
-    order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
-    return np.split(order, np.cumsum(sizes(codes))[:-1]) if len(order) else []
+    n_ungrouped = np.count_nonzero(codes < 0)
+    rows_by_group = np.argsort(codes, kind="stable")[n_ungrouped:]
+    if not len(rows_by_group):
+        return []
+    group_ends = np.cumsum(sizes(codes))
+    return np.split(rows_by_group, group_ends[:-1])
 
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
@@ -50,20 +65,23 @@ def shuffled_ranks(codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Give each row a random place, from 0, within its group."""
     order = np.lexsort((rng.random(len(codes)), codes))
     ranks = np.empty(len(codes), np.int64)
-    ranks[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+    sorted_codes = codes[order]
+    group_starts = np.searchsorted(sorted_codes, sorted_codes)
+    ranks[order] = np.arange(len(codes)) - group_starts
     return ranks
 
 
 def indicator(codes: np.ndarray) -> sparse.csr_array:
     """Return the sparse rows × groups matrix of membership."""
     rows = np.flatnonzero(codes >= 0)
-    return sparse.csr_array(
-        (np.ones(len(rows)), (rows, codes[rows])), shape=(len(codes), count(codes))
-    )
+    shape = (len(codes), count(codes))
+    return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), shape=shape)
 
 
 def means(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    return (indicator(codes).T @ values) / np.maximum(sizes(codes), 1)[:, None]
+    """Return groups × columns. An empty group gets 0."""
+    sums = indicator(codes).T @ values
+    return sums / np.maximum(sizes(codes), 1)[:, None]
 
 
 def deviations(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -71,19 +89,27 @@ def deviations(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return values - means(values, codes)[codes]
 
 
-def observed_deviations(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return deviations from the observed group means, 0 where missing, and each column's freedom."""
-    seen, membership = ~np.isnan(values), indicator(codes).T
-    counts = membership @ seen.astype(float)
-    centres = (membership @ np.where(seen, values, 0.0)) / np.maximum(counts, 1)
-    return np.where(seen, values - centres[codes], 0.0), np.maximum(counts - 1, 0).sum(0).astype(
-        int
-    )
+class ObservedDeviations(NamedTuple):
+    values: np.ndarray  # rows × columns, 0 where missing
+    freedom: np.ndarray  # each column's degrees of freedom within groups
+
+
+def observed_deviations(values: np.ndarray, codes: np.ndarray) -> ObservedDeviations:
+    """Subtract from each observed value its group's mean of the observed values."""
+    observed = ~np.isnan(values)
+    membership = indicator(codes).T
+    counts = membership @ observed.astype(float)
+    centres = membership @ np.where(observed, values, 0.0)
+    centres /= np.maximum(counts, 1)
+    freedom = np.maximum(counts - 1, 0).sum(0).astype(int)
+    return ObservedDeviations(np.where(observed, values - centres[codes], 0.0), freedom)
 
 
 def sample_rows(n_rows: int, most: int, rng: np.random.Generator) -> np.ndarray:
     """Return all rows, or a random `most` of them, in increasing order."""
-    return np.arange(n_rows) if n_rows <= most else np.sort(rng.choice(n_rows, most, replace=False))
+    if n_rows <= most:
+        return np.arange(n_rows)
+    return np.sort(rng.choice(n_rows, most, replace=False))
 
 
 def index_or_all(mask: np.ndarray) -> np.ndarray | None:
@@ -96,27 +122,37 @@ def sample_evenly(
 ) -> np.ndarray:
     """Return about `most` rows, as even over the groups as their sizes allow."""
     ranks = shuffled_ranks(codes, rng)
-    ordered = np.sort(ranks[codes >= 0])
-    cap = max(ordered[most], least_each) if len(ordered) > most else len(ordered)
-    return np.flatnonzero((codes >= 0) & (ranks < cap))
+    grouped = codes >= 0
+    if np.count_nonzero(grouped) <= most:
+        return np.flatnonzero(grouped)
+    # Take a row from each group in turn. This many whole turns fit into `most`.
+    turns = np.sort(ranks[grouped])[most]
+    return np.flatnonzero(grouped & (ranks < max(turns, least_each)))
 
 
 def combine_with_gaps(*each: np.ndarray) -> np.ndarray:
     """Cross groupings, taking a gap as a level. Only a row that is missing from all is missing."""
     known = np.any([codes >= 0 for codes in each], axis=0)
-    return combine(np.where(known, 0, -1), *(codes + 1 for codes in each))
+    gaps_as_levels = [codes + 1 for codes in each]
+    return combine(np.where(known, 0, -1), *gaps_as_levels)
 
 
 def observed_medians(values: np.ndarray) -> np.ndarray:
     """Return each column's median, or NaN. numpy's version for NaN is several times slower."""
     if not len(values):
         return np.full(values.shape[1], np.nan)
-    ordered, counts = np.array(values.T, order="C"), np.maximum((~np.isnan(values)).sum(0), 1)
-    ordered.sort(axis=1)
+    counts = np.maximum((~np.isnan(values)).sum(0), 1)
+    ordered = np.array(values.T, order="C")
+    ordered.sort(axis=1)  # NaN goes last
     columns = np.arange(values.shape[1])
-    return (ordered[columns, (counts - 1) // 2] + ordered[columns, counts // 2]) / 2
+    lower_middle = ordered[columns, (counts - 1) // 2]
+    upper_middle = ordered[columns, counts // 2]
+    return (lower_middle + upper_middle) / 2
 
 
 def is_function_of(codes: np.ndarray, of: np.ndarray) -> bool:
     """Tell whether `codes` is constant within each group of `of`, where both are known."""
-    return count(combine(of, codes)) == count(combine(of, np.minimum(codes, 0)))
+    one_group_where_known = np.minimum(codes, 0)
+    n_groups = count(combine(of, one_group_where_known))
+    n_pairs = count(combine(of, codes))
+    return n_pairs == n_groups

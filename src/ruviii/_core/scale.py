@@ -1,16 +1,54 @@
-"""Tell whether values are on the log scale, and on that of a reference."""
+"""Tell whether values are on the log scale, and on that of a reference.
+
+RUV-III's model is additive, which holds for logs and not for counts. And a fit carries over to new
+data only if both were normalised and logged alike. Neither is recorded reliably, so both are
+guessed from a small sample of the values: a flat array of single entries, and summaries of a few
+whole rows (see probes.py). The thresholds are rules of thumb, set wide so that warnings are rare.
+"""
 
 import numpy as np
 
 from .._blocks import Matrix, dense
 from .._messages import Argument, Cure, warn
 from . import groups
-from .probes import Probes, RowSummary, summarise
+from .probes import LARGEST_LOG, Probes, RowSummary
 
-# Laboratories can differ by 3 log units in the typical gene. Base 2 and base e differ by a factor of 1.44.
-LEAST_GAP, LEAST_STRETCH, FEWEST_GENES = 3.5, 1.3, 20
 # The topic of the warnings that values lack their logarithm.
 UNLOGGED = "unlogged values"
+
+# Whole numbers are counts if any is above this, since 2^30 is a billion...
+LARGEST_ROUNDED_LOG = 30
+# ...or if fewer than this share are positive, since counts have many zeros.
+POSITIVE_SHARE_OF_LOGS = 0.9
+# Other values lack their logarithm if they also have a long tail: this many times their median.
+LONG_TAIL = 5
+# Rows with one total and with zeros are normalised counts if a value is above this. As a log1p, it
+# would mean tens of millions of counts in base 2.
+LARGEST_NORMALISED_LOG = 25
+# Totals that were made equal agree within this share, even after rounding. Others never do.
+EQUAL_TOTALS_TOLERANCE = 1e-3
+
+# The rows of the new data that are compared with a reference: few enough to read directly.
+COMPARED_ROWS = 16
+# Scaling makes about half of the values negative. A few negative ones may be logs of small values.
+SCALED_NEGATIVE_SHARE = 0.2
+# A reference with this share of zeros is compared by its totals: its genes' medians say little.
+SPARSE_ZERO_SHARE = 0.2
+# A slope or a median over fewer genes than this is too noisy for a warning.
+FEWEST_GENES = 20
+# A slope shows the base of the logarithm only if the genes' levels lie this close to a line.
+LEAST_CORRELATION = 0.9
+# Base 2 and base e differ by a factor of 1.44.
+LEAST_STRETCH = 1.3
+# Laboratories can differ by 3 log units in the typical gene.
+LEAST_GAP = 3.5
+# Totals over the shared genes compare with the reference's only if nearly all of them are shared.
+LEAST_SHARED = 0.95
+# The ratio by which totals may differ. It grows as they vary for other reasons: both sides were
+# normalised to one total, only the reference was, or its own totals vary.
+TOTAL_RATIO_BOTH_EQUAL = 1.5
+TOTAL_RATIO_REFERENCE_EQUAL = 2.0
+TOTAL_RATIO_VARYING = 3.0
 
 
 def looks_like_counts(values: np.ndarray) -> bool:
@@ -19,17 +57,19 @@ def looks_like_counts(values: np.ndarray) -> bool:
     positive = values[values > 0]
     if not len(positive) or values.min() < 0:
         return False
+    largest = positive.max()
     if (positive == np.round(positive)).all():
-        return bool(positive.max() > 30 or len(positive) < 0.9 * len(values))
-    return bool(positive.max() > max(100, 5 * np.median(positive)))
+        has_many_zeros = len(positive) < POSITIVE_SHARE_OF_LOGS * len(values)
+        return bool(largest > LARGEST_ROUNDED_LOG or has_many_zeros)
+    has_long_tail = largest > LONG_TAIL * np.median(positive)
+    return bool(largest > LARGEST_LOG and has_long_tail)
 
 
 def warn_of_counts(probes: Probes) -> None:
     if looks_like_counts(probes.values):
         warn(
             "The values look like raw counts, not logs: a sample of them runs up to "
-            f"{np.nanmax(probes.values):,.0f}, with none negative. RUV-III needs the log "
-            "scale.",
+            f"{np.nanmax(probes.values):,.0f}, with none negative. RUV-III needs the log scale.",
             Cure(
                 "Use `sc.pp.log1p` or `ruv.pp.recipe_bulk`, or name the log values in ",
                 Argument("layer"),
@@ -39,8 +79,8 @@ def warn_of_counts(probes: Probes) -> None:
         )
     elif _look_normalised_only(probes):
         warn(
-            "The values look like counts that were normalised but not logged. RUV-III "
-            "needs the log scale.",
+            "The values look like counts that were normalised but not logged. "
+            "RUV-III needs the log scale.",
             Cure("Use `sc.pp.log1p`, or name the log values in ", Argument("layer"), "."),
             topic=UNLOGGED,
         )
@@ -48,75 +88,113 @@ def warn_of_counts(probes: Probes) -> None:
 
 def _are_equal(totals: np.ndarray) -> bool:
     totals = totals[totals > 0]
-    return len(totals) > 2 and bool(np.ptp(totals) < 1e-3 * totals.mean())
+    if len(totals) <= 2:  # two may agree by chance
+        return False
+    return bool(np.ptp(totals) < EQUAL_TOTALS_TOLERANCE * totals.mean())
 
 
 def _look_normalised_only(probes: Probes) -> bool:
-    rows, values = probes.summary, np.nan_to_num(probes.values)
-    if rows.negatives.any() or (values == values.round()).all():
+    summary = probes.summary
+    values = np.nan_to_num(probes.values)
+    if summary.negatives.any() or (values == values.round()).all():
         return False
-    return bool(
-        rows.multiples.mean() > 0.5
-        or (_are_equal(rows.total) and rows.zeros.any() and values.max() > 25)
-    )
+    most_rows_are_multiples = summary.multiples.mean() > 0.5
+    if most_rows_are_multiples:
+        return True
+    too_large_for_logs = values.max() > LARGEST_NORMALISED_LOG
+    return bool(_are_equal(summary.total) and summary.zeros.any() and too_large_for_logs)
 
 
 def describe(probes: Probes, n_genes: int) -> dict[str, float]:
-    """Return what `warn_of_another_scale` needs to know of a reference."""
-    rows = probes.summary
+    """Return what `warn_of_another_scale` needs to know of a reference. It is stored with a fit."""
+    summary = probes.summary
     return {
         "n_genes": float(n_genes),
-        "level_sd": float(rows.level.std()),
-        "zeros": float(rows.zeros.mean()),
-        "negatives": float(rows.negatives.mean()),
-        "total": float(np.median(rows.unlogged_total)),
-        "equal_totals": float(_are_equal(rows.unlogged_total)),
+        "level_sd": float(summary.level.std()),
+        "zeros": float(summary.zeros.mean()),
+        "negatives": float(summary.negatives.mean()),
+        "total": float(np.median(summary.unlogged_total)),
+        "equal_totals": float(_are_equal(summary.unlogged_total)),
     }
 
 
-def _dense_difference(typical: np.ndarray, mean: np.ndarray, known: dict[str, float]) -> str | None:
-    typical, mean = typical[~np.isnan(typical)], mean[~np.isnan(typical)]
-    if len(mean) < FEWEST_GENES or not (np.ptp(mean) and np.ptp(typical)):
+def _difference_in_levels(
+    levels: np.ndarray, reference_levels: np.ndarray, reference: dict[str, float]
+) -> str | None:
+    """Compare each gene's typical value. Another base stretches them, and another total shifts."""
+    observed = ~np.isnan(levels)
+    levels = levels[observed]
+    reference_levels = reference_levels[observed]
+    if len(levels) < FEWEST_GENES or np.ptp(reference_levels) == 0 or np.ptp(levels) == 0:
         return None
-    slope, gap = np.polyfit(mean, typical, 1)[0], np.median(typical - mean)
-    if np.corrcoef(mean, typical)[0, 1] > 0.9 and not 1 / LEAST_STRETCH < slope < LEAST_STRETCH:
-        return f"its genes spread {slope:.2f} times as widely as the reference's, as with another base of the logarithm"
-    if abs(gap) > max(LEAST_GAP, 3 * known.get("level_sd", 0)):
-        return f"its values are typically {gap:+.1f} from the reference's, as with another total or scaling"
+    slope, _ = np.polyfit(reference_levels, levels, 1)
+    on_a_line = np.corrcoef(reference_levels, levels)[0, 1] > LEAST_CORRELATION
+    if on_a_line and not 1 / LEAST_STRETCH < slope < LEAST_STRETCH:
+        return (
+            f"its genes spread {slope:.2f} times as widely as the reference's, "
+            "as with another base of the logarithm"
+        )
+    gap = np.median(levels - reference_levels)
+    # The reference's own observations lie up to three standard deviations from its mean.
+    if abs(gap) > max(LEAST_GAP, 3 * reference.get("level_sd", 0)):
+        return (
+            f"its values are typically {gap:+.1f} from the reference's, "
+            "as with another total or scaling"
+        )
+    return None
+
+
+def _difference_in_totals(
+    all_genes: RowSummary, shared_genes: RowSummary, n_shared: int, reference: dict[str, float]
+) -> str | None:
+    """Compare the rows' totals, with log1p undone."""
+    if reference["equal_totals"] and _are_equal(all_genes.unlogged_total):
+        total = np.median(all_genes.unlogged_total)
+        ratio = TOTAL_RATIO_BOTH_EQUAL
+    elif n_shared >= LEAST_SHARED * reference["n_genes"]:
+        total = np.median(shared_genes.unlogged_total)
+        ratio = TOTAL_RATIO_REFERENCE_EQUAL if reference["equal_totals"] else TOTAL_RATIO_VARYING
+    else:
+        return None
+    if total * ratio < reference["total"] or total > ratio * reference["total"]:
+        return (
+            f"undoing log1p gives totals of about {total:,.0f}, "
+            f"against the reference's {reference['total']:,.0f}"
+        )
     return None
 
 
 def _difference(
-    matrix: Matrix, shared: np.ndarray, mean: np.ndarray, known: dict[str, float]
+    matrix: Matrix, shared: np.ndarray, mean: np.ndarray, reference: dict[str, float]
 ) -> str | None:
-    block = matrix.rows(np.unique(np.linspace(0, matrix.shape[0] - 1, 16).astype(int)))
-    whole, rows = (
-        RowSummary.of(summarise(part)) for part in (block, block[:, np.flatnonzero(shared)])
-    )
-    if rows.negatives.mean() > 0.2 and known.get("negatives", 1) == 0:
-        return f"{rows.negatives.mean():.0%} of its values are negative, and none of the reference's, as after scaling"
-    if known.get("zeros", 0) < 0.2:
-        return _dense_difference(
-            groups.observed_medians(dense(block)[:, shared]), mean[shared], known
+    """Say how the matrix's scale differs from the reference's, or return None."""
+    rows = np.unique(np.linspace(0, matrix.shape[0] - 1, COMPARED_ROWS).astype(int))
+    block = matrix.rows(rows)
+    shared_genes = RowSummary.of(block[:, np.flatnonzero(shared)])
+    negative_share = shared_genes.negatives.mean()
+    if negative_share > SCALED_NEGATIVE_SHARE and reference.get("negatives") == 0:
+        return (
+            f"{negative_share:.0%} of its values are negative, and none of the reference's, "
+            "as after scaling"
         )
-    if known["equal_totals"] and _are_equal(whole.unlogged_total):
-        total, most = np.median(whole.unlogged_total), 1.5
-    elif shared.sum() >= 0.95 * known["n_genes"]:
-        total, most = np.median(rows.unlogged_total), 2.0 if known["equal_totals"] else 3.0
-    else:
-        return None
-    if total * most < known["total"] or total > most * known["total"]:
-        return f"undoing log1p gives totals of about {total:,.0f}, against the reference's {known['total']:,.0f}"
-    return None
+    if reference.get("zeros", 0) < SPARSE_ZERO_SHARE:
+        levels = groups.observed_medians(dense(block)[:, shared])
+        return _difference_in_levels(levels, mean[shared], reference)
+    return _difference_in_totals(RowSummary.of(block), shared_genes, int(shared.sum()), reference)
 
 
 def warn_of_another_scale(
     matrix: Matrix, shared: np.ndarray, mean: np.ndarray, known: dict[str, float], where: str
 ) -> None:
-    if found := _difference(matrix, shared, mean, known):
+    """Warn if a matrix, which the message calls `where`, is not on a reference's scale.
+
+    `shared` flags its genes that the reference has, and `mean` holds the reference's mean of each.
+    `known` comes from `describe`, and is empty for a fit that was stored without it.
+    """
+    difference = _difference(matrix, shared, mean, known)
+    if difference:
+        cure = "Normalise and log both alike, or name the right values in "
         warn(
-            f"{where} seems to be normalised in another way than the reference: {found}.",
-            Cure(
-                "Normalise and log both alike, or name the right values in ", Argument("layer"), "."
-            ),
+            f"{where} seems to be normalised in another way than the reference: {difference}.",
+            Cure(cure, Argument("layer"), "."),
         )

@@ -1,4 +1,16 @@
-"""Principal components of Y − Ŵα̂, without forming it. Missing values count as their gene's mean."""
+"""Principal components of Y − Ŵα̂, without forming it.
+
+Let A be the centred adjusted matrix, m observations × n chosen genes, in which a missing value
+counts as its gene's mean. The loadings V, n × components, are the leading eigenvectors of A'A, and
+the scores are AV, m × components. The shape decides the solver:
+
+- m is small, and less than n: decompose AA' exactly.
+- n is small: decompose A'A exactly.
+- Both are large: block Lanczos on A'A.
+- m is large, and an approximation will do: quick.py.
+
+Each component's sign makes its largest loading positive.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -6,13 +18,17 @@ from functools import partial
 import numpy as np
 
 from ..._blocks import Block, Job, Matrix, dense
-from ..._blocks.jobs import drain
 from ..._blocks.sources import split_missing
 from .. import linalg
 from ..groups import index_or_all
 from ..survey import column_means
 from . import quick
-from .centred import Centred
+from .centred import Centred, Decomposition, all_scores
+
+# Lanczos stops at a relative residual of this many roundings of the data's type, which is about as
+# low as its products allow. In double precision it stops earlier, where nobody could tell.
+ROUNDINGS_TOLERATED = 100
+LEAST_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -22,36 +38,6 @@ class Components:
     variance: np.ndarray
     variance_ratio: np.ndarray
     mean: np.ndarray  # of the chosen genes
-
-
-def _gap_sums(block: Block, w: np.ndarray) -> np.ndarray:
-    return split_missing(block)[1].T @ w
-
-
-def adjusted_means(matrix: Matrix, w: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """Return each adjusted gene's mean over its observed values."""
-    mean, n_missing = column_means(matrix)
-    w_sums = np.broadcast_to(w.sum(0), alpha.T.shape)
-    if n_missing.any():
-        w_sums = w_sums - matrix.run(Job(_gap_sums, (w,)), label="Averaging")[0]
-    return mean - (w_sums * alpha.T).sum(1) / np.maximum(len(w) - n_missing, 1)
-
-
-def _gene_block(block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray) -> np.ndarray:
-    """Return the centred adjusted values of a block of the transposed matrix."""
-    chosen = np.flatnonzero(genes)
-    return np.nan_to_num(dense(block[chosen]) - slopes[chosen] @ w.T, copy=False)
-
-
-def _row_gram(block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray) -> np.ndarray:
-    values = _gene_block(block, genes, slopes, w)
-    return values.T @ values
-
-
-def _loadings(
-    block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray, u: np.ndarray
-) -> list[np.ndarray]:
-    return [_gene_block(block, genes, slopes, w) @ u]
 
 
 def principal_components(
@@ -66,45 +52,24 @@ def principal_components(
 
     With `approximate`, large data gets the quick solver.
     """
-    m, n = matrix.shape[0], int(genes.sum())
+    n_obs = matrix.shape[0]
+    n_genes = int(genes.sum())
     mean = adjusted_means(matrix, w, alpha)
-    exact = linalg.wants_exact(min(m, n), n_comps)
-    if approximate and quick.is_worthwhile(m, n, n_comps):
-        values, v, scores, total = quick.solve(
-            matrix, w, alpha[:, genes], mean[genes], genes, n_comps
-        )
-    elif exact and m < n:
-        turned, rows = matrix.transposed(np.arange(m)), (genes, np.column_stack([alpha.T, mean]))
-        w = np.column_stack([w, np.ones(m)])  # the mean is one more factor
-        (gram,) = turned.run(Job(partial(_row_gram, w=w), rows), label="PCA")
-        total, (values, u) = np.trace(gram), linalg.top_eigenpairs(gram, n_comps)
-        v = np.concatenate(
-            turned.run(Job(partial(_loadings, w=w, u=u), rows), label="PCA loadings")[0]
-        )
-        v /= np.maximum(np.linalg.norm(v, axis=0), np.finfo(float).tiny)
-        flip = linalg.signs(v.T)
-        v, scores = v * flip, (u * np.sqrt(values) * flip).astype(matrix.dtype)
+    exact = linalg.wants_exact(min(n_obs, n_genes), n_comps)
+    if approximate and quick.is_worthwhile(n_obs, n_genes, n_comps):
+        found = quick.solve(matrix, w, alpha[:, genes], mean[genes], genes, n_comps)
+    elif exact and n_obs < n_genes:
+        found = _exact_by_rows(matrix, w, alpha, mean, genes, n_comps)
     else:
         centred = Centred(index_or_all(genes), mean[genes], alpha[:, genes])
-        if exact:
-            (gram,) = matrix.run(Job(centred.gram, (w,)), label="PCA")
-            total = np.trace(gram)
-            values, v = (
-                part.astype(float)
-                for part in linalg.top_eigenpairs(gram.astype(matrix.dtype), n_comps)
-            )
-        else:
-            (total,) = matrix.run(Job(centred.squares, (w,)), label="PCA")
-            values, v, _ = linalg.krylov_eigenpairs(
-                lambda v: matrix.run(Job(partial(centred.gram_times, v=v), (w,)), label="PCA")[0],
-                n,
-                n_comps,
-                tolerance=100 * float(np.finfo(matrix.dtype).eps) + 1e-10,
-            )
-        v *= linalg.signs(v.T)
-        scores = drain(matrix.run(Job(partial(centred.scores, v=v), (w,)), label="PCA scores")[0])
+        solve = _exact_by_genes if exact else _lanczos
+        found = solve(matrix, w, centred, n_comps)
     return Components(
-        scores, v, values / max(m - 1, 1), values / max(total, np.finfo(float).tiny), mean[genes]
+        scores=found.scores,
+        loadings=found.loadings,
+        variance=found.squares / max(n_obs - 1, 1),
+        variance_ratio=found.squares / max(found.total_squares, linalg.TINY),
+        mean=mean[genes],
     )
 
 
@@ -118,5 +83,87 @@ def scores_on(
 ) -> np.ndarray:
     """Place adjusted observations on given axes, about a given mean of the chosen genes."""
     narrow, columns = matrix.narrowed(genes)
-    job = Job(partial(Centred(columns, mean, alpha[:, genes]).scores, v=loadings), (w,))
-    return drain(narrow.run(job, label="PCA scores")[0])
+    return all_scores(narrow, w, Centred(columns, mean, alpha[:, genes]), loadings)
+
+
+def _w_sums_in_gaps(block: Block, w: np.ndarray) -> np.ndarray:
+    _, gaps = split_missing(block)
+    return gaps.T @ w
+
+
+def adjusted_means(matrix: Matrix, w: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Return each adjusted gene's mean over its observed values."""
+    mean, n_missing = column_means(matrix)
+    # Genes × k: the sum of Ŵ over the observations that have the gene.
+    w_sums = np.broadcast_to(w.sum(0), alpha.T.shape)
+    if n_missing.any():
+        w_sums = w_sums - matrix.run_one(Job(_w_sums_in_gaps, (w,)), "Averaging")
+    removed = (w_sums * alpha.T).sum(1)
+    n_observed = np.maximum(len(w) - n_missing, 1)
+    return mean - removed / n_observed
+
+
+def _transposed_block(
+    block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray
+) -> np.ndarray:
+    """Turn a block of Y', and the same rows of α̂', into the rows of A' for its chosen genes."""
+    chosen = np.flatnonzero(genes)
+    return np.nan_to_num(dense(block[chosen]) - slopes[chosen] @ w.T, copy=False)
+
+
+def _row_gram(block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray) -> np.ndarray:
+    values = _transposed_block(block, genes, slopes, w)
+    return values.T @ values
+
+
+def _unscaled_loadings(
+    block: Block, genes: np.ndarray, slopes: np.ndarray, w: np.ndarray, u: np.ndarray
+) -> list[np.ndarray]:
+    return [_transposed_block(block, genes, slopes, w) @ u]
+
+
+def _exact_by_rows(
+    matrix: Matrix, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray, genes: np.ndarray, k: int
+) -> Decomposition:
+    """Decompose AA' = UDU', streaming over genes. The scores are UD^½, and V is A'U, rescaled."""
+    n_obs = matrix.shape[0]
+    transposed = matrix.transposed(np.arange(n_obs))
+    # The mean is one more factor.
+    w = np.column_stack([w, np.ones(n_obs)])
+    slopes = np.column_stack([alpha.T, mean])
+    gram = transposed.run_one(Job(partial(_row_gram, w=w), (genes, slopes)), "PCA")
+    squares, u = linalg.top_eigenpairs(gram, k)
+
+    job = Job(partial(_unscaled_loadings, w=w, u=u), (genes, slopes))
+    loadings = np.concatenate(transposed.run_one(job, "PCA loadings"))
+    loadings /= np.maximum(np.linalg.norm(loadings, axis=0), linalg.TINY)
+    signs = linalg.signs(loadings.T)
+    loadings *= signs
+    scores = (u * np.sqrt(squares) * signs).astype(matrix.dtype)
+    return Decomposition(squares, loadings, scores, np.trace(gram))
+
+
+def _exact_by_genes(matrix: Matrix, w: np.ndarray, centred: Centred, k: int) -> Decomposition:
+    """Decompose A'A, streaming over observations."""
+    gram = matrix.run_one(Job(centred.gram, (w,)), "PCA")
+    # Its products were made in the data's precision, so a solver in a higher one would gain little.
+    squares, loadings = linalg.top_eigenpairs(gram.astype(matrix.dtype), k)
+    loadings = loadings.astype(float)
+    loadings *= linalg.signs(loadings.T)
+    scores = all_scores(matrix, w, centred, loadings)
+    return Decomposition(squares.astype(float), loadings, scores, np.trace(gram))
+
+
+def _lanczos(matrix: Matrix, w: np.ndarray, centred: Centred, k: int) -> Decomposition:
+    """Find the top of A'A from its products with a few vectors, each of which costs a pass."""
+
+    def gram_times(v: np.ndarray) -> np.ndarray:
+        return matrix.run_one(Job(partial(centred.gram_times, v=v), (w,)), "PCA")
+
+    total_squares = matrix.run_one(Job(centred.squares, (w,)), "PCA")
+    tolerance = ROUNDINGS_TOLERATED * float(np.finfo(matrix.dtype).eps) + LEAST_TOLERANCE
+    pairs = linalg.krylov_eigenpairs(gram_times, len(centred.mean), k, tolerance)
+    loadings = pairs.vectors
+    loadings *= linalg.signs(loadings.T)
+    scores = all_scores(matrix, w, centred, loadings)
+    return Decomposition(pairs.values, loadings, scores, total_squares)
