@@ -176,7 +176,7 @@ def _check_limit(k: int, limit: int, cause: str) -> None:
     if k > limit:
         raise InputError(
             f"k={k} is above the limit of {limit}, set by {cause}.",
-            Cure(f'Use k ≤ {limit}, or k="auto".'),
+            Cure(f"Use k ≤ {limit}, or ", Argument("k", "auto"), "."),
         )
 
 
@@ -250,7 +250,7 @@ def _warn_of_doubts(k: int, learned: Learned) -> None:
         warn(
             f"k={k} is over half the number of usable controls ({learned.n_controls}). "
             "With so few controls to a factor, the adjustment can add more noise than it removes.",
-            Cure('Use more controls, a smaller k, or k="auto".'),
+            Cure("Use more controls, a smaller k, or ", Argument("k", "auto"), "."),
         )
     if learned.solver_error is None:
         return

@@ -59,12 +59,12 @@ def _observed_grams(
     n_rows, k = scores.shape
     n_features = observed.shape[1]
     weights = observed.astype(float)
-    uncentred = (weights.T @ outer).reshape(n_features, k, k)
     # Centring a set takes away its sum's outer product with itself, divided by its count.
     set_sums = membership @ (weights[:, :, None] * scores[:, None, :]).reshape(n_rows, -1)
     set_sums = set_sums.reshape(-1, n_features, k)
     set_counts = np.maximum(membership @ weights, 1)
     set_sums /= np.sqrt(set_counts)[:, :, None]
+    uncentred = (weights.T @ outer).reshape(n_features, k, k)
     return uncentred - set_sums.transpose(1, 2, 0) @ set_sums.transpose(1, 0, 2)
 
 
