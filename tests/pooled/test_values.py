@@ -114,10 +114,12 @@ def test_memberships_are_the_posterior_of_a_mixture():
     assert_allclose(z[:, 0], density[:, 1] / density.sum(1))
 
 
-@pytest.mark.parametrize("n_rows", [6, 30])
-def test_alpha_and_the_spectrum_are_those_of_the_svd(n_rows):
-    r = np.random.default_rng(0).normal(size=(n_rows, 20))
-    genes = np.arange(20) % 2 == 0
+@pytest.mark.parametrize("small_side", [0, 500])
+@pytest.mark.parametrize("n_rows", [15, 30])
+def test_alpha_and_the_spectrum_are_those_of_the_svd(n_rows, small_side, monkeypatch):
+    monkeypatch.setattr("ruviii._core.pooled.factors.SMALL_SIDE", small_side)
+    r = np.random.default_rng(0).normal(size=(n_rows, 40))
+    genes = np.arange(40) % 2 == 0
     u, singular_values, _ = np.linalg.svd(r[:, genes])
     spectrum = decompose(r, genes, 3)
     assert_allclose(spectrum.singular_values, singular_values)

@@ -7,12 +7,17 @@ The shifts are fitted in the coordinates Z = Y_c Q, whose first columns serve ev
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its subpackages load on first use
 
 from .. import linalg
 from ..fit import w_hat
 
 # An eigenvalue of a Gram matrix below this share of the first is rounding.
 LEAST_EIGENVALUE = 1e-10
+# Up to this side, all eigenvectors of a Gram matrix take under a tenth of a second.
+SMALL_SIDE = 500
+# LAPACK works on blocks of up to so many columns, if it is given the room.
+LAPACK_BLOCK = 64
 
 
 def small_gram(values: np.ndarray) -> np.ndarray:
@@ -25,6 +30,27 @@ def numerical_rank(eigenvalues: np.ndarray) -> int:
     return linalg.leading(eigenvalues > LEAST_EIGENVALUE * eigenvalues[0])
 
 
+def _eigenpairs(gram: np.ndarray, n_vectors: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return all eigenvalues, from the largest, and the leading eigenvectors as columns.
+
+    These are the steps of `eigh`. Both results come from one reduction to a tridiagonal matrix.
+    """
+    side = len(gram)
+    if side <= max(SMALL_SIDE, 4 * n_vectors):  # many vectors are cheaper all at once
+        values, vectors = np.linalg.eigh(gram)
+        return np.maximum(values[::-1], 0), vectors[:, ::-1][:, :n_vectors].copy()
+    lapack = scipy.linalg.lapack
+    workspace = LAPACK_BLOCK * side
+    reflectors, diagonal, beside, scales, _ = lapack.dsytrd(gram, lower=True, lwork=workspace)
+    values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, lapack_driver="sterf")
+    wanted = (max(side - n_vectors, 0), side - 1)
+    _, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside, select="i", select_range=wanted)
+    vectors = vectors[:, ::-1].copy()
+    # Undo the reflections, which left the first row alone.
+    vectors[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], scales, vectors[1:], workspace)[0]
+    return np.maximum(values[::-1], 0), vectors
+
+
 @dataclass(frozen=True)
 class Spectrum:
     alpha: np.ndarray  # the leading factors × genes
@@ -34,10 +60,9 @@ class Spectrum:
 def decompose(r: np.ndarray, genes: np.ndarray, most: int) -> Spectrum:
     """Return up to `most` rows of α̂ for all genes, with U taken from a mask of them."""
     marked = r if genes.all() else r[:, genes]
-    ascending, vectors = np.linalg.eigh(small_gram(marked))
-    eigenvalues = np.maximum(ascending[::-1], 0)
+    eigenvalues, vectors = _eigenpairs(small_gram(marked), most)
     k = min(most, numerical_rank(eigenvalues))
-    u = np.ascontiguousarray(vectors[:, ::-1][:, :k])
+    u = vectors[:, :k]
     if len(u) != len(r):  # those were the right singular vectors
         u = marked @ (u / np.sqrt(eigenvalues[:k]))
     alpha = u.T @ r
