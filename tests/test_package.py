@@ -72,6 +72,8 @@ FOLDERS = {
         "pooled": {"fit", "prps"},
         "drift": {"fit"},
         "evidence": {"adjusted", "fit", "prps"},
+        "testing": {"evidence"},
+        "bulk": {"fit", "testing"},
     },
     "_adata": {"": {"arguments", "stored"}, "arguments": set(), "stored": {"arguments"}},
 }

@@ -28,11 +28,10 @@ def test_equals_limma_trend(name, formula):
             fitted(adata, controls=np.arange(78) == 0, k=1), **CASES[formula], sample="row"
         )
     limma = pd.read_csv(DATA / "limma_trend.csv").query("data == @name and formula == @formula")
-    assert list(table) == ["gene", "contrast", *STATISTICS]
+    assert list(table) == ["gene", "contrast", *STATISTICS, "n_seen", "n_seen_baseline"]
     for statistic in STATISTICS[:-1]:
-        exact = (
-            table["gene"].isin(["0", "59"]).to_numpy()
-        )  # they are fitted exactly, so their t is rounding
+        # These are fitted exactly, so their t is rounding.
+        exact = table["gene"].isin(["0", "59"]).to_numpy()
         assert_allclose(table[statistic][~exact], limma[statistic][~exact], rtol=1e-6, atol=1e-9)
 
 
@@ -94,7 +93,9 @@ def test_a_specimen_with_one_cell_barely_counts_and_a_lone_group_is_named():
     adata = donors()
     own = (adata.obs["batch"] == "0") & (adata.obs["type"] == "0")
     with_one, without = (
-        ruv.tl.compare(adata[keep], "arm", sample="batch", groupby="type")["effect"][:300]
+        ruv.tl.compare(adata[keep], "arm", sample="batch", groupby="type", min_cells=1)["effect"][
+            :300
+        ]
         for keep in (~own | (own.cumsum() == 1), ~own)
     )
     assert 0 < np.std(with_one - without) < 0.05  # counted fully, it would be 0.25
@@ -150,8 +151,7 @@ def test_two_against_two_loses_its_library_size_and_keeps_its_replicates_apart(u
         rng.poisson(means * np.array([[1], [3], [2], [8]])),
         obs={"arm": list("aabb"), "batch": list("xyxy")},
     )
-    with pytest.warns(ruv.RuvWarning, match="falls back on k=1"):
-        ruv.pp.recipe_bulk(adata, biology="arm", unwanted=unwanted)
+    ruv.pp.recipe_bulk(adata, biology="arm", unwanted=unwanted)
     values = adata.layers["ruviii"]
     assert np.ptp(values.mean(1)) < 0.1
     assert np.std(values[0] - values[1]) + np.std(values[2] - values[3]) > 0.3

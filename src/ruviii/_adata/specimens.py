@@ -1,116 +1,108 @@
-"""The arguments of `tl.compare` as specimens and a model."""
-
-from dataclasses import dataclass
+"""The independent specimens of a test, and the covariates that the fit knows of."""
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from .._blocks import Matrix, dense
+from .._blocks import Matrix
 from .._core import groups
 from .._core.labels import Labels, crossed
-from .._messages import Argument, Cure, Fact, InputError, examples
+from .._core.testing.annotations import Covariate
+from .._messages import Argument, Cure, InputError, examples
+from .arguments.genes import read_flags
 from .arguments.labels import read_each, read_numbers
 from .arguments.plain import Columns, as_list
-from .arguments.terms import read_ordered_levels
 from .arguments.values import read_column
+from .counts import is_bulk_recipe, some_rows
+from .factors import Factor
 from .roles import Roles
 from .stored.pseudo_samples import prps_params
 from .stored.reading import StoredFit
 
+# Fewer rows than this are samples, however sparse they are.
 FEWEST_CELLS = 100
-
-
-@dataclass(frozen=True)
-class Factor:
-    name: str
-    levels: Labels  # the baseline first; for a number, its distinct values
-    numbers: np.ndarray | None
-
-    def columns(self, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """Return a column for each contrast that these rows hold, and its name."""
-        if self.numbers is not None:
-            return (
-                (self.numbers[rows, None], [str(self.name)])
-                if np.ptp(self.numbers[rows])
-                else (np.empty((len(rows), 0)), [])
-            )
-        codes, names = self.levels.codes[rows], self.levels.names
-        present = np.unique(codes)[1:] if (codes == 0).any() else codes[:0]
-        return (codes[:, None] == present) * 1.0, [
-            f"{names[code]} - {names[0]}" for code in present
-        ]
-
-
-def read_factor(adata: AnnData, name: str, baseline: object) -> Factor:
-    column = read_column(adata, name)
-    if baseline is None and column.dtype.kind in "fiumM":
-        numbers = read_numbers(adata, name, "factor")[name]
-        return Factor(name, Labels.of(pd.Series(numbers)), numbers)
-    levels = read_ordered_levels(adata, name, "factor", baseline)
-    if len(levels.names) < 2:
-        raise InputError(
-            Fact(
-                Argument("factor"),
-                f" column {name!r} has the single level {levels.names[0]!r}, so there is "
-                "nothing to compare.",
-            )
-        )
-    return Factor(name, levels, None)
+# A quantity with more distinct values than this is measured on each specimen, and is no grouping.
+MOST_LEVELS = 10
 
 
 def are_cells(adata: AnnData, fit: StoredFit, roles: Roles, matrix: Matrix) -> bool:
-    if fit.pooled or (
-        f"prps_{fit.key}" in roles.prps
-        and prps_params(adata, f"prps_{fit.key}").get("match_unlabelled")
-    ):
+    recipe_key = f"prps_{fit.key}"
+    if fit.pooled:
+        return True
+    if recipe_key in roles.prps and prps_params(adata, recipe_key).get("match_unlabelled"):
         return True
     if adata.n_obs < FEWEST_CELLS or fit.params.get("layer") == f"{fit.key}_log2":
         return False
-    return bool(
-        (dense(matrix.rows(np.linspace(0, adata.n_obs - 1, 16).astype(int))) == 0).mean() > 0.5
-    )
+    return bool((some_rows(matrix) == 0).mean() > 0.5)
 
 
 def _can_be_specimens(codes: np.ndarray, factor: Factor) -> bool:
-    """Tell real replicates from groups that stood in for them, such as the levels of the factor itself."""
-    units = groups.first_rows(groups.combine(codes, factor.levels.codes))
-    return len(units) > (2 if factor.numbers is not None else len(factor.levels.names)) and (
-        groups.count(groups.combine(codes, factor.levels.codes)) > groups.count(factor.levels.codes)
-        or (factor.numbers is not None and groups.count(codes) > 10)
-    )
+    """Tell real replicates from groups that stood in for them, such as the factor's own levels."""
+    n_rows = groups.count(groups.combine(codes, factor.levels.codes))
+    n_levels = groups.count(factor.levels.codes)
+    if factor.numbers is None:
+        return n_rows > n_levels
+    return n_rows > 2 and (n_rows > n_levels or groups.count(codes) > MOST_LEVELS)
 
 
-def read_specimens(
-    adata: AnnData, sample: Columns, fit: StoredFit, roles: Roles, factor: Factor, cells: bool
-) -> tuple[np.ndarray, list[str]]:
-    """Return each observation's specimen, and the columns that name it."""
-    names = as_list(sample)
-    if not names and cells:
+def _default_columns(adata: AnnData, fit: StoredFit, roles: Roles, cells: bool) -> list[str]:
+    if cells:
         raise InputError(
-            "The rows look like cells, which are not independent, and testing them gives "
-            "false discoveries.",
+            "The rows look like cells, which are not independent, and testing them gives false "
+            "discoveries.",
             Cure("Give ", Argument("sample"), ", the `obs` column of the donors or specimens."),
             Cure("If each row is one, give a column of their names."),
         )
-    if not names and (
-        lost := [name for name in fit.params.get("replicates", []) if name not in adata.obs.columns]
-    ):
+    lost = [name for name in fit.params.get("replicates", []) if name not in adata.obs.columns]
+    if lost:
         raise InputError(
             f"The fit's replicates, {examples(lost)}, are gone from `obs`.",
             Cure("Give ", Argument("sample"), "."),
         )
-    stand_ins = set(roles.replicates) <= {
-        *fit.params.get("biology", []),
-        *fit.params.get("within", []),
-    }
-    each = read_each(
-        adata, names or ([] if stand_ins else roles.replicates), "sample", small_groups=True
-    )
-    codes = crossed(each, adata.n_obs).codes if each else np.full(adata.n_obs, -1)
-    # Among cells, one without a label belongs to some specimen. Any other row without one is its own.
-    alone = np.arange(adata.n_obs) + groups.count(codes)
-    codes = codes if cells else groups.renumber(np.where(codes < 0, alone, codes))
-    if each and not names and not _can_be_specimens(codes, factor):
-        return np.arange(adata.n_obs), []
-    return codes, list(each)
+    kept = {*fit.params.get("biology", []), *fit.params.get("within", [])}
+    are_stand_ins = set(roles.replicates) <= kept
+    return [] if are_stand_ins else roles.replicates
+
+
+def read_specimens(
+    adata: AnnData, sample: Columns, fit: StoredFit, roles: Roles, factor: Factor, cells: bool
+) -> tuple[np.ndarray, dict[str, Labels]]:
+    """Return each observation's specimen or -1, and the columns that name the specimens."""
+    given = as_list(sample)
+    names = given or _default_columns(adata, fit, roles, cells)
+    columns = read_each(adata, names, "sample", small_groups=True)
+    codes = crossed(columns, adata.n_obs).codes if columns else np.full(adata.n_obs, -1)
+    # Among cells, one without a label belongs to some specimen. Any other such row is its own.
+    if not cells:
+        own = np.arange(adata.n_obs) + groups.count(codes)
+        codes = groups.renumber(np.where(codes < 0, own, codes))
+    if columns and not given and not _can_be_specimens(codes, factor):
+        codes = np.arange(adata.n_obs)
+        columns = {}
+    for argument, name in (("qc", roles.qc), ("blank", roles.blank)):
+        if name is not None:  # neither a pool nor a blank is a specimen
+            codes = np.where(read_flags(adata, name, argument, may_be_empty=True), -1, codes)
+    return codes, columns
+
+
+def _with_gaps_as_a_level(adata: AnnData, name: str) -> np.ndarray:
+    return groups.renumber(Labels.of(read_column(adata, name)).codes + 1)
+
+
+def covariates_of_the_fit(
+    adata: AnnData, fit: StoredFit, roles: Roles, cells: bool
+) -> list[Covariate]:
+    """Read the fit's unwanted columns and its biology. A gap in one costs no specimen."""
+    found = [
+        Covariate(name, _with_gaps_as_a_level(adata, name), "unwanted") for name in roles.unwanted
+    ]
+    for name in roles.continuous:
+        # Depth is an offset. As a covariate it would take the effect where the arms differ in it.
+        is_library_size = is_bulk_recipe(fit) and name == f"{fit.key}_log2_library_size"
+        if not is_library_size and read_column(adata, name).nunique() > 1:
+            values = read_numbers(adata, name, "continuous")[name]
+            centred = np.nan_to_num(values - np.nanmean(values))
+            found.append(Covariate(name, centred[:, None], "unwanted"))
+    # The biology of cells is their types, which describe no specimen.
+    for name in roles.within if cells else roles.biology:
+        found.append(Covariate(name, _with_gaps_as_a_level(adata, name), "biology"))
+    return found

@@ -1,3 +1,4 @@
+import math
 from typing import Any
 
 import numpy as np
@@ -6,9 +7,18 @@ from matplotlib.axes import Axes
 
 from .._adata.arguments.plain import whole_number
 from .._messages import Argument, Cure, Fact, InputError, examples
-from ._figure import AFTER, AS_TYPED, BEFORE, CONCERN, Drawn, GivenAxes, finish, panels
+from ._figure import AFTER, AS_TYPED, BEFORE, CONCERN, Drawn, EmptyFigure, GivenAxes, finish, panels
 
+# More panels than this are too small to read.
 MOST_PANELS = 24
+PANELS_IN_A_ROW = 3
+# A p-value of 0 has no logarithm.
+LEAST_PVALUE = 1e-300
+# More points than this make a PDF slow to open.
+MOST_VECTOR_POINTS = 2000
+# The axis is widened by this share for each letter of the longest name, up to a limit.
+ROOM_OF_A_LETTER = 0.07
+MOST_LETTERS = 30
 
 
 def volcano(
@@ -26,7 +36,8 @@ def volcano(
     Parameters
     ----------
     table
-        The result of :func:`ruviii.tl.compare`. Each group and contrast gets a panel.
+        The result of :func:`ruviii.tl.compare`. Each group and contrast gets a panel, and the
+        axis says what ``attrs["unit"]`` does.
     group, contrast
         Show only this one.
     fdr
@@ -48,42 +59,45 @@ def volcano(
     """
     n_labels = whole_number(n_labels, "n_labels", least=0)
     parts = split_tests(table, group, contrast)
-    axes = grid(ax, len(parts), (5.5, 4.5) if len(parts) < 3 else (4.6, 3.8))
+    unit = str(table.attrs.get("unit", "effect"))
+    axes = grid(ax, len(parts), (5.5, 4.5) if len(parts) < PANELS_IN_A_ROW else (4.6, 3.8))
     for panel, (title, rows) in zip(axes, parts.items(), strict=True):
-        rows = rows.dropna(subset="pvalue").assign(
-            height=lambda t: -np.log10(t["pvalue"].clip(lower=1e-300))
-        )
-        named = rows.iloc[np.lexsort((-rows["t"].abs(), rows["pvalue"]))[:n_labels]]
-        room = 1.1 + 0.07 * min(max((len(str(gene)) for gene in named["gene"]), default=0), 30)
-        found = rows["fdr"] < fdr
-        colours = np.select([found & (rows["effect"] > 0), found], [CONCERN, AFTER], BEFORE)
-        panel.scatter(
-            rows["effect"],
-            rows["height"],
-            s=7,
-            c=colours,
-            linewidths=0,
-            rasterized=len(rows) > 2000,
-        )
-        reach, top = (
-            room * np.abs(rows["effect"].to_numpy()).max(initial=1e-3),
-            1.08 * rows["height"].to_numpy().max(initial=1),
-        )
-        panel.set(xlabel="Effect", ylabel="−log10 p", xlim=(-reach, reach), ylim=(0, top))
-        panel.set_title(
-            f"{title}\n{found.sum():,} of {len(rows):,} genes at FDR {fdr:g}",
-            fontsize="medium",
-            **AS_TYPED,
-        )
-        _label(panel, named, reach, top)
+        _draw(panel, rows.dropna(subset="pvalue"), title, fdr, n_labels)
+        panel.set_xlabel(unit, **AS_TYPED)
+        panel.set_ylabel("−log10 p")
     return finish(axes, show, ax)
+
+
+def _draw(ax: Axes, rows: pd.DataFrame, title: str, fdr: float, n_labels: int) -> None:
+    rows = rows.assign(height=-np.log10(rows["pvalue"].clip(lower=LEAST_PVALUE)))
+    found = rows["fdr"] < fdr
+    colours = np.select([found & (rows["effect"] > 0), found], [CONCERN, AFTER], BEFORE)
+    ax.scatter(
+        rows["effect"],
+        rows["height"],
+        s=7,
+        c=colours,
+        linewidths=0,
+        rasterized=len(rows) > MOST_VECTOR_POINTS,
+    )
+    # P-values tie where they are too small for a float.
+    tie_breaker = rows["t"] if "t" in rows else rows["effect"]
+    named = rows.iloc[np.lexsort((-tie_breaker.abs(), rows["pvalue"]))[:n_labels]]
+    longest_name = max((len(str(gene)) for gene in named["gene"]), default=0)
+    room_for_names = ROOM_OF_A_LETTER * min(longest_name, MOST_LETTERS)
+    reach = (1.1 + room_for_names) * rows["effect"].abs().to_numpy().max(initial=1e-3)
+    top = 1.08 * rows["height"].to_numpy().max(initial=1)
+    ax.set(xlim=(-reach, reach), ylim=(0, top))
+    heading = f"{title}\n{found.sum():,} of {len(rows):,} genes at FDR {fdr:g}"
+    ax.set_title(heading, fontsize="medium", **AS_TYPED)
+    _label(ax, named, reach, top)
 
 
 def split_tests(
     table: pd.DataFrame, group: str | None = None, contrast: str | None = None
 ) -> dict[str, pd.DataFrame]:
     """Return the rows of each group and contrast, under a title."""
-    needed = {"gene", "contrast", "effect", "t", "pvalue", "fdr"}
+    needed = {"gene", "contrast", "effect", "pvalue", "fdr"}
     if not isinstance(table, pd.DataFrame) or not needed <= set(table.columns) or table.empty:
         raise InputError(
             "This plot takes the table that `ruv.tl.compare` returns, with at least one row."
@@ -113,9 +127,13 @@ def split_tests(
 
 
 def grid(ax: GivenAxes, count: int, size: tuple[float, float]) -> list[Axes]:
-    if ax is not None or count <= 3:
-        return panels(ax, 1, count, (size[0] * count, size[1]))
-    axes = panels(None, -(-count // 3), 3, (size[0] * 3, size[1] * -(-count // 3)))
+    """Return `count` panels of this size, in rows of three unless the user gave axes."""
+    width, height = size
+    is_given = ax is not None and not isinstance(ax, EmptyFigure)
+    if is_given or count <= PANELS_IN_A_ROW:
+        return panels(ax, 1, count, (width * count, height))
+    n_rows = math.ceil(count / PANELS_IN_A_ROW)
+    axes = panels(ax, n_rows, PANELS_IN_A_ROW, (width * PANELS_IN_A_ROW, height * n_rows))
     for spare in axes[count:]:
         spare.remove()
     return axes[:count]
@@ -124,7 +142,8 @@ def grid(ax: GivenAxes, count: int, size: tuple[float, float]) -> list[Axes]:
 def _label(ax: Axes, rows: pd.DataFrame, reach: float, top: float) -> None:
     """Stack the names at each side, so that none covers another."""
     for side, genes in rows.groupby(np.where(rows["effect"] > 0, 1, -1)):
-        step, height = top * min(0.06, 1 / (len(genes) + 1)), np.inf
+        step = top * min(0.06, 1 / (len(genes) + 1))
+        height = np.inf
         for left, gene in zip(range(len(genes), 0, -1), genes.itertuples(), strict=True):
             height = max(min(gene.height, height - step), left * step)
             line = {"arrowstyle": "-", "linewidth": 0.4, "color": "grey", "relpos": (side < 0, 0.5)}

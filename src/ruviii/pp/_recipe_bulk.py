@@ -1,29 +1,63 @@
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from anndata import AnnData
 
-from .._adata.arguments.genes import Genes
+from .._adata.arguments.genes import Genes, read_mask
+from .._adata.arguments.labels import read_numbers
 from .._adata.arguments.plain import Columns, Seed, rereadable, storable
 from .._adata.arguments.values import column_names, read_column, read_matrix
 from .._adata.designs import read_design
-from .._adata.stored import fits
+from .._adata.stored import fits, reading
 from .._adata.stored.transaction import target, transaction
-from .._core import counts
+from .._core import groups
+from .._core.adjusted import adjust
+from .._core.bulk import logs, small_study
 from .._core.fit.heldout import N_FOLDS
+from .._core.labels import Labels, crossed
 from .._messages import (
     Argument,
     Cure,
+    Fact,
     InputError,
     TooFewError,
+    examples,
+    logger,
     message_of,
     muted,
     speaking_as,
+    warn,
 )
 from ._negative_controls import negative_controls
 from ._prps import prps
 from ._ruviii import ruviii
 from ._steps import check_early
+
+# Two conditions in two or three batches need about this many samples before each batch and
+# condition has the nine that show library size, and so before k can be cross-validated.
+LARGE_STUDY = 48
+DEFAULT_MAX_K = 50
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """The `obs` columns of each role."""
+
+    unwanted: list[str]
+    continuous: list[str]
+    biology: list[str]
+    within: list[str]
+    replicates: list[str]
+
+    @property
+    def kept(self) -> list[str]:
+        return [*self.biology, *self.within]
+
+    @property
+    def names_the_unwanted(self) -> bool:
+        return bool(self.unwanted or self.continuous)
 
 
 @rereadable
@@ -45,13 +79,15 @@ def recipe_bulk(
 ) -> AnnData | None:
     """Go from raw counts to an adjusted log layer, with library size among the unwanted variables.
 
-    It takes log2(counts + 1), and runs :func:`~ruviii.pp.prps`, :func:`~ruviii.pp.negative_controls`
-    and :func:`~ruviii.pp.ruviii`. Counts are not scaled first: RUV-III learns each gene's own
-    response to library size.
+    It takes log2(counts + 1), and runs :func:`~ruviii.pp.prps`,
+    :func:`~ruviii.pp.negative_controls` and :func:`~ruviii.pp.ruviii`. Counts are not scaled first:
+    RUV-III learns each gene's own response to library size. For a gene list, go on with
+    :func:`ruviii.tl.compare`, which reads the counts themselves.
 
-    A small study, down to two against two, has too few factors for that, so its counts are first divided by
-    median-ratio size factors. If it is too small for pseudo-samples, the samples of each biology serve as
-    replicates, and ``k="auto"`` takes at most half of their degrees of freedom.
+    A study of under 48 samples, down to two against two, has too few factors for that, so its
+    counts are first divided by median-ratio size factors. With ``k="auto"`` it then gets exactly
+    the factors that remove `unwanted` and `continuous`. If neither is given, it gets those that
+    stand out from noise within each `biology`, which may be none.
 
     Parameters
     ----------
@@ -61,6 +97,7 @@ def recipe_bulk(
         As in :func:`ruviii.pp.prps`.
     replicates
         `obs` columns of real replicates, to use as well. With no `biology` they are used alone.
+        No set crosses `biology` or `within`.
     controls
         As in :func:`ruviii.pp.ruviii`. With None they are chosen from the data.
     k, rng
@@ -90,100 +127,186 @@ def recipe_bulk(
     adata = target(adata, copy)
     matrix = read_matrix(adata, layer)
     key = check_early(adata, key_added, layer, k, controls)
-    logs, size = f"{key}_log2", f"{key}_log2_library_size"
-    fits.check_recipe_places(adata, key, layer, [("layers", logs), ("obs", size)])
-    given = {
-        "unwanted": unwanted,
-        "continuous": continuous,
-        "biology": biology,
-        "replicates": replicates,
-        "within": within,
-    }
-    told = {argument: column_names(adata, columns, argument) for argument, columns in given.items()}
-    told["unwanted"] = [
-        name for name in told["unwanted"] if read_column(adata, name).nunique() != 1
-    ]
-    totals = counts.library_sizes(matrix)
-    kept, sets, made = [*told["biology"], *told["within"]], told["replicates"], None
-    quantities, max_k = [*[size] * counts.differ(totals), *told["continuous"]], 50
+    log_layer = f"{key}_log2"
+    size_column = f"{key}_log2_library_size"
+    fits.check_recipe_places(adata, key, layer, [("layers", log_layer), ("obs", size_column)])
+    batches = column_names(adata, unwanted, "unwanted")
+    columns = _Columns(
+        unwanted=[name for name in batches if read_column(adata, name).nunique() != 1],
+        continuous=column_names(adata, continuous, "continuous"),
+        biology=column_names(adata, biology, "biology"),
+        within=column_names(adata, within, "within"),
+        replicates=column_names(adata, replicates, "replicates"),
+    )
+    columns = replace(columns, replicates=_replicates_within_biology(adata, columns))
+    totals = logs.library_sizes(matrix, "`X`" if layer is None else f"layer {layer!r}")
+    with_size = columns
+    if logs.differ(totals):
+        with_size = replace(columns, continuous=[size_column, *columns.continuous])
 
     with transaction(adata), speaking_as(recipe_bulk):
-        adata.layers[logs], adata.obs[size] = counts.log_counts(matrix), np.log2(totals)
-        if told["biology"] or not sets:
-            try:
-                if not (told["unwanted"] or quantities):
-                    raise TooFewError(
-                        "The totals are all equal, so there is nothing to remove.",
-                        Cure("Give ", Argument("unwanted"), " or ", Argument("replicates"), "."),
-                    )
-                prps(
-                    adata,
-                    told["unwanted"],
-                    continuous=quantities,
-                    biology=biology,
-                    within=within,
-                    min_size=min_size,
-                    layer=logs,
-                    rng=rng,
-                    key_added=f"prps_{key}",
-                )
-                made = f"prps_{key}"
-            except TooFewError as error:
-                if not told["biology"]:
-                    fact = message_of(error).fact
-                    raise InputError(
-                        fact,
-                        Cure(
-                            "Give ",
-                            Argument("biology"),
-                            " or ",
-                            Argument("replicates"),
-                            ", as a small study needs one.",
-                        ),
-                    ) from None
-                sets = (
-                    sets or kept
-                )  # too few for pseudo-samples: those of one biology stand in for replicates
+        adata.obs[size_column] = np.log2(totals)
+        is_automatic = isinstance(k, str) and k == "auto"
+        has_few_samples = adata.n_obs < LARGE_STUDY and is_automatic
+        is_small = has_few_samples and bool(columns.biology)
+        prps_key = None
+        if not is_small and (columns.biology or not columns.replicates):
+            adata.layers[log_layer] = logs.log_counts(matrix)
+            prps_key = _pseudo_samples(adata, key, with_size, min_size, rng)
+            is_small = prps_key is None
+
+        # Without true replicates, the samples of each biology stand in for them.
+        has_stand_ins = is_small and not columns.replicates
+        sets = columns.kept if has_stand_ins else columns.replicates
         with muted():
-            freedom = read_design(adata, sets, made).freedom
-        if freedom < N_FOLDS or sets is kept:  # too few factors to spend one on library size
-            adata.layers[logs] = counts.log_counts(matrix, counts.size_factors(matrix, totals))
-            quantities = quantities if made else told["continuous"]
-        if sets is kept:
-            max_k = max(1, freedom // 2)
-            if told["unwanted"]:  # so that the few factors go to the batches first
-                made = f"prps_{key}"
-                prps(
-                    adata,
-                    told["unwanted"],
-                    biology=biology,
-                    within=within,
-                    size=None,
-                    min_size=1,
-                    key_added=made,
-                )
+            freedom = read_design(adata, sets, prps_key).freedom
+        learns_library_size = freedom >= N_FOLDS and not is_small
+        size_factors = None if learns_library_size else logs.size_factors(matrix, totals)
+        if size_factors is not None or prps_key is None:
+            adata.layers[log_layer] = logs.log_counts(matrix, size_factors)
+        if learns_library_size or prps_key is not None:
+            columns = with_size
+        if is_small and columns.unwanted:
+            prps_key = _batch_means(adata, key, columns)
+
         if controls is None:
-            controls, alike = f"negative_control_{key}", kept if made else sets
+            controls = f"negative_control_{key}"
             negative_controls(
                 adata,
-                unwanted=told["unwanted"],
-                continuous=quantities,
-                biology=alike,
-                layer=logs,
+                unwanted=columns.unwanted,
+                continuous=columns.continuous,
+                biology=columns.kept if prps_key else sets,
+                layer=log_layer,
                 rng=rng,
                 key_added=controls,
             )
-        ruviii(
+        max_k = max(1, freedom // 2) if has_stand_ins else DEFAULT_MAX_K
+        fit_by_eigenvectors = partial(
+            ruviii,
             adata,
             controls=controls,
-            replicates=sets,
-            prps=made,
             k=k,
             max_k=max_k,
-            layer=logs,
+            layer=log_layer,
             rng=rng,
             key_added=key,
         )
-        del told["replicates"]
-        fits.note_params(adata, key, storable(**told | {"continuous": quantities}))
+        is_directed = is_automatic and (is_small or (has_few_samples and bool(columns.replicates)))
+        if is_directed and has_stand_ins:
+            _fit_small_study(adata, key, columns, controls, np.empty((0, adata.n_vars)))
+        elif is_directed and columns.names_the_unwanted:
+            fit_by_eigenvectors(replicates=sets)
+            _fit_small_study(adata, key, columns, controls, reading.read_fit(adata, key).alpha)
+        else:
+            fit_by_eigenvectors(replicates=sets, prps=prps_key)
+
+        params = storable(
+            controls=controls if isinstance(controls, str) else None,
+            replicates=sets,
+            prps=prps_key and [prps_key],
+            k=k,
+            max_k=max_k,
+            rng=rng,
+            unwanted=columns.unwanted,
+            continuous=columns.continuous,
+            biology=columns.biology,
+            within=columns.within,
+            counts_layer=layer,
+        )
+        fits.note_params(adata, key, params)
     return adata if copy else None
+
+
+def _crossed_codes(adata: AnnData, names: list[str]) -> np.ndarray:
+    return crossed({name: Labels.of(read_column(adata, name)) for name in names}, adata.n_obs).codes
+
+
+def _replicates_within_biology(adata: AnnData, columns: _Columns) -> list[str]:
+    """Return the columns of the replicate sets, split wherever a set would cross the biology."""
+    if not columns.replicates:
+        return []
+    sets = _crossed_codes(adata, columns.replicates)
+    across = [
+        name
+        for name in columns.kept
+        if not groups.is_function_of(_crossed_codes(adata, [name]), sets)
+    ]
+    if not across:
+        return columns.replicates
+    names = [*columns.replicates, *across]
+    still_replicated = groups.sizes(_crossed_codes(adata, names)).max(initial=0) > 1
+    outcome = "are split by it" if still_replicated else "are not used"
+    warn(
+        Fact(
+            Argument("replicates"),
+            f" ({examples(columns.replicates)}) joins samples that differ in {examples(across)}. "
+            f"That difference would be removed, so the sets {outcome}.",
+        ),
+        Cure("Give only repeated measurements of one sample as ", Argument("replicates"), "."),
+        Cure("If these are subjects, give them to `ruv.tl.compare` as its sample, to pair them."),
+    )
+    return names if still_replicated else []
+
+
+def _pseudo_samples(
+    adata: AnnData, key: str, columns: _Columns, min_size: int, rng: Seed
+) -> str | None:
+    """Make pseudo-samples and return their name, or None if the groups are too small for any."""
+    try:
+        if not columns.names_the_unwanted:
+            raise TooFewError("The totals are all equal, and nothing unwanted is named.")
+        prps(
+            adata,
+            columns.unwanted,
+            continuous=columns.continuous,
+            biology=columns.biology,
+            within=columns.within,
+            min_size=min_size,
+            layer=f"{key}_log2",
+            rng=rng,
+            key_added=f"prps_{key}",
+        )
+    except TooFewError as error:
+        if columns.biology:
+            return None
+        cure = Cure(
+            "Give ",
+            Argument("biology"),
+            " or ",
+            Argument("replicates"),
+            ", as a small study needs.",
+        )
+        raise InputError(message_of(error).fact, cure) from None
+    return f"prps_{key}"
+
+
+def _batch_means(adata: AnnData, key: str, columns: _Columns) -> str:
+    """Make one pseudo-sample of each biology in each batch, however few its samples."""
+    prps(
+        adata,
+        columns.unwanted,
+        biology=columns.biology,
+        within=columns.within,
+        size=None,
+        min_size=1,
+        key_added=f"prps_{key}",
+    )
+    return f"prps_{key}"
+
+
+def _fit_small_study(
+    adata: AnnData, key: str, columns: _Columns, controls: Genes, further_alpha: np.ndarray
+) -> None:
+    matrix = read_matrix(adata, f"{key}_log2")
+    fit = small_study.fit(
+        matrix,
+        _crossed_codes(adata, columns.kept if columns.biology else columns.replicates),
+        [_crossed_codes(adata, [name]) for name in columns.unwanted],
+        list(read_numbers(adata, columns.continuous, "continuous").values()),
+        read_mask(adata, controls, "controls"),
+        further_alpha,
+    )
+    if not len(fit.alpha):
+        logger.warning("The samples share no unwanted factor beyond depth, so k=0.")
+    values = adjust.adjusted(matrix, fit.w, fit.alpha)
+    fits.write_fit(adata, key, fit, storable(layer=f"{key}_log2"), values)

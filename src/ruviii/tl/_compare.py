@@ -1,25 +1,27 @@
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
-from .._adata.arguments.genes import read_flags
-from .._adata.arguments.labels import read_numbers
-from .._adata.arguments.plain import Columns
-from .._adata.arguments.terms import one_name, read_covariates, read_ordered_levels
-from .._adata.arguments.values import read_column
-from .._adata.roles import Roles, read_roles
-from .._adata.specimens import are_cells, read_factor, read_specimens
+from .._adata import comparisons
+from .._adata.arguments.plain import Columns, rereadable, whole_number
+from .._adata.arguments.terms import one_name, read_ordered_levels
+from .._adata.counts import counts_from_logs, find_counts, is_bulk_recipe
+from .._adata.factors import read_arms, read_contrasts, read_factor
+from .._adata.roles import read_roles
+from .._adata.specimens import are_cells
 from .._adata.stored import reading
-from .._adata.stored.chosen_controls import candidates_of
-from .._blocks import require_memory
-from .._core import groups
-from .._core.evidence import models, specimens
 from .._core.labels import Labels
-from .._core.survey import survey
-from .._messages import Argument, Cure, Fact, InputError, examples, logger, warn
+from .._core.testing.libraries import Libraries, Request, Tested, compare_libraries
+from .._core.testing.procedure import MOST_HIDDEN_FACTORS
+from .._messages import Argument, Cure, Fact, InputError, examples, logger, message_of, warn
+from . import _compare_words as words
 
 
+@rereadable
 def compare(
     adata: AnnData,
     factor: str,
@@ -28,42 +30,72 @@ def compare(
     groupby: str | None = None,
     covariates: Columns = None,
     baseline: object = None,
+    counts: str | None = None,
+    interaction: str | None = None,
+    contrasts: Mapping[str, Mapping[Any, float]] | None = None,
+    joint: bool = False,
+    min_cells: int = 10,
+    n_hidden: int | None = None,
     key: str = "ruviii",
 ) -> pd.DataFrame:
-    """Test each gene against a factor, allowing for the unwanted variation. Use this for p-values.
+    """Find differentially expressed genes, allowing for the unwanted variation.
 
-    It is a moderated t test with a trend of variance on the mean, as limma-trend is. It works on the
-    unadjusted values, one row to a specimen, with the known batches and Ŵ as covariates. See :doc:`/testing`.
+    It tests the unadjusted data, with one row to a specimen and condition. Raw counts are filtered,
+    summed over each specimen's cells, and tested with their depth as an offset and with hidden
+    factors from the residuals. Other values get limma-trend, with the fit's Ŵ as covariates. The
+    fit's batches and its other biology are in the model either way. See :doc:`/testing`.
 
     Parameters
     ----------
     adata
-        Data with a fit. Each gene is tested on its observed values.
+        Data with a fit. Give all genes: the size factors and the null need those that don't change.
     factor
-        An `obs` column. Each level is compared with the baseline. A column of numbers gets a slope, unless
-        `baseline` is given. Observations that lack it, or one of `covariates`, are left out.
+        An `obs` column. Each level is compared with the baseline. A column of numbers gets a slope,
+        unless `baseline` or `contrasts` is given, or the fit took its whole numbers as groups.
+        Observations that lack it, or one of `covariates`, are left out.
     sample
-        `obs` columns that name the independent unit, such as the donor. Technical replicates and cells are
-        averaged to it, and one that has several levels of the factor is blocked on. The default is the fit's
+        `obs` columns that name the independent unit, such as the donor. Its technical replicates
+        and cells are merged, and its different conditions are paired. The default is the fit's
         `replicates` where those can be specimens, and otherwise each row. Cells need it.
     groupby
-        An `obs` column, such as the cell type, whose groups are tested separately. A specimen with few
-        cells in a group counts for less.
+        An `obs` column, such as the cell type, whose groups are tested separately.
     covariates
-        `obs` columns or `obsm` keys, besides the fit's own unwanted columns. Numbers enter as numbers.
+        Further `obs` columns or `obsm` keys to allow for. Numbers enter as numbers.
     baseline
         The level that effects are measured from. The default is the first category, or the first in
         natural order.
+    counts
+        The layer of raw counts. The default is the matrix that :func:`ruviii.pp.recipe_bulk` read,
+        or for cells ``layers["counts"]``, if it agrees with the fit's values. Without either,
+        counts are recovered from their logs where that can be done.
+    interaction
+        An `obs` column. Test whether the factor's effect differs between each of its levels and the
+        first, as a response over time may between a drug and a placebo.
+    contrasts
+        Weights on the levels, which sum to 0, in place of each level against the baseline:
+        ``{"dosed": {"none": -1, "low": 0.5, "high": 0.5}}``.
+    joint
+        Make one moderated F test of all the contrasts, with one row to a gene.
+    min_cells
+        A specimen with fewer cells than this in a group and condition is left out of it.
+    n_hidden
+        The most hidden factors to learn from the residuals of counts. None takes all there are.
     key
         The name of the fit.
 
     Returns
     -------
     pandas.DataFrame
-        The columns ``gene``, ``group`` (with `groupby`), ``contrast``, ``mean``, ``effect``, ``se``, ``t``,
-        ``pvalue`` and ``fdr``, with the genes in `var` order inside each group and contrast. ``fdr`` is
-        Benjamini and Hochberg's, within those. A gene that is all zero, or whose observed values cannot give
-        the effect, has NaN. ``attrs["model"]`` says what the model was.
+        The genes are in `var` order inside each group and contrast. Those with too few counts, or
+        whose observed values cannot give the effect, have NaN.
+
+        - ``gene``, ``group`` (with `groupby`) and ``contrast`` say what was tested.
+        - ``mean``, ``effect``, ``se``, ``t`` and ``pvalue``. A joint test has ``F`` in place of
+          ``se`` and ``t``, and its ``effect`` is that of the largest contrast.
+        - ``fdr``: Benjamini and Hochberg's, within the group and contrast.
+        - ``n_seen``, ``n_seen_baseline``: the specimens on each side with a value other than zero.
+        - ``attrs["unit"]`` says what ``effect`` is: for counts, a log2 fold change.
+        - ``attrs["model"]`` says what the model was, and whom it left out.
 
     Examples
     --------
@@ -74,147 +106,173 @@ def compare(
     '~ group + batch + 3 factors of Ŵ, on 48 specimens (sample)'
     """
     fit, matrix = reading.read_fit_and_matrix(adata, key)
-    roles, tested = (
-        read_roles(adata, fit),
-        read_factor(adata, one_name(adata, factor, "factor"), baseline),
-    )
+    comparisons.refuse_adjusted_counts_as_input(fit, adata)
+    roles = read_roles(adata, fit)
     cells = are_cells(adata, fit, roles, matrix)
-    specimen, named_by = read_specimens(adata, sample, fit, roles, tested, cells)
-    kinds = (
-        Labels.single(adata.n_obs)
-        if groupby is None
-        else read_ordered_levels(adata, one_name(adata, groupby, "groupby"), "groupby")
-    )
-    given = read_covariates(adata, covariates)
-    own = _own_terms(adata, roles, {*given, tested.name} - ({tested.name} & {*roles.unwanted}))
-    if roles.qc is not None:  # a pool is no specimen
-        specimen = np.where(read_flags(adata, roles.qc, "qc", may_be_empty=True), -1, specimen)
-    complete = np.all(
-        [term >= 0 if term.ndim == 1 else np.isfinite(term).all(1) for term in given.values()],
-        axis=0,
-    )
-    units = groups.combine(np.where(complete, specimen, -1), tested.levels.codes, kinds.codes)
-    if not groups.count(units):
-        raise InputError(
-            Fact(
-                "No observation has all of ",
-                Argument("factor"),
-                ", ",
-                Argument("sample"),
-                ", ",
-                Argument("groupby"),
-                " and ",
-                Argument("covariates"),
-                ".",
-            ),
-            Cure("Fill them in."),
-        )
-    if (
-        cells
-        and tested.numbers is not None
-        and groups.count(units) > 20 * groups.count(groups.combine(specimen, kinds.codes))
-    ):
-        raise InputError(
-            Fact(Argument("factor"), f" column {tested.name!r} differs from cell to cell."),
-            Cure("Give a property of the specimens, or bin it."),
-        )
-    first, counts, membership = (
-        groups.first_rows(units),
-        groups.sizes(units),
-        groups.indicator(units),
-    )
-    given, own = (
-        {name: _averaged(term, membership) for name, term in terms.items()}
-        for terms in (given, own)
+    min_cells = whole_number(min_cells, "min_cells", least=0)
+    n_hidden = MOST_HIDDEN_FACTORS if n_hidden is None else whole_number(n_hidden, "n_hidden", 0)
+    if not isinstance(joint, bool | np.bool_):
+        raise InputError(Fact(Argument("joint"), f" is {joint!r}."), Cure("Give True or False."))
+
+    factor = one_name(adata, factor, "factor")
+    tested_factor = read_factor(adata, factor, roles, baseline, contrasts is not None)
+    arms = read_arms(adata, interaction, tested_factor)
+    asked = read_contrasts(contrasts, tested_factor, arms)
+    in_the_design = [factor]
+    if interaction is not None:
+        in_the_design.append(one_name(adata, interaction, "interaction"))
+    design = " * ".join(map(str, in_the_design))
+    kinds = Labels.single(adata.n_obs)
+    if groupby is not None:
+        in_the_design.append(one_name(adata, groupby, "groupby"))
+        kinds = read_ordered_levels(adata, in_the_design[-1], "groupby")
+    observations = comparisons.read_observations(
+        adata,
+        fit,
+        roles,
+        tested_factor,
+        arms,
+        kinds,
+        sample=sample,
+        covariates=covariates,
+        in_the_design=set(in_the_design),
+        cells=cells,
     )
 
-    # Where each batch is one specimen, Ŵ is made of the very differences that measure the test's error.
-    batches = [Labels.of(read_column(adata, name)).codes for name in roles.unwanted]
-    use_w = not fit.pooled and not any(groups.is_function_of(specimen, codes) for codes in batches)
-    plans, problems = {}, {}
-    for name, rows in zip(kinds.names, groups.members(kinds.codes[first]), strict=False):
-        columns, contrasts = tested.columns(first[rows]) if len(rows) else (np.empty((0, 0)), [])
-        terms = ({name: term[rows] for name, term in each.items()} for each in (given, own))
-        try:
-            plans[name] = (
-                rows,
-                contrasts,
-                models.build(tested.name, columns, specimen[first[rows]], *terms),
-            )
-        except InputError as error:
-            problems[name] = error
-    causes = list(problems.values())
-    if not plans:
-        raise causes[0]
-    if problems:
-        warn(
-            f"The groups {examples(problems, 10)} are left out of the table. In the first: {causes[0]}"
-        )
-
-    require_memory(
-        (4 * len(first), adata.n_vars),
-        8,
-        "The table of specimens",
-        "Test fewer genes or groups at a time.",
+    raw = None
+    if counts is not None or cells or is_bulk_recipe(fit):
+        raw = find_counts(adata, fit, matrix, counts) or counts_from_logs(adata, fit, matrix)
+    # A fit that took the factor's levels as replicates kept just the directions that are largest
+    # within them, which flatter the error. Hidden factors are then learned afresh, as for counts.
+    levels_stood_in = factor in roles.replicates and factor in roles.biology
+    learns_factors = raw is not None or (levels_stood_in and not observations.named_by)
+    with_w = not learns_factors and comparisons.w_is_of_use(adata, fit, roles, observations)
+    libraries, group = comparisons.sum_libraries(
+        adata, fit, roles, observations, raw or matrix, with_w
     )
-    means, w = survey(matrix, membership).averages, groups.means(fit.w, units)
-    controls = candidates_of(adata, fit.params.get("controls"), fit.controls)
-    tables, said = [], {}
-    for name, (rows, contrasts, model) in plans.items():
-        y, n_specimens = means[rows], len(np.unique(specimen[first[rows]]))
-        factors = (
-            specimens.Factors(w[rows], fit.alpha, fit.mean, controls, controls is fit.controls)
-            if use_w
-            else None
-        )
-        if (
-            use_w
-            and tested.name in roles.replicates
-            and tested.name in roles.biology
-            and not named_by
-        ):
-            factors = specimens.relearned(y, np.hstack([model.others, model.factor]), controls)
-        weights = np.ones(len(rows))
-        if cells or groupby is not None:
-            weights = specimens.weights_by_size(
-                y, np.hstack([model.others, model.factor]), counts[rows]
-            )
-        result, k = specimens.compare(y, model.others, model.factor, weights, factors, n_specimens)
-        said[name] = model.describe(k, n_specimens, named_by)
-        for i, contrast in enumerate(contrasts):
-            labels = {
-                "gene": np.asarray(adata.var_names),
-                **({} if groupby is None else {"group": name}),
-                "contrast": contrast,
-            }
-            tables.append(
-                pd.DataFrame(labels | {column: values[i] for column, values in result.items()})
-            )
+    request = Request(
+        factor,
+        asked,
+        joint=bool(joint),
+        is_counts=raw is not None,
+        weigh_by_size=cells or groupby is not None,
+        most_hidden=n_hidden if learns_factors else 0,
+    )
+    outcomes = [
+        _test_group(name, request, libraries.take(np.flatnonzero(group == code)), min_cells * cells)
+        for code, name in enumerate(kinds.names)
+    ]
+    _tell_what_was_left_out(outcomes, observations.specimen_names, min_cells)
+
+    tables = []
+    lines = []
+    for outcome in outcomes:
+        too_small = [observations.specimen_names[code] for code in outcome.too_small]
+        for tested in outcome.tests:
+            tables += _tables(adata, None if groupby is None else outcome.name, tested, joint)
+            line = words.describe_model(tested, design, observations, request.is_counts, too_small)
+            if len(outcome.tests) > 1:
+                line = f"{tested.contrasts[0].name}: {line}"
+            lines.append(line if groupby is None else f"{outcome.name}: {line}")
+    leans = [tested.result.lean for outcome in outcomes for tested in outcome.tests]
+    words.warn_of_leaning_factors(leans, factor)
     table = pd.concat(tables, ignore_index=True)
-    table.attrs["model"] = "\n".join(
-        text if groupby is None else f"{name}: {text}" for name, text in said.items()
+    table.attrs["model"] = "\n".join(lines)
+    table.attrs["unit"] = words.describe_unit(
+        fit, tested_factor, request.is_counts, interaction is not None
     )
     logger.info("The model is %s", table.attrs["model"])
     return table
 
 
-def _own_terms(adata: AnnData, roles: Roles, taken: set[str]) -> dict[str, np.ndarray]:
-    """Read the fit's unwanted columns. A gap in one is a level of its own, or the mean, and costs no specimen."""
-    terms = {
-        name: groups.renumber(Labels.of(read_column(adata, name)).codes + 1)
-        for name in roles.unwanted
-    }
-    for name in roles.continuous:
-        if read_column(adata, name).nunique() > 1:
-            values = read_numbers(adata, name, "continuous")[name]
-            terms[name] = np.nan_to_num(values - np.nanmean(values))[:, None]
-    return {name: term for name, term in terms.items() if name not in taken}
+@dataclass
+class _Outcome:
+    """What came of one group."""
+
+    name: str
+    too_small: list[int]  # the specimens that have too few cells in some condition
+    tests: list[Tested] = field(default_factory=list)
+    absent: list[str] = field(default_factory=list)  # the contrasts that lack a level
+    error: InputError | None = None
 
 
-def _averaged(term: np.ndarray, membership: sparse.csr_array) -> np.ndarray:
-    sums = (
-        (membership.T @ groups.indicator(term)).toarray()
-        if term.ndim == 1
-        else membership.T @ np.nan_to_num(term)
-    )
-    return sums / membership.sum(0)[:, None]
+def _test_group(name: str, request: Request, libraries: Libraries, min_cells: int) -> _Outcome:
+    usable = np.bincount(libraries.row, libraries.sizes)[libraries.row] >= min_cells
+    outcome = _Outcome(name, np.unique(libraries.annotations.specimen[~usable]).tolist())
+    if request.is_counts:
+        usable &= np.nansum(libraries.values, axis=1) > 0
+    libraries = libraries.take(np.flatnonzero(usable))
+    present = [one for one in request.contrasts if one.is_present(libraries.annotations)]
+    try:
+        if not present:
+            raise InputError(
+                Fact(
+                    Argument("factor"),
+                    f" {request.factor!r} lacks a level of every contrast, so there is nothing to "
+                    "compare.",
+                )
+            )
+        outcome.tests = compare_libraries(replace(request, contrasts=present), libraries)
+    except InputError as error:
+        outcome.error = error
+    else:
+        tested = {one.name for one in present}
+        outcome.absent = [one.name for one in request.contrasts if one.name not in tested]
+    return outcome
+
+
+def _tell_what_was_left_out(outcomes: list[_Outcome], specimens: list[str], min_cells: int) -> None:
+    """Name every group, contrast and specimen that is not in the table. Fail if nothing is."""
+    failed = [outcome for outcome in outcomes if outcome.error is not None]
+    if failed:
+        assert failed[0].error is not None
+        message = message_of(failed[0].error)
+        cures = list(message.cures)
+        if failed[0].too_small:
+            cures.append(
+                Cure(
+                    f"{len(failed[0].too_small)} specimens had too few cells: lower ",
+                    Argument("min_cells", min_cells),
+                    " to use them.",
+                )
+            )
+        if len(failed) == len(outcomes):
+            raise InputError(message.fact, *cures)
+        names = examples([outcome.name for outcome in failed], len(failed))
+        fact = Fact(f"The groups {names} are left out of the table. In the first: ", message.fact)
+        warn(fact, *cures)
+
+    def in_group(outcome: _Outcome, text: str) -> str:
+        return f"{text} in {outcome.name!r}" if outcome.name else text
+
+    absent = [
+        in_group(one, examples(one.absent, len(one.absent))) for one in outcomes if one.absent
+    ]
+    if absent:
+        warn(f"These contrasts lack a level, and are left out of the table: {'; '.join(absent)}.")
+    too_small = [
+        in_group(one, examples(specimens[code] for code in one.too_small))
+        for one in outcomes
+        if one.too_small and one.tests
+    ]
+    if too_small:
+        logger.warning(
+            "Specimens with under min_cells=%d cells are left out: %s.",
+            min_cells,
+            "; ".join(too_small),
+        )
+
+
+def _tables(adata: AnnData, group: str | None, tested: Tested, joint: bool) -> list[pd.DataFrame]:
+    names = [one.name for one in tested.contrasts]
+    if joint and len(names) > 1:
+        names = [f"any of {', '.join(names)}"]
+    tables = []
+    for i, name in enumerate(names):
+        columns: dict[str, Any] = {"gene": np.asarray(adata.var_names)}
+        if group is not None:
+            columns["group"] = group
+        columns["contrast"] = name
+        columns |= {column: values[i] for column, values in tested.columns.items()}
+        tables.append(pd.DataFrame(columns))
+    return tables

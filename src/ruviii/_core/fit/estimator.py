@@ -74,7 +74,7 @@ def fit(
     first_pass = survey(matrix, design.pseudo)
     warn_of_counts(first_pass.probes)
     if batch is not None:
-        _warn_of_holes(design, first_pass.averages, batch)
+        warn_of_holes(design, first_pass.averages, batch)
 
     magnitudes = np.abs(first_pass.mean)
     heldout_rng = rng if k == "auto" else None
@@ -245,13 +245,17 @@ def _profile(learned: Learned, norms: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _warn_of_doubts(k: int, learned: Learned) -> None:
-    if too_few_controls(k, learned.n_controls):
+def warn_of_few_controls(k: int, n_controls: int) -> None:
+    if too_few_controls(k, n_controls):
         warn(
-            f"k={k} is over half the number of usable controls ({learned.n_controls}). "
+            f"k={k} is over half the number of usable controls ({n_controls}). "
             "With so few controls to a factor, the adjustment can add more noise than it removes.",
             Cure("Use more controls, a smaller k, or ", Argument("k", "auto"), "."),
         )
+
+
+def _warn_of_doubts(k: int, learned: Learned) -> None:
+    warn_of_few_controls(k, learned.n_controls)
     if learned.solver_error is None:
         return
     residuals = learned.solver_error[:k]
@@ -265,7 +269,7 @@ def _warn_of_doubts(k: int, learned: Learned) -> None:
         )
 
 
-def _warn_of_holes(design: Design, pseudo: np.ndarray, batch: np.ndarray) -> None:
+def warn_of_holes(design: Design, pseudo: np.ndarray, batch: np.ndarray) -> None:
     """Warn of genes that a batch never measured, as the pseudo-samples of one batch show them."""
     counts = (design.pseudo.T @ groups.indicator(batch)).tocsr()  # pseudo-samples × batches
     n_batches = np.diff(counts.indptr)

@@ -1,0 +1,107 @@
+"""Raw counts to the logs that are adjusted: log2(count / size factor + 1).
+
+The matrix is samples × genes, and is read in passes. Totals and size factors have one value to a
+sample. The test of a gene list takes its own logs, in `testing/count_logs.py`.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._blocks import Block, Job, Matrix, dense_chunks, require_room
+from ..._messages import Argument, Cure, InputError, warn
+from ..scale import looks_like_counts
+from ..survey import survey
+
+# A median of fewer ratios than this is noisier than the total.
+FEWEST_DETECTED = 50
+# Totals that were made equal differ by less than this share, from rounding.
+ROUNDING_OF_TOTALS = 1e-3
+MILLION = 1e6
+
+
+def _totals(block: Block) -> tuple[list[np.ndarray], int]:
+    totals = []
+    n_negative = 0
+    for _, chunk in dense_chunks(block):
+        totals.append(np.nansum(chunk, axis=1, dtype=float))
+        n_negative += int((chunk < 0).sum())
+    return totals, n_negative
+
+
+def differ(totals: np.ndarray) -> bool:
+    """Tell library sizes from the rounding error in totals that were made equal."""
+    return bool(np.ptp(totals) > ROUNDING_OF_TOTALS * totals.mean())
+
+
+def library_sizes(matrix: Matrix, where: str) -> np.ndarray:
+    """Return each observation's total, having checked that the values are counts."""
+    sample = survey(matrix).probes.values
+    ((parts, n_negative),) = matrix.run(Job(_totals), label="Counting")
+    totals = np.concatenate(parts)
+    if n_negative:
+        raise InputError(
+            f"There are {n_negative:,} negative values in {where}, so it is not raw counts.",
+            Cure("Check ", Argument("layer"), "."),
+        )
+    empty = totals == 0
+    if empty.any():
+        raise InputError(
+            f"{empty.sum():,} observations have no counts, the first at position {empty.argmax()}.",
+            Cure("Drop them."),
+        )
+    if len(totals) > 1 and not differ(totals):
+        warn(
+            f"Every observation sums to {totals[0]:,.0f}, so the values are normalised (TPM or "
+            "CPM), not raw counts. They are logged and adjusted, but library size cannot be "
+            "learned.",
+            Cure("Give raw counts if you can."),
+        )
+    elif not looks_like_counts(sample) and (sample % 1 > 0).any():
+        warn(
+            "The values look like logs already, not raw counts, and will be logged again.",
+            Cure("Name the counts in ", Argument("layer"), "."),
+            Cure("On logs, use `ruv.pp.prps` and `ruv.pp.ruviii`."),
+        )
+    return totals
+
+
+def _log(block: Block, out: np.ndarray, factors: np.ndarray) -> None:
+    for rows, chunk in dense_chunks(block):
+        np.log2(chunk / factors[rows, None].astype(out.dtype) + 1, out=out[rows])
+
+
+def log_counts(matrix: Matrix, factors: np.ndarray | None = None) -> Any:
+    """Return log2(counts / size factor + 1)."""
+    n_samples, n_genes = matrix.shape
+    require_room(matrix, 2 * n_genes)  # the adjusted layer follows
+    if factors is None:
+        factors = np.ones(n_samples)
+    return matrix.fill(Job(_log, (factors,)), n_genes, "Taking logs")
+
+
+def _log_sums(block: Block) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        sums = [np.log(chunk, dtype=float).sum(0) for _, chunk in dense_chunks(block)]
+    return np.sum(sums, axis=0)
+
+
+def _median_ratios(block: Block, genes: np.ndarray, typical: np.ndarray) -> list[np.ndarray]:
+    return [np.median(np.log(chunk) - typical, axis=1) for _, chunk in dense_chunks(block, genes)]
+
+
+def size_factors(matrix: Matrix, totals: np.ndarray) -> np.ndarray:
+    """Return the median ratios of Anders and Huber (2010).
+
+    Where few genes are always detected, relative totals stand in. Libraries of over a million are
+    scaled down to that, as in log CPM, which calms the genes with few counts.
+    """
+    typical = matrix.run(Job(_log_sums), label="Counting")[0] / matrix.shape[0]
+    always_detected = np.flatnonzero(np.isfinite(typical))
+    logs = np.log(totals)
+    if len(always_detected) >= FEWEST_DETECTED:
+        kernel = partial(_median_ratios, genes=always_detected, typical=typical[always_detected])
+        logs = np.concatenate(matrix.run(Job(kernel), label="Counting")[0])
+    millions = np.exp(np.log(totals).mean()) / MILLION
+    return np.exp(logs - logs.mean()) * max(1, millions)

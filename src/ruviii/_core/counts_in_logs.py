@@ -1,0 +1,103 @@
+"""Get counts back from logs, and tell whether some counts are those behind some logs.
+
+Scanpy divides each cell's counts by a size factor and takes log1p. Undoing the logarithm gives
+whole multiples of the cell's least value, which stands for one count. Everything here judges from
+a few whole rows, as dense observations × genes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._blocks import Block
+
+# The bases that people use, the commonest first.
+BASES = (np.e, 2.0, 10.0)
+# Logs in single precision give their counts back to about one part in a million.
+ROUNDING = 1e-4
+# A few cells have no gene with a single count, so not every row need show whole multiples.
+MOST_ROWS = 0.8
+# Log intensities have next to no zeros, and logged counts of cells have mostly zeros.
+FEWEST_ZEROS = 0.2
+# The largest natural log that a normalised count can have: ten million and more is no count.
+LARGEST_LOG = 25.0
+
+
+@dataclass(frozen=True)
+class Logarithm:
+    """How values came from counts: as log(1 + count × a factor for each row), to this base."""
+
+    base: float
+    whole: bool  # whether the rows show their counts exactly
+
+    def undo(self, block: Block) -> tuple[sparse.csr_array, np.ndarray]:
+        """Return the counts if `whole` and else the normalised counts, and each row's one count."""
+        values = sparse.csr_array(block, copy=True)
+        values.sum_duplicates()
+        values.eliminate_zeros()
+        values.data = np.expm1(values.data * values.dtype.type(np.log(self.base)))
+        n_stored = np.diff(values.indptr)
+        units = np.full(len(n_stored), np.nan)
+        if values.nnz:
+            units[n_stored > 0] = np.fmin.reduceat(values.data, values.indptr[:-1][n_stored > 0])
+        if self.whole:
+            values.data /= np.repeat(units.astype(values.dtype), n_stored)
+            nearest = np.rint(values.data)
+            np.copyto(
+                values.data, nearest, where=np.abs(values.data - nearest) < ROUNDING * nearest
+            )
+        return values, units
+
+
+def are_whole(values: np.ndarray) -> bool:
+    values = np.nan_to_num(values)
+    return bool((np.abs(values - np.rint(values)) <= 1e-6 * np.abs(values)).all())
+
+
+def are_scaled_counts(rows: np.ndarray) -> bool:
+    """Tell whether most rows hold whole multiples of their least value."""
+    rows = np.nan_to_num(rows)
+    least = np.where(rows > 0, rows, np.inf).min(1, keepdims=True)
+    steps = rows / least
+    # Any large number is near a whole one, relative to its size.
+    whole = np.abs(steps - np.rint(steps)) <= np.minimum(ROUNDING * steps, 0.1)
+    informative = steps.max(1) > 1.5  # a row of one value fits any base
+    return bool(informative.any() and whole[informative].all(1).mean() >= MOST_ROWS)
+
+
+def have_equal_totals(rows: np.ndarray) -> bool:
+    totals = np.nansum(rows, axis=1)
+    totals = totals[totals > 0]
+    return len(totals) > 2 and bool(np.ptp(totals) < 10 * ROUNDING * totals.mean())
+
+
+def find_logarithm(rows: np.ndarray, noted_base: float | None) -> Logarithm | None:
+    """Tell how these values came from counts, if they did. `noted_base` is what Scanpy recorded."""
+    if (rows < 0).any() or np.nanmax(rows, initial=0) > LARGEST_LOG:
+        return None
+    bases = BASES if noted_base is None else (noted_base, *BASES)
+    for base in bases:
+        if are_scaled_counts(np.expm1(rows * np.log(base))):
+            return Logarithm(base, whole=True)
+    for base in bases:
+        if have_equal_totals(np.expm1(rows * np.log(base))):
+            return Logarithm(base, whole=False)
+    if noted_base is not None and (rows == 0).mean() >= FEWEST_ZEROS:
+        return Logarithm(noted_base, whole=False)
+    return None
+
+
+def rise_together(counts: np.ndarray, values: np.ndarray) -> bool:
+    """Tell whether, in every row, a larger count has a larger value, as any log of it would."""
+    for row_counts, row_values in zip(counts, values, strict=True):
+        known = ~np.isnan(row_counts) & ~np.isnan(row_values)
+        order = np.lexsort((row_values[known], row_counts[known]))
+        sorted_counts = row_counts[known][order]
+        sorted_values = row_values[known][order]
+        steps = np.diff(sorted_values)
+        rounding = ROUNDING * (1 + np.abs(sorted_values[1:]))
+        tied = np.diff(sorted_counts) == 0
+        if (steps < -rounding).any() or (steps[tied] > rounding[tied]).any():
+            return False
+    return True

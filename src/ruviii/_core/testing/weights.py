@@ -1,0 +1,139 @@
+"""How much each value counts: its precision, up to a factor for each gene.
+
+A count's log has the variance of counting, which is known, plus a biological variance that follows
+the gene's mean. Each row also has one weight that all genes share.
+
+`values` is rows × genes, and `precision` is rows × genes or rows × 1, as in `regression.py`.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import groups
+from .count_logs import USUAL_VARIANCE
+from .regression import Terms, column_basis, leverages, regress
+from .table import FEWEST_GENES, Table
+from .variances import moderate
+
+# The weights change by under 1% after this many rounds.
+QUALITY_ROUNDS = 4
+# n₀ is tried from a quarter of the median size upwards, so that a specimen with few cells never
+# counts as fully as one with many.
+HALF_WEIGHT_SIZES = 4.0 ** np.arange(-1, 5)
+# Nearer 1, a subject's level would be as good as free, and the equations near singular.
+MOST_CORRELATION = 0.95
+# A coefficient of variation of 3%, in squared log2 units. Even pipetting gives that much.
+LEAST_BIOLOGICAL_VARIANCE = 0.002
+
+
+def weights_by_quality(values: np.ndarray, precision: np.ndarray, terms: Terms) -> np.ndarray:
+    """Weigh down the rows whose residuals are large in all genes, as limma's array weights do.
+
+    None counts for more than the median row. A row that seems better than the rest may only lie
+    in the middle of some structure that the genes share.
+    """
+    weights = np.ones((len(values), 1))
+    for _ in range(QUALITY_ROUNDS):
+        residuals = regress(values, precision * weights, terms).standardised_residuals()
+        room = 1 - leverages(precision * weights, terms)
+        mean_squares = (residuals**2).mean(1)
+        has_residual = (room > 1e-6) & (mean_squares > 1e-6)
+        weights[has_residual, 0] *= room[has_residual] / mean_squares[has_residual]
+        weights = np.minimum(weights / np.median(weights), 1)
+    return weights
+
+
+def weights_by_size(values: np.ndarray, terms: Terms, sizes: np.ndarray) -> np.ndarray:
+    """Return n / (n + n₀), the precision of a mean of n cells that also differs between specimens.
+
+    n₀ maximises the restricted likelihood of the genes that have no gaps.
+    """
+    values = values[:, ~np.isnan(values).any(0)]
+    if np.ptp(sizes) <= 1e-9 * sizes.max() or not values.size:
+        return (sizes / sizes.mean())[:, None]
+    columns = [terms.tested, terms.others]
+    if terms.subjects is not None and terms.has_blocks:
+        columns.append(groups.indicator(terms.subjects).toarray())
+    basis = column_basis(np.hstack(columns))
+
+    def cost(weights: np.ndarray) -> float:
+        roots = np.sqrt(weights)[:, None]
+        axes, triangle = np.linalg.qr(basis * roots)
+        weighted = values * roots
+        squares = ((weighted - axes @ (axes.T @ weighted)) ** 2).sum(0)
+        of_genes = (len(values) - basis.shape[1]) * np.log(squares + 1e-12).mean()
+        return of_genes + 2 * np.log(np.abs(triangle.diagonal())).sum() - np.log(weights).sum()
+
+    candidates = [sizes / (sizes + half) for half in np.median(sizes) * HALF_WEIGHT_SIZES]
+    return min(candidates, key=cost)[:, None]
+
+
+def with_consensus_correlation(values: np.ndarray, precision: np.ndarray, terms: Terms) -> Terms:
+    """Estimate the correlation between rows of one subject, where subjects are a random effect.
+
+    It is the mean product of such rows' residuals, over all genes.
+    """
+    if terms.subjects is None or terms.has_blocks:
+        return terms
+    independent = replace(terms, subjects=None, correlation=None)
+    residuals = regress(values, precision, independent).standardised_residuals()
+    sizes = groups.sizes(terms.subjects)
+    repeated = sizes[terms.subjects] > 1
+    squares = (residuals[repeated] ** 2).sum()
+    sums = (groups.indicator(terms.subjects).T @ residuals)[sizes > 1]
+    mean_product = ((sums**2).sum() - squares) / (sizes * (sizes - 1)).sum()
+    mean_square = squares / repeated.sum()
+    correlation = mean_product / mean_square if mean_square > 0 else 0.0
+    return replace(terms, correlation=float(np.clip(correlation, 0, MOST_CORRELATION)))
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """What gives each value its precision."""
+
+    row_weights: np.ndarray  # rows × 1
+    # For counts: increasing means of genes, and the biological variance at each.
+    means: np.ndarray | None = None
+    biological_variance: np.ndarray | None = None
+
+    def precision(self, table: Table) -> np.ndarray:
+        if table.counting_variance is None:
+            return self.row_weights
+        return self.row_weights / (table.counting_variance + self.biological(table))
+
+    def biological(self, table: Table) -> np.ndarray:
+        if self.means is None or self.biological_variance is None:
+            return np.full(len(table.means), USUAL_VARIANCE / np.log(2) ** 2)
+        return np.interp(table.means, self.means, self.biological_variance)
+
+    def counting_share(self, table: Table) -> np.ndarray:
+        """Return the share of each gene's expected variance that is due to counting."""
+        if table.counting_variance is None:
+            return np.zeros(len(table.means))
+        counting = 1 / (1 / table.counting_variance).mean(0)
+        return counting / (counting + self.biological(table))
+
+
+def first_weighting(sample: Table, terms: Terms) -> Weighting:
+    equal = Weighting(np.ones((len(sample.values), 1)))
+    if sample.counting_variance is None:
+        if sample.sizes is None:
+            return equal
+        return Weighting(weights_by_size(sample.values, terms, sample.sizes))
+    # The biological variance is what the trend shows beyond counting.
+    precision = equal.precision(sample)
+    trend = moderate(regress(sample.values, precision, terms), sample.means).trend
+    assumed = 1 / precision.mean(0)
+    biological = equal.biological(sample) + (trend - 1) * assumed
+    order = np.argsort(sample.means, kind="stable")
+    biological = np.maximum(biological[order], LEAST_BIOLOGICAL_VARIANCE)
+    return Weighting(equal.row_weights, sample.means[order], biological)
+
+
+def with_quality(weighting: Weighting, sample: Table, terms: Terms) -> Weighting:
+    if sample.counting_variance is None or len(sample.means) < FEWEST_GENES:
+        return weighting
+    unweighted = replace(weighting, row_weights=np.ones_like(weighting.row_weights))
+    found = weights_by_quality(sample.values, unweighted.precision(sample), terms)
+    return replace(weighting, row_weights=found)

@@ -1,0 +1,101 @@
+"""What `tl.compare` says of its model, its units and its doubts."""
+
+import numpy as np
+
+from .._adata.comparisons import Observations
+from .._adata.factors import Factor
+from .._adata.stored.reading import StoredFit
+from .._core.testing.hidden import Lean
+from .._core.testing.libraries import Tested
+from .._messages import Argument, Cure, examples, warn
+
+# A specimen whose weight is under this share of the median's is named.
+POOR_WEIGHT = 0.5
+# A null that is widened by less than this changes no conclusion.
+NOTABLE_WIDENING = 1.005
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def describe_model(
+    tested: Tested, design: str, observations: Observations, is_counts: bool, too_small: list[str]
+) -> str:
+    """Say in a line what the model was, and whom and what it left out."""
+    terms = tested.model.terms
+    result = tested.result
+    names = [design]
+    if terms.has_blocks:
+        names.append("specimen")
+    elif terms.subjects is not None:
+        names.append("(1 | specimen)")
+    names += map(str, tested.model.covariates)
+    if result.n_fitted_factors:
+        names.append(f"{_counted(result.n_fitted_factors, 'factor')} of Ŵ")
+    if result.n_hidden_factors:
+        names.append(_counted(result.n_hidden_factors, "hidden factor"))
+
+    specimens, n_rows = np.unique(tested.specimen, return_counts=True)
+    if terms.has_blocks:
+        rows = _counted(int((n_rows > 1).sum()), "paired specimen")
+    else:
+        rows = _counted(len(specimens), "specimen")
+    if tested.on_slopes:
+        rows = f"the slopes of {rows}"
+    elif is_counts:
+        rows = f"the counts of {rows}"
+    if observations.named_by:
+        rows += f" ({', '.join(map(str, observations.named_by))})"
+
+    clauses = [f"~ {' + '.join(names)}, on {rows}"]
+    if result.correlation is not None:
+        clauses.append(
+            f"{(n_rows > 1).sum()} of them are repeated, with correlation {result.correlation:.2f}"
+        )
+    if tested.n_without_a_say:
+        clauses.append(f"{tested.n_without_a_say} more with one condition are left out")
+    if too_small:
+        clauses.append(f"{examples(too_small, 10)} left out for too few cells")
+    if tested.model.left_out:
+        clauses.append(f"{examples(tested.model.left_out)} cannot be estimated")
+    poor = np.unique(tested.specimen[result.row_weights < POOR_WEIGHT])
+    if is_counts and len(poor):
+        poor_names = [observations.specimen_names[code] for code in poor]
+        clauses.append(f"{examples(poor_names)} weighted down for noise")
+    if result.widening > NOTABLE_WIDENING:
+        clauses.append(f"errors widened by {result.widening - 1:.0%} to fit the unchanged genes")
+    return "; ".join(clauses)
+
+
+def describe_unit(fit: StoredFit, factor: Factor, is_counts: bool, has_arms: bool) -> str:
+    """Say what `effect` is."""
+    is_log2 = is_counts or "before" in fit.params  # the recipe for mass spectrometry takes log2
+    unit = "log2 fold change" if is_log2 else "difference in mean log value"
+    if factor.numbers is not None:
+        unit += f" per unit of {factor.name}"
+    return f"{unit}, between arms" if has_arms else unit
+
+
+def warn_of_leaning_factors(leans: list[Lean], factor: str) -> None:
+    if Lean.BEYOND_CHANCE in leans:
+        warn(
+            f"A hidden factor follows {factor!r} more closely than chance would, and was taken out "
+            "of the effects. That is right for an unrecorded batch.",
+            Cure(
+                "If the specimens instead respond more and less strongly, it has shrunk the "
+                "effects: give ",
+                Argument("n_hidden", 0),
+                ".",
+            ),
+        )
+    if Lean.APART in leans:
+        warn(
+            f"A hidden factor parts the levels of {factor!r} so cleanly that it may be the "
+            "response itself, and was left in the effects.",
+            Cure(
+                "If something technical differs between the levels, give it in ",
+                Argument("covariates"),
+                ".",
+            ),
+        )
