@@ -203,3 +203,17 @@ def test_a_recipes_parameters_replace_those_of_its_fit():
     fits.note_params(adata, "ruviii", {"k": "auto"})
     params = reading.read_fit(adata, "ruviii").params
     assert (params["k"], params["max_k"]) == ("auto", 9)
+
+
+@pytest.mark.parametrize("recorded", [True, False])
+def test_a_new_fit_drops_a_layer_of_counts_only_if_the_old_fit_wrote_it(recorded):
+    adata = ruv.datasets.simulate(24, 60)
+    ruv.tl.fit(adata, controls="control", replicates="sample", k=1)
+    adata.layers["ruviii_counts"] = adata.X.copy()
+    if recorded:
+        adata.uns["ruviii"]["adjusted_counts"] = {"rng": 0}
+        with pytest.raises(ruv.InputError, match="would overwrite the input layer"):
+            ruv.tl.fit(adata, controls="control", replicates="sample", layer="ruviii_counts")
+    ruv.tl.fit(adata, controls="control", replicates="sample", k=2)
+    assert ("ruviii_counts" in adata.layers) != recorded
+    assert "adjusted_counts" not in adata.uns["ruviii"]

@@ -9,6 +9,7 @@ from .._adata.arguments.labels import read_each
 from .._adata.arguments.plain import Columns, storable
 from .._adata.arguments.values import layer_names, read_matrix
 from .._adata.stored import fits, reading
+from .._adata.stored.mapped import write_mapped
 from .._adata.stored.reading import StoredFit
 from .._adata.stored.transaction import target, transaction
 from .._adata.studies import read_model, read_new_study
@@ -138,7 +139,7 @@ def apply(
     with transaction(adata):
         fits.write_fit(adata, key, fit, storable(**params), values, conditions, fit_id)
         if len(fit.alpha) > stored.k and reference_id is not None:
-            fits.write_mapped(adata, key, int(reference_id), stored.k)
+            write_mapped(adata, key, int(reference_id), stored.k)
         if stored.pooled and pca is not None:
             loadings, summary = pca
             _write_pcs(adata, key, matrix, fit, loadings[source] * shared[:, None], summary)

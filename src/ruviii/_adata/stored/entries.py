@@ -40,6 +40,8 @@ OTHER_FIELDS = {
     "states",
     "mapped",
     "choice",
+    "warnings",
+    "adjusted_counts",
 }
 
 

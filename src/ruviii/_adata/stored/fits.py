@@ -1,6 +1,6 @@
 """The stored format of a fit. Only this module, `mapped` and `reading` know its keys."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,6 @@ from ..arguments.values import read_column
 from . import fingerprint, stamps
 from .entries import NEWEST_VERSION, PLAIN_VERSION, Place, claim, drop, holds, is_entry
 from .mapped import is_mapped_alpha
-from .mapped import write_mapped as write_mapped
 from .transaction import transaction
 
 # How many of the k factors adjust a gene.
@@ -42,6 +41,14 @@ def _optional_places(key: str) -> list[Place]:
         ("var", f"{key}_matching"),
         ("layers", key),
     ]
+
+
+def _recorded_places(adata: AnnData, key: str) -> list[Place]:
+    """List what is ours only if the entry says so, since a user may well have chosen the name."""
+    entry = adata.uns.get(key)
+    if isinstance(entry, Mapping) and "adjusted_counts" in entry:
+        return [("layers", f"{key}_counts")]
+    return []
 
 
 def _places(key: str) -> list[Place]:
@@ -75,7 +82,8 @@ def _owned(adata: AnnData, key: str) -> list[Place]:
 
 def check_fit_key(adata: AnnData, key: object, layer: str | None) -> str:
     """Check that a fit under this key would replace nothing but an earlier fit."""
-    if layer is not None and key == layer:
+    is_replaced = isinstance(key, str) and ("layers", layer) in _recorded_places(adata, key)
+    if layer is not None and (key == layer or is_replaced):
         raise InputError(
             Fact(Argument("key_added", key), f" would overwrite the input layer {layer!r}."),
             Cure("Choose another key."),
@@ -148,6 +156,7 @@ def write_fit(
     }
     with transaction(adata):
         drop(adata, _optional_places(key))
+        drop(adata, _recorded_places(adata, key))
         drop(adata, [("varm", name) for name in adata.varm if is_mapped_alpha(name, key)])
         adata.obsm[f"{key}_W"] = fit.w
         adata.varm[f"{key}_alpha"] = np.ascontiguousarray(fit.alpha.T)
