@@ -1,9 +1,10 @@
 """From counts to an adjusted layer."""
 
+import anndata as ad
 import numpy as np
 import pytest
-from accuracy import share, within
-from helpers import contents, study
+from accuracy import share, small_study_measures, within
+from helpers import contents, quiet, study
 from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
@@ -37,3 +38,80 @@ def test_bulk_recipe_notices_logs():
     adata.X -= 5
     with pytest.raises(ruv.InputError, match="negative values"):
         ruv.pp.recipe_bulk(adata, replicates="sample")
+
+
+def small_study(batch, condition, batch_sd=0.5, rng=0):
+    """Return counts with an odd sample, which is larger than the batches, and the true effect."""
+    rng = np.random.default_rng(rng)
+    batch, condition = np.array(batch), np.array(condition)
+    effect = (np.arange(800) < 80) * rng.choice([-1.5, 1.5], 800)
+    logs = (
+        rng.normal(8, 1.5, 800) + np.outer(condition, effect) + rng.normal(0, 0.4, (len(batch), 1))
+    )
+    logs += rng.normal(0, batch_sd, (3, 800))[batch] + rng.normal(0, 0.25, logs.shape)
+    if batch_sd:
+        logs[0] += rng.normal(0, 1, 800)
+    obs = {"batch": batch.astype(str), "condition": condition.astype(str)}
+    return ad.AnnData(rng.poisson(2**logs).astype(float), obs=obs), effect
+
+
+def kept_share(adata, effect):
+    treated = (adata.obs["condition"] == "1").to_numpy()
+    values = adata.layers["ruviii"]
+    return (values[treated].mean(0) - values[~treated].mean(0)) @ effect / (effect @ effect)
+
+
+@pytest.mark.parametrize(
+    ("batch", "condition"),
+    [
+        ([0, 0, 1, 0, 1, 1], [0, 0, 0, 1, 1, 1]),
+        ([0, 0, 1, 2, 0, 1, 1, 2], [0] * 4 + [1] * 4),
+        ([0] * 3 + [1] * 3 + [2] * 2 + [0] * 3 + [1] * 4 + [2], [0] * 8 + [1] * 8),
+    ],
+)
+def test_a_small_study_loses_its_batches_and_keeps_its_replicates_apart(batch, condition):
+    adata, effect = small_study(batch, condition)
+    batch_share, spread = small_study_measures(adata)
+    assert adata.uns["ruviii"]["k"] == max(batch)
+    assert batch_share < 1e-9
+    assert 0.75 < spread < 1.05  # a part of the odd sample passes for its batch
+    assert kept_share(adata, effect) == pytest.approx(1, abs=0.08)
+    removed = adata.obsm["ruviii_W"] @ adata.varm["ruviii_alpha"].T
+    assert_allclose(adata.layers["ruviii"], adata.layers["ruviii_log2"] - removed)
+    assert_allclose(adata.uns["ruviii"]["k_profile"]["norm"].iloc[-1], (removed**2).sum())
+
+
+def test_a_small_study_with_true_replicates_loses_its_batches_too():
+    adata, _ = small_study([0, 0, 1, 1, 2, 2] * 2, [0] * 6 + [1] * 6)
+    adata.obs["sample"] = np.arange(12) // 2  # they never cross a batch
+    with quiet():
+        ruv.pp.recipe_bulk(adata, unwanted="batch", biology="condition", replicates="sample")
+    assert share(within(adata.layers["ruviii"], adata.obs["condition"]), adata.obs["batch"]) < 1e-9
+
+
+@pytest.mark.parametrize("batch_sd", [0, 0.5])
+def test_with_nothing_named_a_small_study_loses_what_stands_out(batch_sd):
+    adata, _ = small_study([0, 1] * 6, [0] * 6 + [1] * 6, batch_sd)
+    ruv.pp.recipe_bulk(adata, biology="condition")
+    assert adata.uns["ruviii"]["k"] == (2 if batch_sd else 0)  # the batch and the odd sample
+    if not batch_sd:
+        assert_equal(adata.layers["ruviii"], adata.layers["ruviii_log2"])
+
+
+def test_replicate_numbers_that_cross_the_condition_remove_none_of_it():
+    adata, effect = small_study([0, 1] * 6, [0] * 6 + [1] * 6)
+    adata.obs["replicate"] = np.tile(np.arange(6), 2)
+    with pytest.warns(ruv.RuvWarning, match="differ in 'condition'.*are not used"):
+        ruv.pp.recipe_bulk(adata, unwanted="batch", biology="condition", replicates="replicate")
+    assert kept_share(adata, effect) == pytest.approx(1, abs=0.08)
+    assert "12 specimens" in ruv.tl.compare(adata, "condition").attrs["model"]
+
+
+@pytest.mark.parametrize("n_samples", [12, 60])
+def test_empty_genes_change_nothing_for_the_others(n_samples):
+    adata, _ = small_study(np.arange(n_samples) % 3, np.arange(n_samples) % 2)
+    padded = ad.AnnData(np.hstack([np.zeros((n_samples, 500)), adata.X]), obs=adata.obs.copy())
+    for one in (adata, padded):
+        ruv.pp.recipe_bulk(one, unwanted="batch", biology="condition")
+    assert_allclose(padded.layers["ruviii"][:, 500:], adata.layers["ruviii"], atol=1e-8)
+    assert not padded.layers["ruviii"][:, :500].any()

@@ -21,7 +21,7 @@ from .counts import GIVE_RAW_COUNTS, Counts
 from .factors import Factor
 from .roles import Roles
 from .specimens import covariates_of_the_fit, read_specimens
-from .stored.chosen_controls import candidates_of
+from .stored.chosen_controls import candidates_of, controls_params
 from .stored.reading import StoredFit
 
 # No study follows each of its donors over more time points than this.
@@ -148,6 +148,13 @@ def sum_libraries(
         _fitted_factors(adata, fit, averaging @ fit.w[included]) if with_w else None,
     )
     return libraries, group[first]
+
+
+def has_listed_controls(adata: AnnData, fit: StoredFit) -> bool:
+    """Tell whether the user named a few genes as controls, where we didn't choose them."""
+    chosen = controls_params(adata, fit.params.get("controls"))
+    is_listed = not chosen or bool(chosen.get("listed"))
+    return is_listed and 0 < fit.controls.mean() < 0.5
 
 
 def w_is_of_use(adata: AnnData, fit: StoredFit, roles: Roles, observations: Observations) -> bool:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from anndata import AnnData
 
-from .._blocks import Matrix, dense
+from .._blocks import Matrix, as_matrix, dense
 from .._core import counts_in_logs
+from .._core.bulk.logs import undo_log_counts
 from .._core.counts_in_logs import Logarithm
 from .._messages import Argument, Cure, Fact, InputError, Phrase
 from .arguments.plain import suggest
-from .arguments.values import layer_names, read_matrix
+from .arguments.values import layer_names, read_column, read_matrix
 from .stored.reading import StoredFit
 
 # Whole rows are compared. Each may cost a chunk's read from disk, and a few settle the matter.
@@ -127,9 +128,12 @@ def counts_from_logs(adata: AnnData, fit: StoredFit, matrix: Matrix) -> Counts |
     """Return the fit's own values and how to undo their logarithm, if they came from counts."""
     layer = fit.params.get("layer")
     values = some_rows(matrix)
+    size_column = f"{fit.key}_log2_library_size"
+    if is_bulk_recipe(fit) and size_column in adata.obs.columns:
+        totals = np.exp2(read_column(adata, size_column).to_numpy(float))
+        return Counts(as_matrix(undo_log_counts(matrix, totals)), layer)
     if is_bulk_recipe(fit):
-        whole = counts_in_logs.are_scaled_counts(np.exp2(values) - 1)
-        return Counts(matrix, layer, Logarithm(2.0, whole))
+        return Counts(matrix, layer, Logarithm(2.0, whole=False))
     if counts_in_logs.are_whole(values) and not (values < 0).any():
         return Counts(matrix, layer)  # they were never logged
     noted = adata.uns.get("log1p")

@@ -43,11 +43,15 @@ class Logarithm:
             units[n_stored > 0] = np.fmin.reduceat(values.data, values.indptr[:-1][n_stored > 0])
         if self.whole:
             values.data /= np.repeat(units.astype(values.dtype), n_stored)
-            nearest = np.rint(values.data)
-            np.copyto(
-                values.data, nearest, where=np.abs(values.data - nearest) < ROUNDING * nearest
-            )
+            snap_to_whole(values.data)
         return values, units
+
+
+def snap_to_whole(values: np.ndarray) -> np.ndarray:
+    """Round, in place, the values that only rounding error keeps from being whole."""
+    nearest = np.rint(values)
+    np.copyto(values, nearest, where=np.abs(values - nearest) < ROUNDING * nearest)
+    return values
 
 
 def are_whole(values: np.ndarray) -> bool:

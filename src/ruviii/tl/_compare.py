@@ -176,6 +176,8 @@ def compare(
             lines.append(line if groupby is None else f"{outcome.name}: {line}")
     leans = [tested.result.lean for outcome in outcomes for tested in outcome.tests]
     words.warn_of_leaning_factors(leans, factor)
+    if request.is_counts and not joint and comparisons.has_listed_controls(adata, fit):
+        words.warn_of_moving_controls(tables, fit.controls)
     table = pd.concat(tables, ignore_index=True)
     table.attrs["model"] = "\n".join(lines)
     table.attrs["unit"] = words.describe_unit(

@@ -1,6 +1,7 @@
 """What `tl.compare` says of its model, its units and its doubts."""
 
 import numpy as np
+import pandas as pd
 
 from .._adata.comparisons import Observations
 from .._adata.factors import Factor
@@ -13,6 +14,11 @@ from .._messages import Argument, Cure, examples, warn
 POOR_WEIGHT = 0.5
 # A null that is widened by less than this changes no conclusion.
 NOTABLE_WIDENING = 1.005
+# Named controls disagree with the other genes if the typical one moves by half a doubling, and by
+# two standard errors. Fewer than five can do that by themselves.
+CONTROLS_LOG2_SHIFT = 0.5
+CONTROLS_T = 2.0
+FEWEST_CONTROLS = 5
 
 
 def _counted(count: int, noun: str) -> str:
@@ -99,3 +105,22 @@ def warn_of_leaning_factors(leans: list[Lean], factor: str) -> None:
                 ".",
             ),
         )
+
+
+def warn_of_moving_controls(tables: list[pd.DataFrame], controls: np.ndarray) -> None:
+    """Say so if the user's controls contradict the size factors, which come from all genes."""
+    for table in tables:
+        tested = table[controls].dropna(subset="t")
+        if len(tested) < FEWEST_CONTROLS:
+            continue
+        shift = tested["effect"].median()
+        if abs(shift) > CONTROLS_LOG2_SHIFT and abs(tested["t"].median()) > CONTROLS_T:
+            warn(
+                f"The fit's controls move by {shift:+.2f} in {table['contrast'].iloc[0]!r}. "
+                "Effects are measured from the typical gene, not from the controls.",
+                Cure(
+                    "If most genes truly move, as spike-ins can show, subtract that from each "
+                    "effect. The p-values then test only what a gene does beyond the rest."
+                ),
+            )
+            return

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._blocks import Block, Job, Matrix, dense_chunks, require_room
 from ..._messages import Argument, Cure, InputError, warn
+from ..counts_in_logs import ROUNDING, snap_to_whole
 from ..scale import looks_like_counts
 from ..survey import survey
 
@@ -79,6 +80,20 @@ def log_counts(matrix: Matrix, factors: np.ndarray | None = None) -> Any:
     if factors is None:
         factors = np.ones(n_samples)
     return matrix.fill(Job(_log, (factors,)), n_genes, "Taking logs")
+
+
+def _unlog(block: Block, out: np.ndarray, totals: np.ndarray) -> None:
+    for rows, chunk in dense_chunks(block):
+        counts = np.expm1(chunk * np.log(2))
+        was_scaled = (np.abs(counts - np.rint(counts)) > ROUNDING * counts).any(1)
+        sums = np.nansum(counts, axis=1)
+        counts[was_scaled] *= (totals[rows][was_scaled] / sums[was_scaled])[:, None]
+        out[rows] = snap_to_whole(counts)
+
+
+def undo_log_counts(matrix: Matrix, totals: np.ndarray) -> Any:
+    """Return the counts behind the logs. The totals stand in for the size factors."""
+    return matrix.fill(Job(_unlog, (totals,)), matrix.shape[1], "Undoing logs")
 
 
 def _log_sums(block: Block) -> np.ndarray:

@@ -96,8 +96,7 @@ def _table(
     values = _mean_of_observed(averaging, logs.values)
     counting = np.where(np.isnan(logs.values), np.nan, logs.counting_variance)
     counting = np.nan_to_num(_mean_of_observed(averaging, counting, power=2), nan=1)
-    means = np.nansum(values / counting, axis=0) / (~np.isnan(values) / counting).sum(0)
-    return Table(values, means, counting)
+    return Table(values, _mean_over_observed(values), counting)
 
 
 class _Slopes:

@@ -72,19 +72,23 @@ def weights_by_size(values: np.ndarray, terms: Terms, sizes: np.ndarray) -> np.n
 def with_consensus_correlation(values: np.ndarray, precision: np.ndarray, terms: Terms) -> Terms:
     """Estimate the correlation between rows of one subject, where subjects are a random effect.
 
-    It is the mean product of such rows' residuals, over all genes.
+    It comes from the squares of the residuals and of their sums by subject, over all genes.
     """
     if terms.subjects is None or terms.has_blocks:
         return terms
     independent = replace(terms, subjects=None, correlation=None)
     residuals = regress(values, precision, independent).standardised_residuals()
-    sizes = groups.sizes(terms.subjects)
-    repeated = sizes[terms.subjects] > 1
-    squares = (residuals[repeated] ** 2).sum()
-    sums = (groups.indicator(terms.subjects).T @ residuals)[sizes > 1]
-    mean_product = ((sums**2).sum() - squares) / (sizes * (sizes - 1)).sum()
-    mean_square = squares / repeated.sum()
-    correlation = mean_product / mean_square if mean_square > 0 else 0.0
+    membership = groups.indicator(terms.subjects).toarray()
+    basis = column_basis(np.hstack([terms.tested, terms.others]))
+    overlaps = membership.T @ (membership - basis @ (basis.T @ membership))
+    # What the two sums of squares should be, for each unit of variance within and between subjects.
+    expected = [
+        [len(values) - basis.shape[1], np.trace(overlaps)],
+        [np.trace(overlaps), (overlaps**2).sum()],
+    ]
+    found = [(residuals**2).sum(), ((membership.T @ residuals) ** 2).sum()]
+    within, between = np.linalg.lstsq(np.array(expected), np.array(found), rcond=None)[0]
+    correlation = between / (within + between) if within + between > 0 else 0.0
     return replace(terms, correlation=float(np.clip(correlation, 0, MOST_CORRELATION)))
 
 
