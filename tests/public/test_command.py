@@ -1,11 +1,13 @@
 """The command and the report."""
 
 import os
+import shlex
 import shutil
 import subprocess
 import sys
 
 import anndata as ad
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -178,6 +180,92 @@ def test_cells_are_streamed_and_all_of_the_input_is_kept(counts, kind):
         ruv.read_table("b/adjusted.tsv", samples_in="rows").X,
         atol=1e-5,
     )
+
+
+@pytest.fixture
+def given(counts, monkeypatch):
+    """Return a function that runs the command up to its recipe, and returns what that was given."""
+
+    def run(line):
+        seen = {}
+
+        def recipe(adata, **options):
+            seen.update(options, adata=adata)
+            raise KeyboardInterrupt
+
+        monkeypatch.setattr(ruv.pp, "recipe_mass_spec", recipe)
+        assert main(["mass-spec", *shlex.split(line), "-o", "result"]) == 130
+        return seen
+
+    return run
+
+
+def test_it_says_what_it_read_and_drops_flagged_rows(given, tmp_path, capsys):
+    (tmp_path / "p.csv").write_text(
+        "Protein IDs,Intensity a,Intensity b,Reverse,Potential contaminant\n"
+        "P1,1,2,,\nP2,3,4,+,\nP3,5,6,,+\nCON__P4,7,8,,\nP5,9,10,,+\n"
+    )
+    assert given("p.csv --controls P5")["adata"].to_df().to_dict("list") == {
+        "P1": [1, 2],
+        "P5": [9, 10],
+    }
+    said = capsys.readouterr()
+    assert "3 flagged rows are dropped: 1 decoys and 2 contaminants" in said.err
+    assert said.out.splitlines() == [
+        "Read 2 samples: 'a', 'b'",
+        "Read 2 features: 'P1', 'P5'",
+        "Columns set aside: 'Reverse', 'Potential contaminant'",
+        "Rows set aside: 'P2', 'P3', 'CON__P4'",
+    ]
+
+
+def test_the_controls_of_reading_are_flags(given, tmp_path, capsys):
+    (tmp_path / "long.csv").write_text("Run,Protein id,v\na,p,1\na,q,2\nb,p,3\nb,q,4\n")
+    assert main(["mass-spec", "long.csv", "-o", "result"]) == 1
+    assert "--long Run 'Protein id' v." in capsys.readouterr().err
+    assert_equal(given("long.csv --long Run 'Protein id' v")["adata"].X, [[1, 2], [3, 4]])
+    for name in "ab":
+        (tmp_path / f"{name}.csv").write_bytes("id,name,u,v\nx,Café,1,2\n".encode("cp1252"))
+    adata = given("a.csv b.csv --columns v --index name")["adata"]
+    assert adata.to_df().to_dict() == {"Café": {"a": 2, "b": 2}}
+    assert "If that is wrong, give --encoding." in capsys.readouterr().err
+
+
+def test_a_value_of_a_column_marks_the_qcs(given, tmp_path, capsys):
+    (tmp_path / "t.csv").write_text("gene,a,b,c,d\nx,1,2,3,4\n")
+    (tmp_path / "s.csv").write_text("name,type,code\na,QC,1\nb,QC2,0\nc,qc,2\nd,,1\n")
+    for flag, expected in [("type=QC", [1, 0, 1, 0]), ("code=1", [1, 0, 0, 1])]:
+        seen = given(f"t.csv --samples s.csv --qc {flag}")
+        assert list(seen["adata"].obs[seen["qc"]]) == expected
+    assert main(["mass-spec", "t.csv", "--samples", "s.csv", "--qc", "type=pool", "-o", "r"]) == 1
+    assert "--qc: column 'type' has no 'pool'. It has 'QC'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("paths", "says"),
+    [
+        (["mod/rna/X", "obs/name"], "a MuData, with the modalities 'rna'"),
+        (["matrix/barcodes", "matrix/indptr"], "from 10x Genomics. Read it with"),
+    ],
+)
+def test_other_hdf5_files_are_told_what_they_are(counts, paths, says, capsys):
+    with h5py.File("other.h5", "w") as file:
+        for path in paths:
+            file[path] = [0]
+    assert main(["cells", "other.h5", "--batch", "batch", "-o", "result"]) == 1
+    assert says in capsys.readouterr().err
+    assert not os.path.exists("result")
+
+
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize("compression", [None, "lzf"])
+def test_the_inputs_compression_is_kept(counts, compression):
+    study().write_h5ad("in.h5ad", compression=compression)
+    line = "adjust in.h5ad --replicates sample --controls control --k 2 -o result"
+    assert main(line.split()) == 0
+    with h5py.File("result/adjusted.h5ad") as file:
+        assert file["X"].compression == compression
+        assert file["layers/ruviii"].compression == compression
 
 
 def test_help_has_an_example_and_loads_no_library():

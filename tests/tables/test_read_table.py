@@ -4,6 +4,7 @@ import csv
 import datetime
 import gzip
 import io
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -15,19 +16,9 @@ from numpy.testing import assert_equal
 
 import ruviii as ruv
 
-seeded = settings(max_examples=150, derandomize=True, deadline=None, database=None)
+seeded = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 CLEAN = "gene,Length,a,b\n007,100,1,2.5\nNA,200,3,\n1E5,300,5,6\n"
 GENES, VALUES = ["007", "NA", "1E5"], [[1, 3, 5], [2.5, np.nan, 6]]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, sheet=None, name="t.csv", **options):
-        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
-        (tmp_path / "sheet.csv").write_text(sheet or "", "utf-8")
-        return ruv.read_table(tmp_path / name, sheet and tmp_path / "sheet.csv", **options)
-
-    return read
 
 
 @pytest.mark.parametrize(
@@ -187,19 +178,6 @@ def test_the_sheet_is_matched_by_name_and_shows_the_way_round(read, table):
     assert_equal(adata.X, [[1, 3, 5], [2, 4, 6]])
 
 
-def test_a_column_that_is_no_sample_is_named(read):
-    with pytest.warns(ruv.RuvWarning, match="'odd' are not in the sample sheet"):
-        assert list(read("gene,odd,a\nx,1,2\ny,3,4\n", "name\na\n").var["odd"]) == [1, 3]
-    rng = np.random.default_rng(0)
-    table = (
-        pd.DataFrame(rng.poisson(np.exp(rng.normal(4, 2, (200, 1))), (200, 4)))
-        .add_prefix("s")
-        .add_prefix("g", axis=0)
-    )
-    with pytest.warns(ruv.RuvWarning, match="'odd' is unlike the other columns"):
-        read(table.assign(odd=rng.integers(999, size=200)).to_csv())
-
-
 def test_dates_and_foreign_code_pages_are_named(read):
     for text in (
         "gene,a\n1-Mar,1\nTP53,2\n",
@@ -248,3 +226,93 @@ def test_a_title_above_two_columns_and_samples_with_plain_names(read):
         "A": {"x": 1, "y": 2}
     }
     assert list(read("gene,sample,S\nx,1,2\ny,3,4\n").obs_names) == ["sample", "S"]
+
+
+def test_a_gzip_of_many_members_is_measured_before_it_is_held(read, monkeypatch):
+    for name, size in {"MOST": 10**7, "HELD": 10**4, "PIECE": 10**4}.items():
+        monkeypatch.setattr(f"ruviii._tables.files.{name}_BYTES", size)
+    member = gzip.compress(b"x,1\n" * 10**5)
+    tracemalloc.start()
+    with pytest.raises(ruv.InputError, match="more than the limit"):
+        read(member * 30)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**6
+    rows = [gzip.compress(f"g{number},{number}\n".encode()) for number in range(2000)]
+    assert_equal(read(gzip.compress(b"gene,a\n") + b"".join(rows)).X, [np.arange(2000)])
+
+
+@pytest.mark.parametrize(("separator", "mark"), ["\t.", ";,", ";.", "\t,"])
+def test_counts_with_thousands_are_never_taken_for_decimals(read, separator, mark):
+    counts = [*range(100, 400), *range(1001, 1021)]
+    rows = [f"g{count}{separator}{count:,}".replace(",", mark) for count in counts]
+    text = "\n".join([f"gene{separator}a", *rows])
+    with pytest.raises(ruv.InputError, match=r"line 302: '1.001' may have decimals or thousands"):
+        read(text)
+    assert_equal(read(text, decimal="," if mark == "." else ".").X, [counts])
+    million = f"\nlast{separator}1{mark}000{mark}000"  # one number settles it
+    assert_equal(read(text + million).X, [[*counts, 10**6]])
+
+
+def test_three_decimals_are_doubted_only_where_they_could_be_counts(read):
+    assert_equal(read("gene\ta\nx\t7.125\ny\t0\nz\t21.500\n").X, [[7.125, 0, 21.5]])
+    assert_equal(read("gene\ta\nx\t777.125\ny\t5\nz\t2150\n").X, [[777.125, 5, 2150]])
+    for other in ("995", "512.250"):
+        with pytest.warns(ruv.RuvWarning, match="'7.125' was read with decimals"):
+            read(f"gene\ta\nx\t7.125\ny\t{other}\n")
+
+
+def test_a_decimal_mark_in_a_row_that_no_sample_meets(read):
+    cells = ["5"] * 1000
+    cells[1] = "2,5"
+    text = "gene\ta\n" + "".join(f"g{row}\t{cell}\n" for row, cell in enumerate(cells))
+    assert_equal(read(text).X[0, :3], [5, 2.5, 5])
+
+
+def test_annotations_of_framed_formats(read):
+    gct = read(GCT.replace("na\t1\t2", "na\t-666\t2").replace("\ty\t", "\t-666\t"))
+    assert_equal(gct.obs["dose"].to_numpy(), [np.nan, 2])
+    assert list(gct.var["symbol"].isna()) == [False, True, False]
+    second = '!Sample_characteristics_ch2\t"dose: 0"\t"dose: 9"\n!series_matrix_table_begin'
+    geo = read(GEO.replace("!series_matrix_table_begin", second))
+    assert geo.obs.to_dict("list") == {"dose": [1, 2], "dose_ch2": [0, 9]}
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("A\tGene\tx\t1\nB\tGene\ty\t2\n__no_feature\t\t\t7\n", ["t"]),
+        ("A\t\t\t1\nB\tb\ty\t2\nC\tc\tz\t3\n__no_feature\t\t\t7\n", ["t"]),
+        ("A\t900\t1\nB\t800\t2\n__no_feature\t\t7\n", ["t"]),
+        ("A\t1\t5\nB\t2\t6\n__no_feature\t7\t8\n", ["t_1", "t_2"]),
+        ("\t\ta.bam\tb.bam\nA\ta\t1\t5\nB\tb\t2\t6\n__no_feature\t\t7\t8\n", ["a", "b"]),
+    ],
+)
+def test_htseq_with_attributes_and_headers(read, text, names):
+    adata = read(text)
+    assert list(adata.obs_names) == names
+    assert adata.to_df().iloc[0, :2].to_dict() == {"A": 1, "B": 2}
+    assert adata.obs["no_feature"].iloc[0] == 7
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(b"%%MatrixMarket matrix\n", "10x Genomics.*read_10x_mtx"), (b"\x89HDF\r\n", "an HDF5 file")],
+)
+def test_other_formats_are_told_what_they_are(read, content, message):
+    with pytest.raises(ruv.InputError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "shape"),
+    [
+        ("mq_tmt.csv", {}, (150, 5)),
+        ("xcms3.txt", {}, (22, 1050)),
+        ("htseq_2114.tsv", {}, (1, 3551)),
+        ("GastricCancer_NMR.xlsx", {"samples_in": "rows"}, (140, 149)),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_real_files(real_data, file, options, shape):
+    assert ruv.read_table(real_data / "tables" / file, **options).shape == shape

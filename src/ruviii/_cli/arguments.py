@@ -17,6 +17,11 @@ def _columns(text: str) -> dict[str, Any]:
     return {"nargs": "+", "action": "extend", "metavar": "COLUMN", "help": text}
 
 
+def _marks(text: str) -> dict[str, Any]:
+    return {"metavar": MARKS, "help": f"{text}: a yes/no column, or such as type=QC"}
+
+
+MARKS = "COLUMN[=VALUE]"
 ADJUSTING: dict[str, dict[str, Any]] = {
     "unwanted": _columns("categories of unwanted variation, such as the batch"),
     "batch": _columns("the batches"),
@@ -25,12 +30,9 @@ ADJUSTING: dict[str, dict[str, Any]] = {
     "cell_type": _columns("labels, for all cells or some"),
     "within": _columns("conditions that are never compared as replicates"),
     "replicates": _columns("the specimen of each observation, so that repeats share a label"),
-    "anchors": {
-        "metavar": "COLUMN",
-        "help": "true for a reference sample that was run in every batch",
-    },
+    "anchors": _marks("a reference sample that was run in every batch"),
     "order": {"metavar": "COLUMN", "help": "the run order"},
-    "qc": {"metavar": "COLUMN", "help": "true for the pooled QCs"},
+    "qc": _marks("the pooled QCs"),
     "prps": {"nargs": "+", "metavar": "KEY", "help": "pseudo-samples that the input already holds"},
     "controls": {
         "nargs": "+",
@@ -54,6 +56,17 @@ ADJUSTING: dict[str, dict[str, Any]] = {
 }
 READING: dict[str, dict[str, Any]] = {
     "samples": {"type": Path, "metavar": "FILE", "help": "the sample sheet"},
+    "columns": {
+        "nargs": "+",
+        "metavar": "NAME",
+        "help": "the columns of values: names, or patterns such as '* Intensity'",
+    },
+    "index": {"metavar": "COLUMN", "help": "the column that names the rows"},
+    "long": {
+        "nargs": 3,
+        "metavar": ("SAMPLE", "FEATURE", "VALUE"),
+        "help": "these columns of a table with a row for each sample and feature",
+    },
     "samples_in": {"choices": ["columns", "rows"], "help": "which way round the table is"},
     "sheet": {"help": "the sheet of a workbook"},
     "decimal": {"metavar": "MARK", "help": "'.' or ',', where the file leaves it in doubt"},
@@ -139,7 +152,11 @@ def _add_command(subparsers: Any, name: str, command: Command) -> None:
         **STYLE,
     )
     subparser.add_argument(
-        "input", type=Path, metavar="INPUT", help="a table, an h5ad file or a zarr store"
+        "input",
+        type=Path,
+        nargs="+",
+        metavar="INPUT",
+        help="a table, an h5ad file, a zarr store, or files of one sample each or their folder",
     )
     subparser.add_argument(
         "-o", "--output", type=Path, required=True, metavar="FOLDER", help="where the results go"

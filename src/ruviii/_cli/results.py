@@ -11,6 +11,7 @@ import anndata as ad
 import pandas as pd
 
 from .._messages import Argument, Cure, InputError, examples
+from .._tables.finding import is_zarr
 from .._tables.writing import write_tsv
 
 RESULTS = ("adjusted.h5ad", "adjusted.tsv", "factors.tsv", "compare.tsv", "report.html")
@@ -24,8 +25,10 @@ def check_folder(folder: Path, inputs: Iterable[Path], force: bool) -> None:
     earlier = [folder / name for name in RESULTS if (folder / name).exists()]
     for source in filter(Path.exists, inputs):
         is_a_result = any(source.samefile(result) for result in earlier)
-        holds_folder = source.is_dir() and folder.resolve().is_relative_to(source.resolve())
-        if is_a_result or holds_folder:
+        holds_folder = is_zarr(source) and folder.resolve().is_relative_to(source.resolve())
+        # A later run would take the results for samples.
+        is_the_folder = folder.exists() and source.samefile(folder)
+        if is_a_result or holds_folder or is_the_folder:
             raise InputError(
                 f"The results would overwrite the input, {source}.",
                 Cure("Give another folder for ", Argument("output"), "."),

@@ -1,8 +1,6 @@
 """Read, adjust, test and write."""
 
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +8,20 @@ import anndata as ad
 import matplotlib
 import numpy as np
 
-from .. import pp, read_table, report, tl
+from .. import pp, report, tl
 from .._messages import Argument, Cure, Fact, InputError, examples
 from .._tables.writing import write_tsv
-from . import results, stores
-from .arguments import COMMANDS, READING, TESTING, given
+from . import inputs, results, stores
+from .arguments import ADJUSTING, COMMANDS, MARKS, TESTING, given
 from .console import Console
 
 
 def run(arguments: Namespace, console: Console) -> None:
     matplotlib.use("agg")
     ad.settings.allow_write_nullable_strings = True  # the input may hold them already
-    inputs = given(arguments, ["input", "samples"]).values()
-    results.check_folder(arguments.output, inputs, arguments.force)
-    with results.staged(arguments.output) as stage, _opened(arguments) as (adata, store):
+    sources = [*arguments.input, *given(arguments, ["samples"]).values()]
+    results.check_folder(arguments.output, sources, arguments.force)
+    with results.staged(arguments.output) as stage, inputs.opened(arguments) as (adata, store):
         _check_test(arguments, adata)
         _adjust(arguments, adata)
         if arguments.compare is not None:
@@ -38,21 +36,6 @@ def run(arguments: Namespace, console: Console) -> None:
         f"Adjusted {adata.n_obs:,} × {adata.n_vars:,} with k={adata.uns['ruviii']['k']}. "
         f"See {arguments.output / 'report.html'}"
     )
-
-
-@contextmanager
-def _opened(arguments: Namespace) -> Iterator[tuple[ad.AnnData, Any]]:
-    """Yield the data, and the open store that it came from. A table has none."""
-    reading = given(arguments, READING)
-    if not stores.is_store(arguments.input):
-        yield read_table(arguments.input, **reading), None
-        return
-    if reading:
-        flag = Argument(next(iter(reading)))
-        raise InputError(Fact(flag, f" is for tables. {arguments.input} has its own annotations."))
-    streamed = arguments.command == "cells"
-    with stores.opened(arguments.input, arguments.layer, streamed) as (adata, store):
-        yield adata, store
 
 
 def _check_test(arguments: Namespace, adata: ad.AnnData) -> None:
@@ -86,6 +69,9 @@ def _adjust(arguments: Namespace, adata: ad.AnnData) -> None:
         options["controls"] = options["controls"][0]
     if arguments.command == "mass-spec":  # its function wants to be told that there is none
         options.setdefault("batch", None)
+    for flag, value in options.items():
+        if ADJUSTING[flag].get("metavar") == MARKS:
+            options[flag] = inputs.marking_column(adata, value, flag)
     getattr(pp, command.function)(adata, **options)
 
 
@@ -97,4 +83,4 @@ def _write(arguments: Namespace, adata: ad.AnnData, store: Any, folder: Path) ->
     if store is None:
         results.write_h5ad(adata, folder / "adjusted.h5ad")
     else:
-        stores.write(adata, store, folder / "adjusted.h5ad")
+        stores.write(adata, store, arguments.layer, folder / "adjusted.h5ad")

@@ -10,18 +10,35 @@ import h5py
 import zarr
 
 from .._messages import Argument, Cure, InputError, examples
+from .._tables.files import TEN_X_CURE
+from .._tables.finding import is_zarr
 
 # The parts of an AnnData that are copied from disk to disk, and those that are held in memory.
 LARGE_PARTS = ("X", "layers", "raw", "obsp", "varp")
 SMALL_PARTS = ("obs", "var", "obsm", "varm", "uns")
 GROUPS_OF_ARRAYS = {"dict", "raw", "csr_matrix", "csc_matrix"}
+QUICK_GZIP = {"compression": "gzip", "compression_opts": 1}
 COPY_ENTRIES = 2**23  # at a time, which is 64 MB of doubles
 
 
 def is_store(path: Path) -> bool:
-    if path.is_dir() or path.suffix.lower() in {".h5ad", ".zarr"}:
+    if path.suffix.lower() in {".h5ad", ".zarr"}:
         return True
-    return path.is_file() and h5py.is_hdf5(path)
+    return is_zarr(path) if path.is_dir() else path.is_file() and h5py.is_hdf5(path)
+
+
+def _refuse_other_formats(store: Any, path: Path) -> None:
+    if "mod" in store:
+        modalities = list(store["mod"])
+        raise InputError(
+            f"{path}: it is a MuData, with the modalities {examples(modalities, 12)}.",
+            Cure("Save one as h5ad, with `mudata.read(path).mod[name].write_h5ad(...)`."),
+        )
+    if "obs" in store:
+        return
+    groups = [group for group in map(store.get, store) if hasattr(group, "keys")]
+    if any("barcodes" in group and "indptr" in group for group in groups):
+        raise InputError(f"{path}: it is a sparse matrix from 10x Genomics.", TEN_X_CURE)
 
 
 def _matrix(element: Any, streamed: bool) -> Any:
@@ -35,6 +52,8 @@ def _matrix(element: Any, streamed: bool) -> Any:
 def _blaming(path: Path) -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except Exception as error:  # a damaged store can fail anywhere in h5py, zarr or anndata
         raise InputError(f"{path}: it is cut short, or is not AnnData ({error}).") from None
 
@@ -51,6 +70,7 @@ def opened(path: Path, layer: str | None, streamed: bool) -> Iterator[tuple[ad.A
                 store = zarr.open_group(path, mode="r")
             else:
                 store = stack.enter_context(h5py.File(path, "r"))
+            _refuse_other_formats(store, path)
             parts = {name: ad.io.read_elem(store[name]) for name in SMALL_PARTS if name in store}
             adata = ad.AnnData(**parts)
             layers = list(store["layers"]) if "layers" in store else []
@@ -75,9 +95,28 @@ def _is_array_of_numbers(element: Any) -> bool:
     return element.dtype.kind in "fiub" and len(element.shape) > 0
 
 
+def _compression(element: Any) -> dict[str, Any]:
+    """Return how h5py can compress as this array is. gzip stands in for the methods it lacks."""
+    if not hasattr(element, "shape"):  # a sparse matrix
+        return _compression(element["data"]) if "data" in element else {}
+    if isinstance(element, h5py.Dataset):
+        if element.compression in {"gzip", "lzf"}:
+            method = element.compression
+            return {"compression": method, "compression_opts": element.compression_opts}
+        is_compressed = element.id.get_storage_size() < element.nbytes
+    elif hasattr(element, "compressors"):
+        is_compressed = bool(element.compressors)
+    else:  # zarr 2
+        is_compressed = element.compressor is not None
+    return QUICK_GZIP if is_compressed else {}
+
+
 def _copy(element: Any, group: h5py.Group, name: str) -> None:
-    if _is_array_of_numbers(element):
-        copy = group.create_dataset(name, element.shape, element.dtype)
+    if isinstance(element, h5py.Dataset) and element.chunks:
+        group.copy(element, name)  # as it is stored, without unpacking it
+    elif _is_array_of_numbers(element):
+        compression = _compression(element) if element.size else {}
+        copy = group.create_dataset(name, element.shape, element.dtype, **compression)
         row_length = max(element.shape[1:], default=1)
         step = max(1, COPY_ENTRIES // max(row_length, 1))
         for start in range(0, element.shape[0], step):
@@ -93,11 +132,12 @@ def _copy(element: Any, group: h5py.Group, name: str) -> None:
         ad.io.write_elem(group, name, ad.io.read_elem(element))
 
 
-def write(adata: ad.AnnData, store: Any, path: Path) -> None:
+def write(adata: ad.AnnData, store: Any, layer: str | None, path: Path) -> None:
     """Write the results, and copy the store's own matrices beside them, a piece at a time."""
     layers = {name: adata.layers[name] for name in adata.layers if str(name).startswith("ruviii")}
     parts = {name: getattr(adata, name) for name in SMALL_PARTS}
-    ad.AnnData(**parts, layers=layers).write_h5ad(path)
+    matrix = store["X"] if layer is None else store["layers"][layer]
+    ad.AnnData(**parts, layers=layers).write_h5ad(path, **_compression(matrix))
     with h5py.File(path, "r+") as file:
         for name in LARGE_PARTS:
             if name not in store or store[name].attrs.get("encoding-type") == "null":

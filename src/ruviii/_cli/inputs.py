@@ -1,0 +1,106 @@
+"""The command's input: tables or a store, and the columns that its flags point at."""
+
+import re
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+
+from .._messages import Argument, Cure, Fact, InputError, examples
+from .._tables import reading
+from .._tables.table import Options, Table, note
+from .._tables.words import bare
+from . import stores
+from .arguments import READING, given
+
+# How search engines flag a row that is no protein of the samples: in a column, or in its name.
+FLAG_COLUMNS = {
+    "decoys": re.compile(r"reverse|(is)?decoy"),
+    "contaminants": re.compile(r"(pg)?(is|potential)?contaminant"),
+}
+FLAG_PREFIXES = {
+    "decoys": ("REV__", "rev_", "DECOY_"),
+    "contaminants": ("CON__", "contam_", "Cont_"),
+}
+FLAGGED = {"+", "true", "yes", "1"}
+
+
+@contextmanager
+def opened(arguments: Namespace) -> Iterator[tuple[ad.AnnData, Any]]:
+    """Yield the data, and the open store that it came from. A table has none."""
+    path = arguments.input[0]
+    if not stores.is_store(path):
+        yield _read_tables(arguments), None
+        return
+    if len(arguments.input) > 1:
+        raise InputError(f"{path} is AnnData, and must be the only input.", Cure("Join the files."))
+    streamed = arguments.command == "cells"
+    with stores.opened(path, arguments.layer, streamed) as (adata, store):
+        for flag in given(arguments, READING):
+            raise InputError(Fact(Argument(flag), f" is for tables. {path} has its annotations."))
+        print(Table(np.empty(0), adata.obs, adata.var).summary(), flush=True)
+        yield adata, store
+
+
+def _read_tables(arguments: Namespace) -> ad.AnnData:
+    path = arguments.input if len(arguments.input) > 1 else arguments.input[0]
+    options = Options(**given(arguments, [field.name for field in fields(Options)]))
+    table = reading.read(path, arguments.samples, arguments.long, options)
+    table = _without_flagged(table, keep=arguments.controls or [])
+    print(table.summary(), flush=True)
+    return reading.as_anndata(table)
+
+
+def _without_flagged(table: Table, keep: list[str]) -> Table:
+    """Drop decoys and contaminants, unless they are named as controls, as spiked standards are."""
+    dropped = np.zeros(len(table.var), bool)
+    counts = []
+    for kind, pattern in FLAG_COLUMNS.items():
+        flagged = np.array([name.startswith(FLAG_PREFIXES[kind]) for name in table.var.index])
+        columns = [name for name in table.var if pattern.fullmatch(bare(name))]
+        for name in columns:
+            flagged |= np.array([str(cell).casefold() in FLAGGED for cell in table.var[name]])
+        if not set(columns).isdisjoint(keep):
+            continue
+        flagged &= ~table.var.index.isin(keep) & ~dropped
+        if flagged.any():
+            counts.append(f"{flagged.sum():,} {kind}")
+        dropped |= flagged
+    if not counts:
+        return table
+    note(f"{dropped.sum():,} flagged rows are dropped: {' and '.join(counts)}.")
+    table.other_rows = [*table.other_rows, *table.var.index[dropped]]
+    table.values = table.values[:, ~dropped]
+    table.var = table.var[~dropped].copy()
+    return table
+
+
+def marking_column(adata: ad.AnnData, given: str, flag: str) -> str:
+    """Return the name of a yes/no column. For COLUMN=VALUE, one is made under that name."""
+    if given in adata.obs or "=" not in given:
+        return given
+    name, _, value = given.partition("=")
+    if name not in adata.obs:
+        choices = examples(adata.obs.columns, 12) or "none"
+        raise InputError(
+            Fact(Argument(flag), f": there is no column {name!r}. There are {choices}.")
+        )
+    column = adata.obs[name]
+    if column.dtype.kind in "iuf":
+        marked = column == pd.to_numeric(value, errors="coerce")
+    else:  # "QC" and "qc " are one label to whoever typed the sheet
+        marked = column.map(lambda cell: str(cell).strip().casefold()) == value.strip().casefold()
+    marked = marked.fillna(False).to_numpy(bool)
+    if not marked.any():
+        choices = examples(column.dropna().unique(), 12)
+        raise InputError(
+            Fact(Argument(flag), f": column {name!r} has no {value!r}. It has {choices}.")
+        )
+    made = given.replace("/", "_")  # HDF5 takes a slash for a folder
+    adata.obs[made] = marked
+    return made

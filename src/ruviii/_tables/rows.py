@@ -1,0 +1,165 @@
+"""The rows of a wide table: what names them, and which are no measurements."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._messages import Argument, Cure, examples, warn
+from . import words
+from .cells import DATE
+from .table import note
+from .tools import UNASSIGNED_READS
+from .values import Values
+
+GIVE_INDEX = Cure("To name them by another column, give ", Argument("index"), ".")
+FEWEST_SUMMED = 3  # rows, for a last row that equals their sum to be no accident
+
+
+def may_hold_names(header: list[str]) -> list[int]:
+    return [j for j, name in enumerate(header) if j == 0 or words.is_identifier(name)]
+
+
+def counts_rows(column: int, values: Values) -> bool:
+    """Return whether this is the column of row numbers that R and pandas write."""
+    if column > 0 or values.grid.header[0] or values.has_text(0):
+        return False
+    return bool((np.diff(values.numbers(0)) >= 0).all())
+
+
+def _could_be_names(column: int, values: Values) -> bool:
+    """Judge a first column of numbers, which may as well be the first sample."""
+    header = values.grid.header
+    name = header[column]
+    if not name or words.describes_features(name) or values.has_text(column):
+        return True
+    if words.shape_of(name) in map(words.shape_of, header[column + 1 :]):
+        return False
+    numbers = values.numbers(column)
+    return bool((np.diff(numbers) > 0).all() or (numbers == numbers.round()).all())
+
+
+def index_column(values: Values, taken: set[int]) -> int | None:
+    """Return the column that best names the rows. It is unique in the whole file, if any is."""
+    header = values.grid.header
+    filled = [j for j in range(len(header)) if j not in taken and not values.is_empty(j)]
+    if not filled:
+        return None
+    first = filled[0]
+    texts = [column for column in filled if not values.is_numeric(column)]
+    identifiers = [column for column in filled if words.is_identifier(header[column])]
+    identifiers.sort(key=values.is_numeric)  # text before numbers
+
+    numbers_rows = counts_rows(first, values) and values.numbers(first)[0] in {0, 1}
+    if first in identifiers:
+        preferred = [first, *identifiers]
+    elif not header[first] and not numbers_rows:
+        preferred = [first, *identifiers, *texts]
+    else:
+        preferred = [*identifiers, *texts]
+    fallback = [first] if taken or _could_be_names(first, values) else []
+
+    # A row with no text at all, such as an unlabelled total, counts against no column.
+    is_blank = np.ones(len(values.grid.records), bool)
+    for column in texts:
+        is_blank &= values.texts[column] == ""
+    rows = np.flatnonzero(~is_blank) if texts else np.arange(len(is_blank))
+
+    def is_unique(column: int) -> bool:
+        names = values.labels(column)
+        distinct = {names[row] for row in rows}
+        return len(distinct) == len(rows) and "" not in distinct
+
+    unique = next(filter(is_unique, preferred), None)
+    if unique is not None:
+        return unique
+    for column in fallback:
+        if column in texts or is_unique(column):
+            return column
+    if identifiers or texts:
+        return [*identifiers, *texts][0]
+    return None if header[first] else first
+
+
+@dataclass
+class Rows:
+    kept: np.ndarray  # a mask
+    unassigned: dict[str, np.ndarray] = field(default_factory=dict)  # a count for each column
+    left_out: list[str] = field(default_factory=list)
+
+
+def _is_total(names: list[str], matrix: np.ndarray, values: Values) -> bool:
+    if names[-1]:
+        return words.bare(names[-1]) in words.TOTALS
+    if any(words.bare(texts[-1]) in words.TOTALS for texts in values.texts.values()):
+        return True
+    sums = np.nansum(matrix[:, :-1], axis=1)
+    return len(names) > FEWEST_SUMMED and np.allclose(matrix[:, -1], sums, rtol=1e-4)
+
+
+def sort_rows(names: list[str], matrix: np.ndarray, values: Values, are_features: bool) -> Rows:
+    """Find the rows that hold measurements. The matrix is columns × rows."""
+    rows = Rows(np.ones(len(names), bool))
+    for row, name in enumerate(names):
+        if not name:
+            rows.kept[row] = not np.isnan(matrix[:, row]).all()
+        elif are_features and UNASSIGNED_READS.fullmatch(name):
+            rows.kept[row] = False
+            rows.unassigned[name.lstrip("_")] = matrix[:, row].copy()
+            rows.left_out.append(name)
+    if rows.kept[-1] and _is_total(names, matrix, values):
+        rows.kept[-1] = False
+        rows.left_out.append(names[-1] or "total")
+        note(f"{values.grid.source.path}: the last row, {rows.left_out[-1]!r}, is left out.")
+    return rows
+
+
+def warn_of_dates(names: list[str], where: object) -> None:
+    dates = [name for name in names if DATE.fullmatch(name)]
+    if dates:
+        warn(
+            f"{where}: the names {examples(dates)} look like genes that a spreadsheet turned into "
+            "dates, as it does with MARCH1 and SEPT2.",
+            Cure("Export the table again with that column as text."),
+        )
+
+
+def _made_unique(names: list[str]) -> list[str]:
+    """Put numbers on the repeats, as AnnData's `var_names_make_unique` does."""
+    taken = set(names)
+    last_number: dict[str, int] = {}
+    unique = []
+    for name in names:
+        numbered = name
+        if name not in last_number:
+            last_number[name] = 0
+        else:
+            while numbered in taken:
+                last_number[name] += 1
+                numbered = f"{name}-{last_number[name]}"
+            taken.add(numbered)
+        unique.append(numbered)
+    return unique
+
+
+def feature_names(names: list[str], where: object) -> list[str]:
+    """Return unique names. One that is lacking is made from its place, and repeats are numbered."""
+    warn_of_dates(names, where)
+    times = Counter(names)
+    n_unnamed = times.pop("", 0)
+    repeated = [name for name, count in times.items() if count > 1]
+    if not n_unnamed and not repeated:
+        return names
+    unique = _made_unique([name or f"feature_{place}" for place, name in enumerate(names, 1)])
+    if repeated:
+        warn(
+            f"{where}: the names {examples(repeated)} occur more than once. All are kept, and the "
+            f"repeats are numbered, as in '{repeated[0]}-1'.",
+            GIVE_INDEX,
+        )
+    if n_unnamed:
+        # A few may be notes or sums. Many are unidentified compounds.
+        tell = warn if n_unnamed < FEWEST_SUMMED else note
+        example = unique[names.index("")]
+        tell(f"{where}: {n_unnamed:,} rows have no name, and get such as {example!r}.", GIVE_INDEX)
+    return unique

@@ -1,0 +1,183 @@
+"""Which columns are samples, and which names the rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_equal
+
+import ruviii as ruv
+
+N = 120
+GENES = [f"g{number}" for number in range(N)]
+NAMES = ["wt_1", "wt_2", "ko_1", "ko_2"]
+RNG = np.random.default_rng(0)
+COUNTS = RNG.poisson(np.exp(RNG.normal(7, 1.5, N) + RNG.normal(0, 0.2, (4, N))))
+NOISE = RNG.integers(300, 4000, N)  # of the counts' size, and unrelated to them
+
+
+def each(pattern="{}", values=COUNTS, names=NAMES):
+    return {pattern.format(name): row for name, row in zip(names, values, strict=True)}
+
+
+ANNOTATIONS = {
+    "other ranks": NOISE,
+    "other size": COUNTS[0] // 200,
+    "fractions": COUNTS[0] + 0.25,
+    "signs": COUNTS[0] - 1000,
+    "sum": COUNTS.sum(axis=0),
+    "some text": ["X", *COUNTS[0, 1:]],
+}
+
+
+@pytest.mark.parametrize("kind", ANNOTATIONS)
+def test_a_column_unlike_in_name_and_values_is_set_aside(read, kind, caplog):
+    odd = {"gene": GENES, "odd": ANNOTATIONS[kind]}
+    with pytest.warns(ruv.RuvWarning, match="'odd' is unlike.*not kept.*`columns`"):
+        adata = read(odd | each())
+    assert_equal(adata.X, COUNTS)
+    assert list(map(str, adata.var["odd"])) == list(map(str, ANNOTATIONS[kind]))
+    # Where a program has marked the samples there is no doubt, and the log says so.
+    assert_equal(read(odd | each("{}.mzML")).X, COUNTS)
+    assert "'odd' is unlike" in caplog.text
+
+
+def test_a_column_unlike_in_one_way_is_kept_and_named(read):
+    tissues = each(names=["liver", "lung", "brain", "heart"])
+    for table, odd in [
+        (each() | {"odd": COUNTS[0]}, "odd"),
+        (each() | {"ko_3": NOISE}, "ko_3"),
+        (each() | {"ko_3": COUNTS[0] * 1000}, "ko_3"),
+        (tissues | {"odd": NOISE}, "odd"),
+    ]:
+        with pytest.warns(ruv.RuvWarning, match=f"'{odd}' is unlike the other columns, but kept"):
+            assert list(read({"gene": GENES} | table).obs_names) == list(table)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        each(names=["liver", "lung", "brain", "heart"]),
+        each(names=["wt", "wt2", "ko", "ko2"]),
+        each() | {"blank": NOISE % 3},
+        each(values=RNG.normal(size=(4, N))),
+        each(values=COUNTS * np.array([[1], [1], [1], [20]])),
+    ],
+)
+def test_plain_samples_bring_no_warning(read, table):
+    known = {"gene": GENES, "Length": NOISE, "padj": NOISE / 4000}
+    adata = read(known | table)
+    assert_equal(adata.X, list(table.values()))
+    assert list(adata.var) == ["Length", "padj"]
+
+
+def test_a_sample_named_like_an_annotation_is_named(read):
+    with pytest.warns(ruv.RuvWarning, match="'End' is unlike.*not kept"):
+        read({"gene": GENES, "End": COUNTS[0] + 1} | each())
+    with pytest.warns(ruv.RuvWarning, match="'wt mean' is unlike.*not kept"):
+        read({"gene": GENES, "wt mean": COUNTS[0] + 1} | each())
+
+
+def test_a_sample_that_is_mostly_text_is_an_error(read):
+    with pytest.raises(ruv.InputError, match="line 3: '<LOD' in column 'ko_3'"):
+        read({"gene": GENES} | each() | {"ko_3": [5, *["<LOD"] * (N - 1)]})
+
+
+SEVERAL = {
+    "Protein": GENES,
+    "Combined Intensity": COUNTS.sum(axis=0),
+    **each("{} Spectral Count", COUNTS // 100),
+    **each("{} Intensity"),
+    **each("{} MaxLFQ Intensity", COUNTS * 2),
+}
+
+
+@pytest.mark.parametrize("sheet", [None, {"name": NAMES}])
+def test_several_quantities_need_a_choice(read, sheet):
+    with pytest.raises(ruv.InputError, match=r"'\* Intensity', '\* MaxLFQ Intensity'.*`columns`"):
+        read(SEVERAL, sheet)
+    adata = read(SEVERAL, sheet, columns="* Intensity")
+    assert list(adata.obs_names) == NAMES
+    assert_equal(adata.X, COUNTS)
+    assert_equal(read(SEVERAL, sheet, columns="* MaxLFQ Intensity").X, COUNTS * 2)
+
+
+def test_columns_by_name_and_pattern(read):
+    table = {"gene": GENES, "Length": NOISE, "[a]*": NOISE} | each()
+    adata = read(table, columns=["ko_?", "Length", "[a]*"])
+    assert list(adata.obs_names) == ["Length", "[a]*", "ko_1", "ko_2"]
+    assert_equal(adata.X[2:], COUNTS[2:])
+    assert list(read(table, columns="wt_*").obs_names) == ["wt_1", "wt_2"]
+    with pytest.raises(ruv.InputError, match=r"`columns` names 'wt_3'.*'wt_2'"):
+        read(table, columns="wt_3")
+    with pytest.raises(ruv.InputError, match="fits no column"):
+        read(table, columns="x*")
+
+
+def test_maxquant_sums_over_channels_and_experiments_are_no_samples(read):
+    channels = each("Intensity {}", names=["L x", "H x", "L y", "H y"])
+    sums = {"Intensity L": COUNTS[0] + COUNTS[2], "Intensity x": COUNTS[0] + COUNTS[1]}
+    assert_equal(read({"Protein IDs": GENES} | sums | channels).X, COUNTS)
+    no_sum = {"Intensity L": COUNTS[0] + 1}
+    assert read({"Protein IDs": GENES} | no_sum | channels).obs_names[0] == "L"
+    plexes = each("Reporter intensity corrected {}", names=["1", "10", "1 x", "10 x"])
+    assert list(read({"Protein IDs": GENES} | plexes).obs_names) == ["1 x", "10 x"]
+
+
+def test_rows_of_annotation_over_a_wider_header(read):
+    names = [f"s{number}" for number in range(8)]
+    table = pd.DataFrame({"id": GENES, "mz": NOISE, "note": "x"} | each("{}", [*COUNTS] * 2, names))
+    above = ",,Class" + ",A" * 8 + "\n" + ",,Batch" + ",1" * 8 + "\n"
+    assert list(read(above + table.to_csv(index=False)).obs_names) == names
+
+
+def test_features_named_like_annotations_stay_among_features(read):
+    table = {"sample": NAMES, "Batch": ["01", "01", "02", "02"]}
+    genes = dict(zip(["ACTB", "GC", "IDS", "TP53"], COUNTS.T, strict=False))
+    adata = read(table | genes, samples_in="rows")
+    assert list(adata.var_names) == list(genes)
+    assert_equal(adata.X, COUNTS[:, :4])
+    assert list(adata.obs["Batch"]) == ["01", "01", "02", "02"]
+    for extra, message in [
+        ({"SD": COUNTS[:, 5]}, "'SD' is unlike.*not kept"),
+        ({"x1": [1, "<5", "<5", "<5"]}, "'x1' is unlike.*not kept"),
+    ]:
+        with pytest.warns(ruv.RuvWarning, match=message):
+            read(table | genes | extra, samples_in="rows")
+    with pytest.warns(ruv.RuvWarning, match="'girth' is unlike.*but kept"):
+        read({"sample": NAMES, "girth": [1, 2, 3, 4], "kind": "a"} | genes, samples_in="rows")
+    series = dict(zip(GENES, COUNTS.T, strict=True))
+    with pytest.warns(ruv.RuvWarning, match="'girth' is unlike.*but kept"):
+        read({"sample": NAMES, "girth": [1, 2, 3, 4]} | series, samples_in="rows")
+    with pytest.warns(ruv.RuvWarning, match="give `samples_in='rows'`"):
+        read({"sample": NAMES} | series)
+
+
+def test_the_names_are_unique_in_the_whole_file(read):
+    symbols = [f"S{number}" for number in range(1000)]
+    symbols[1] = symbols[3]  # where a sample of the rows would not see it
+    ids = [f"E{number}" for number in range(1000)]
+    table = {"symbol": symbols, "ensembl_id": ids, "a": range(1000)}
+    assert list(read(table).var_names) == ids
+    with pytest.warns(ruv.RuvWarning, match="'S3' occur more than once"):
+        adata = read(table, index="symbol")
+    assert list(adata.var_names[:4]) == ["S0", "S3", "S2", "S3-1"]
+    assert list(adata.var["symbol"]) == symbols
+
+
+def test_features_without_names_get_names(read):
+    adata = read({"Name": ["", "urea", "", ""], "mz": [1.5, 2.5, 3.5, 4.5], "a": [5, 6, 7, 8]})
+    assert list(adata.var_names) == ["feature_1", "urea", "feature_3", "feature_4"]
+    assert_equal(adata.X, [[5, 6, 7, 8]])
+    assert_equal(read(each()).X, COUNTS)  # the first column is a sample too
+    entrez = read({"Entrez": [7157, 60, 2597], "a": [5, 6, 7]})
+    assert list(entrez.var_names) == ["7157", "60", "2597"]
+
+
+def test_rows_that_are_no_features(read):
+    table = pd.DataFrame(each(), GENES)
+    table.loc[""] = table.sum()
+    table = pd.concat([pd.DataFrame(9, ["N_unmapped"], NAMES), table])
+    table.loc[""] += 9
+    adata = read(table.to_csv(index_label="gene"))
+    assert_allclose(adata.X, COUNTS)
+    assert list(adata.obs["N_unmapped"]) == [9] * 4
