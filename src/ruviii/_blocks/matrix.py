@@ -18,7 +18,7 @@ from . import sizes
 from .jobs import Job, join, run_jobs
 from .reuse import reused
 from .sizes import even_spans, shifted, spans
-from .sources import Block, as_block, by_rows, kind_of, n_stored, row_range, stack
+from .sources import Block, as_block, by_rows, kind_of, n_stored, row_range, stack, sums_of_members
 from .threads import MOST_WORKERS, map_on_threads
 
 # Rows of a file are read directly if they form at most this many runs, since each is a seek...
@@ -112,6 +112,27 @@ class Matrix:
 
         self._map_and_join(write, label)
         return out
+
+    def is_better_summed_by_group(self, n_groups: int) -> bool:
+        """Tell whether the sums outgrow the cache, so that adding rows in stored order is slow."""
+        is_sparse = self.in_memory and kind_of(self.data) == "sparse"
+        return is_sparse and n_groups * self.shape[1] > sizes.CACHE_ENTRIES
+
+    def sum_by_group(self, membership: sparse.csr_array) -> np.ndarray:
+        """Return groups × columns, visiting the rows of a sparse matrix in order of group."""
+        group, rows = membership.T.tocsr().nonzero()
+        sums = np.zeros((membership.shape[1], self.shape[1]))
+        if not len(rows):
+            return sums
+
+        def add_up(part: slice) -> tuple[int, np.ndarray]:
+            return group[part.start], sums_of_members(self.data, rows[part], group[part])
+
+        row_size = n_stored(self.data) / self.shape[0]
+        parts = spans(len(rows), row_size, sizes.CACHE_ENTRIES)
+        for first, part_sums in map_on_threads(add_up, zip(parts), alone=len(parts) == 1):
+            sums[first : first + len(part_sums)] += part_sums
+        return sums
 
     def rows(self, rows: np.ndarray) -> Block:
         """Bring some rows into memory. Sparse rows stay sparse."""

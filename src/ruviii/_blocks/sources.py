@@ -148,6 +148,19 @@ def split_missing(block: Block) -> tuple[Block, Block]:
     return filled, missing
 
 
+def _add_up_runs(
+    values: np.ndarray, columns: np.ndarray, edges: np.ndarray, n_columns: int
+) -> np.ndarray:
+    """Sum stored values by column, in double precision, within each run between two `edges`."""
+    # A run is one row with duplicate entries, which `toarray` adds up. That is several times faster
+    # than `bincount` or a product of sparse matrices.
+    runs = sparse.csr_array((len(edges) - 1, n_columns))
+    runs.data = values.astype(float, copy=False)
+    runs.indices = columns
+    runs.indptr = edges.astype(columns.dtype, copy=False)
+    return runs.toarray()
+
+
 def column_sums(block: Block) -> np.ndarray:
     """Sum each column in double precision, without a double-precision copy of the block."""
     if isinstance(block, np.ndarray):
@@ -155,17 +168,25 @@ def column_sums(block: Block) -> np.ndarray:
             return np.ones(len(block)) @ block  # unlike `sum`, this goes through BLAS
         return block.sum(0, dtype=np.float64)
     total = np.zeros(block.shape[1])
-    for part in sizes.spans(block.nnz, 1, sizes.CAST_ENTRIES):
-        total += np.bincount(block.indices[part], block.data[part], len(total))
+    for part in sizes.spans(block.nnz, 1, sizes.CACHE_ENTRIES):
+        one_run = np.array([0, part.stop - part.start])
+        total += _add_up_runs(block.data[part], block.indices[part], one_run, len(total))[0]
     return total
 
 
-def column_variances(block: Block) -> np.ndarray:
-    """Return each column's variance, counting NaN as 0."""
-    block = split_missing(block)[0]
-    mean = column_sums(block) / block.shape[0]
-    mean_square = column_sums(block * block) / block.shape[0]
-    return mean_square - mean**2
+def column_squares(block: Block) -> np.ndarray:
+    """Sum the squares of each column's observed values, in double precision."""
+    total = np.zeros(block.shape[1])
+    row_size = n_stored(block) / max(block.shape[0], 1)
+    for rows in sizes.spans(block.shape[0], row_size, sizes.CACHE_ENTRIES):
+        part = row_range(block, rows).astype(float)
+        if sparse.issparse(part):
+            part.sum_duplicates()
+        values = part.data if sparse.issparse(part) else part
+        values[np.isnan(values)] = 0
+        values *= values
+        total += column_sums(part)
+    return total
 
 
 def group_sums(block: Block, membership: sparse.csr_array) -> RowSums:
@@ -184,10 +205,15 @@ def group_sums(block: Block, membership: sparse.csr_array) -> RowSums:
     if len(values) < len(present) * n_columns:  # single entries take less room than dense sums
         places = np.repeat(present * n_columns, np.diff(group_edges)) + rows.indices
         return RowSums(shape, places, values)
-    # A group's rows laid end to end are one row with duplicate entries, which `toarray` adds up.
-    # That is several times faster than a product of sparse matrices.
-    end_to_end = sparse.csr_array((values, rows.indices, group_edges), (len(present), n_columns))
-    return RowSums(shape, present, end_to_end.toarray())
+    return RowSums(shape, present, _add_up_runs(values, rows.indices, group_edges, n_columns))
+
+
+def sums_of_members(matrix: sparse.csr_array, rows: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Sum some rows by `group`, which is sorted. Returns a row for each from its first to last."""
+    members = matrix[rows]
+    first_members = np.searchsorted(group, np.arange(group[0], group[-1] + 2))
+    group_edges = members.indptr[first_members]
+    return _add_up_runs(members.data, members.indices, group_edges, matrix.shape[1])
 
 
 def read_entries(block: Block, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -274,6 +300,25 @@ class LessLowRank:
         cross = np.vdot(left, y @ self.right.T)
         low_rank_squares = np.vdot(left.T @ left, right @ right.T)
         return float(y_squares - 2 * cross + low_rank_squares)
+
+    def weighted_sums(self, weights: sparse.csr_array) -> RowSums:
+        """Return weights'A, for weights of rows × sums."""
+        shape = (weights.shape[1], self.right.shape[1])
+        present = np.unique(weights.indices)
+        by_sum = weights[:, present].T.tocsr()
+        y = self._sparse_values()
+        if y is None:
+            sums = np.zeros((len(present), shape[1]))
+            start = 0
+            for chunk in self.chunks():
+                sums += by_sum[:, start : start + len(chunk)].astype(chunk.dtype) @ chunk
+                start += len(chunk)
+            return RowSums(shape, present, sums)
+        rows = y[by_sum.indices]
+        values = rows.data * np.repeat(by_sum.data, np.diff(rows.indptr))
+        sums = _add_up_runs(values, rows.indices, rows.indptr[by_sum.indptr], shape[1])
+        sums -= (by_sum @ self.left) @ self.right
+        return RowSums(shape, present, sums)
 
     def gram_times(self, v: np.ndarray) -> np.ndarray:
         """Return A'Av."""

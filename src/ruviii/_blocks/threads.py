@@ -14,7 +14,7 @@ from threading import RLock
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads scipy's own BLAS, so that the controller finds it)
-from threadpoolctl import ThreadpoolController, threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 # Each worker holds a block and its results, so more would cost memory. BLAS gets the other cores.
 MOST_WORKERS = 4
@@ -46,15 +46,6 @@ def blas_threads(limit: int) -> Iterator[None]:
             yield
     finally:
         _turn.release()
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """For many small steps, where the idle threads of BLAS and OpenMP only fight for the cores."""
-    import sklearn.cluster  # noqa: F401  (loads its OpenMP, so that the limit reaches it)
-
-    with _turn, threadpool_limits(1):
-        yield
 
 
 def cores() -> int:

@@ -8,6 +8,7 @@ rows × columns, `means` gives (M'M)⁻¹M'Y, groups × columns, and `deviations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 
@@ -15,9 +16,7 @@ def renumber(codes: np.ndarray) -> np.ndarray:
     """Give the groups the numbers 0, 1, … in order of first appearance."""
     out = np.full(len(codes), -1, np.int64)
     member = codes >= 0
-    _, first, inverse = np.unique(codes[member], return_index=True, return_inverse=True)
-    rank_of_first_row = np.argsort(np.argsort(first))
-    out[member] = rank_of_first_row[inverse]
+    out[member], _ = pd.factorize(codes[member])
     return out
 
 
@@ -57,8 +56,8 @@ def members(codes: np.ndarray) -> list[np.ndarray]:
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """Return the first row of each group."""
-    values, first = np.unique(codes, return_index=True)
-    return first[values >= 0]
+    first = np.flatnonzero(~pd.Index(codes).duplicated() & (codes >= 0))
+    return first[np.argsort(codes[first])]
 
 
 def shuffled_ranks(codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -7,7 +7,7 @@ first, shape (k,), and eigenvectors are columns, side × k.
 """
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,7 @@ from .._blocks.threads import blas_threads
 EXACT_SIDE = 4096
 # Up to this side, finding all eigenvectors is quick enough that asking for a few gains nothing.
 FULL_SOLVER_SIDE = 500
-# Below this side the job is short, and scipy's own BLAS threads only fight numpy's for the cores.
+# Below this side the job is short, and BLAS's threads spend it waiting for each other.
 THREADED_SIDE = 1500
 # The most products of the Krylov solver. Each reads the data once, and widens the basis it holds.
 KRYLOV_PASSES = 14
@@ -41,18 +41,23 @@ LOWEST_LOGIT = -40
 TINY = np.finfo(float).tiny
 
 
+def threads_for(side: int) -> AbstractContextManager[None]:
+    """Give the decomposition of a small matrix one thread."""
+    return blas_threads(1) if side < THREADED_SIDE else nullcontext()
+
+
 def top_eigenpairs(gram: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the k largest eigenvalues of a Gram matrix, and their vectors as columns."""
     side = len(gram)
     k = min(k, side)
     values = np.empty(0)
     wants_few = k < side / 4  # for more, the solver of a subset loses its advantage
-    if side > FULL_SOLVER_SIDE and wants_few:
-        with blas_threads(1) if side < THREADED_SIDE else nullcontext():
+    with threads_for(side):
+        if side > FULL_SOLVER_SIDE and wants_few:
             largest = (side - k, side - 1)
             values, vectors = linalg.eigh(gram, subset_by_index=largest, check_finite=False)
-    if len(values) < k:  # LAPACK's subset driver can also come back short on tied eigenvalues
-        values, vectors = np.linalg.eigh(gram)
+        if len(values) < k:  # LAPACK's subset driver can also come back short on tied eigenvalues
+            values, vectors = np.linalg.eigh(gram)
     values = values[::-1][:k]
     vectors = vectors[:, ::-1][:, :k]
     return np.maximum(values, 0), np.ascontiguousarray(vectors)
@@ -178,8 +183,11 @@ def softmax(logits: np.ndarray) -> np.ndarray:
 
 
 def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """Return points × centres, as ‖p‖² − 2p·c + ‖c‖²."""
-    out = points @ (-2 * centres.T)
-    out += np.einsum("ij,ij->i", points, points)[:, None]
-    out += np.einsum("ij,ij->i", centres, centres)
-    return out
+    """Return points × centres, as ‖p‖² − 2p·c + ‖c‖².
+
+    It is stored by columns, which makes a minimum or a sum over each short row much quicker.
+    """
+    out = (-2 * centres) @ points.T
+    out += np.einsum("ij,ij->i", points, points)
+    out += np.einsum("ij,ij->i", centres, centres)[:, None]
+    return out.T

@@ -93,13 +93,18 @@ def survey(matrix: Matrix, groups: sparse.csr_array | None = None) -> Survey:
     if groups is None:
         groups = sparse.csr_array((n_rows, 0))
     prober = Prober(n_rows, n_columns)
-    tally, readings = matrix.run(Job(_tally_block, (groups,)), prober.job, label="Averaging")
+    by_group = matrix.is_better_summed_by_group(groups.shape[1])
+    in_this_pass = groups[:, :0] if by_group else groups
+    tally, readings = matrix.run(Job(_tally_block, (in_this_pass,)), prober.job, label="Averaging")
     _check_values(tally, n_rows * n_columns)
+    if by_group and tally.n_missing.any():  # only a pass counts each group's gaps
+        tally = matrix.run_one(Job(_tally_block, (groups,)), "Averaging")
+        by_group = False
 
     n_observed = groups.sum(0)[:, None]
     if tally.n_missing.any():
         n_observed = n_observed - tally.group_n_missing.full()
-    averages = tally.group_sums.full()
+    averages = matrix.sum_by_group(groups) if by_group else tally.group_sums.full()
     averages /= np.where(n_observed > 0, n_observed, np.nan)
 
     def means_of_this_pass() -> ColumnMeans:

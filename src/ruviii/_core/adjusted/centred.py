@@ -33,6 +33,13 @@ class Centred:
     mean: np.ndarray  # of the chosen genes, adjusted
     alpha: np.ndarray  # k × chosen genes
 
+    def only(self, genes: np.ndarray) -> "Centred":
+        """Return the kernels for a mask of the chosen genes."""
+        if genes.all():
+            return self
+        columns = np.flatnonzero(genes) if self.columns is None else self.columns[genes]
+        return Centred(columns, self.mean[genes], self.alpha[:, genes])
+
     def of(self, block: Block, w: np.ndarray) -> LessLowRank:
         """Return these rows of A."""
         left = np.column_stack([w, np.ones(len(w))]).astype(block.dtype)

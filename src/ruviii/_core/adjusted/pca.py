@@ -24,6 +24,7 @@ from ..groups import index_or_all
 from ..survey import column_means
 from . import quick
 from .centred import Centred, Decomposition, all_scores
+from .sketch import sketch_of, varies
 
 # Lanczos stops at a relative residual of this many roundings of the data's type, which is about as
 # low as its products allow. In double precision it stops earlier, where nobody could tell.
@@ -53,20 +54,37 @@ def principal_components(
     With `approximate`, large data gets the quick solver.
     """
     n_obs = matrix.shape[0]
-    n_genes = int(genes.sum())
     mean = adjusted_means(matrix, w, alpha)
-    exact = linalg.wants_exact(min(n_obs, n_genes), n_comps)
-    if approximate and quick.is_worthwhile(n_obs, n_genes, n_comps):
-        found = quick.solve(matrix, w, alpha[:, genes], mean[genes], genes, n_comps)
-    elif exact and n_obs < n_genes:
-        found = _exact_by_rows(matrix, w, alpha, mean, genes, n_comps)
+
+    def is_quick(genes: np.ndarray) -> bool:
+        return approximate and quick.is_worthwhile(n_obs, int(genes.sum()), n_comps)
+
+    def is_exact(genes: np.ndarray) -> bool:
+        side = min(n_obs, int(genes.sum()))
+        return linalg.wants_exact(side, n_comps) and not is_quick(genes)
+
+    used = genes.copy()
+    if not is_exact(genes):
+        # An approximation would depend on the number of genes, so constant ones are left out.
+        narrow, columns = matrix.narrowed(genes)
+        centred = Centred(columns, mean[genes], alpha[:, genes])
+        sketch = sketch_of(narrow, w, centred, quick.SKETCH_BANDS if is_quick(genes) else 1)
+        varying = varies(sketch, centred.mean, n_obs)
+        if np.count_nonzero(varying) >= n_comps:
+            used[genes] = varying
+
+    if is_quick(used):
+        found = quick.solve(narrow, w, centred.only(used[genes]), sketch[:, used[genes]], n_comps)
+    elif is_exact(used) and n_obs < used.sum():
+        found = _exact_by_rows(matrix, w, alpha, mean, used, n_comps)
     else:
-        centred = Centred(index_or_all(genes), mean[genes], alpha[:, genes])
-        solve = _exact_by_genes if exact else _lanczos
-        found = solve(matrix, w, centred, n_comps)
+        solve = _exact_by_genes if is_exact(used) else _lanczos
+        found = solve(matrix, w, Centred(index_or_all(used), mean[used], alpha[:, used]), n_comps)
+    loadings = np.zeros((int(genes.sum()), found.loadings.shape[1]))
+    loadings[used[genes]] = found.loadings
     return Components(
         scores=found.scores,
-        loadings=found.loadings,
+        loadings=loadings,
         variance=found.squares / max(n_obs - 1, 1),
         variance_ratio=found.squares / max(found.total_squares, linalg.TINY),
         mean=mean[genes],

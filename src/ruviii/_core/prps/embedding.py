@@ -9,12 +9,12 @@ The values are observations × genes, and the points are observations × axes.
 
 import numpy as np
 
-from ..._blocks import Matrix, dense
-from ..._blocks.sources import LessLowRank, column_variances
+from ..._blocks import Job, Matrix, dense, sizes
+from ..._blocks.sources import LessLowRank, column_squares
 from .. import groups, linalg
 from ..adjusted.pca import principal_components
 from ..scale import warn_of_counts
-from ..survey import survey
+from ..survey import Survey, survey
 
 # More than most studies have types, so that the last axis is noise.
 N_AXES = 40
@@ -22,12 +22,29 @@ N_AXES = 40
 MOST_GENES = 4000
 # and we take as many as is usual.
 N_VARIABLE_GENES = 2000
+# A variance below this share of a gene's mean square is rounding.
+ROUNDING = 1e-11
 # The axes come from a dense copy of so many rows. That shows any type of one cell in a few hundred.
 AXES_ROWS = 6000
 # No axis keeps less of its variance than this, so that pure noise still gives distinct points.
 LEAST_SIGNAL = 0.01
 # k-means breaks ties on the last bits, which differ between dense, sparse and chunked input.
 DECIMALS = 3
+
+
+def _spread(matrix: Matrix, first_pass: Survey) -> np.ndarray:
+    """Return each gene's sum of squares about its mean: exactly 0 for an empty or constant one."""
+    squares = matrix.run_one(Job(column_squares), "Averaging")
+    n_observed = matrix.shape[0] - first_pass.n_missing
+    about_mean = squares - n_observed * first_pass.mean**2
+    return np.where(about_mean > ROUNDING * squares, about_mean, 0)
+
+
+def _variable_genes(spread: np.ndarray) -> np.ndarray:
+    """Return the columns to match on. Constant ones are not among them, and are not counted."""
+    n_varying = np.count_nonzero(spread)
+    n_wanted = N_VARIABLE_GENES if n_varying > MOST_GENES else max(n_varying, 1)
+    return np.sort(np.argsort(-spread, kind="stable")[:n_wanted])
 
 
 def quick_points(
@@ -43,16 +60,16 @@ def quick_points(
     membership = groups.indicator(batch)
     first_pass = survey(Matrix(values), membership)
     means = np.where(np.isnan(first_pass.averages), first_pass.mean, first_pass.averages)
-    if values.shape[1] > MOST_GENES:
-        by_variance = np.argsort(-column_variances(values), kind="stable")
-        variable = np.sort(by_variance[:N_VARIABLE_GENES])
+    variable = _variable_genes(_spread(Matrix(values), first_pass))
+    if len(variable) < values.shape[1]:
         values = values[:, variable]
         means = means[:, variable]
     means = means.astype(values.dtype)
 
     some = groups.sample_rows(len(rows), AXES_ROWS, rng)
     within_batches = dense(values[some])
-    within_batches -= means[batch[some]]
+    for part in sizes.spans(len(some), values.shape[1], sizes.CAST_ENTRIES):
+        within_batches[part] -= means[batch[some[part]]]
     if not first_pass.complete:
         within_batches = np.nan_to_num(within_batches)
     n_axes = max(1, min(N_AXES, values.shape[1], len(some) - len(means)))
@@ -72,7 +89,8 @@ def exact_points(
     first_pass = survey(matrix, membership)
     warn_of_counts(first_pass.probes)
     offsets = np.nan_to_num(first_pass.averages - first_pass.mean)
-    n_axes = max(1, min(N_AXES, int(genes.sum()), len(batch) - len(offsets)))
+    n_varying = np.count_nonzero(_spread(matrix, first_pass)[genes])
+    n_axes = max(1, min(N_AXES, int(n_varying), len(batch) - len(offsets)))
     in_batch = membership.astype(np.float32).toarray()
     pcs = principal_components(matrix, in_batch, offsets, genes, n_axes)
     points = pcs.scores + (offsets[:, genes] @ pcs.loadings)[batch]

@@ -12,7 +12,7 @@ import zlib
 import numpy as np
 
 from ..._blocks import Matrix
-from ..._blocks.threads import one_thread
+from ..._blocks.threads import blas_threads
 from ..._messages import Argument, Cure, warn
 from .. import groups
 from ..labels import Labels
@@ -62,7 +62,7 @@ def find_biology(
     for part in groups.members(groups.renumber(condition[rows])):
         levels = groups.renumber(batch[rows[part]])
         if pool:
-            with one_thread():
+            with blas_threads(1):  # in many small steps, more threads only wait for each other
                 codes = states.match(points[part], levels, rng)
         else:
             codes = joint_groups.match(points[part], levels, min_size, rng)

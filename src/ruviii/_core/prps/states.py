@@ -14,7 +14,7 @@ import numpy as np
 import scipy  # its subpackages load on first use
 
 from .. import groups, linalg
-from .neighbourhoods import k_means
+from .neighbourhoods import rough_centres
 
 # The cells of a state. Smaller states part close types, and larger ones give steadier shifts.
 STATE_SIZE = 40
@@ -101,7 +101,7 @@ class Strata:
     scatter: np.ndarray  # axes × axes: the covariance of points about their stratum
 
     @classmethod
-    def of(cls, points: np.ndarray, weights: np.ndarray, batches: list[np.ndarray]) -> "Strata":
+    def of(cls, points: np.ndarray, weights: np.ndarray, batches: list[slice]) -> "Strata":
         """Summarise points from their weights in each state, and the rows of each batch."""
         counts = np.array([weights[rows].sum(0) for rows in batches], float) + EMPTY
         means = np.array([weights[rows].T @ points[rows] for rows in batches]) / counts[..., None]
@@ -163,8 +163,7 @@ def _discounting(strata: Strata, moves: Moves, n_points: int) -> np.ndarray:
 def _cluster(points: np.ndarray, n_states: int, rng: np.random.Generator) -> np.ndarray:
     """Return points × clusters of squared distances."""
     some = points[groups.sample_rows(len(points), K_MEANS_ROWS, rng)]
-    centres = groups.means(some, k_means(some, n_states, rng, most_steps=K_MEANS_STEPS))
-    return linalg.squared_distances(points, centres.astype(points.dtype))
+    return linalg.squared_distances(points, rough_centres(some, n_states, rng, K_MEANS_STEPS))
 
 
 def _alike_already(points: np.ndarray, states: np.ndarray, batch: np.ndarray) -> bool:
@@ -191,7 +190,15 @@ def _n_states(n_points: int, n_batches: int) -> int:
 
 def match(points: np.ndarray, batch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return each point's state. A stratum that doesn't belong with its state becomes a new one."""
-    batches = groups.members(batch)
+    by_batch = np.argsort(batch, kind="stable")
+    states = np.empty(len(batch), np.int64)
+    states[by_batch] = _match_sorted(points[by_batch], batch[by_batch], rng)
+    return groups.renumber(states)
+
+
+def _match_sorted(points: np.ndarray, batch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Match points that are in order of batch, so that no round has to copy a batch's rows."""
+    batches = [slice(rows[0], rows[-1] + 1) for rows in groups.members(batch)]
     most = _n_states(len(points), len(batches))
     states = groups.renumber(_cluster(points, most, rng).argmin(1))
     # Shifting batches that agree would sort their points by batch, and so invent a difference.
