@@ -268,6 +268,41 @@ def test_the_inputs_compression_is_kept(counts, compression):
         assert file["layers/ruviii"].compression == compression
 
 
+@pytest.mark.usefixtures("no_report")
+def test_the_flags_of_a_test_reach_it(counts):
+    adata = cells(400, n_genes=60)
+    adata.layers["umi"] = adata.X.expm1().rint()
+    adata.obs["donor"] = [f"d{number % 12}" for number in range(400)]
+    adata.obs["dose"] = np.arange(400) % 3
+    adata.obs["arm"] = np.array(["a", "b"])[np.arange(400) % 12 // 6]
+    adata.write_h5ad("cells.h5ad")
+    line = (
+        "cells cells.h5ad --batch batch --cell-type type --n-comps 3 -o result --compare dose "
+        "--sample donor --counts umi --min-cells 5 --n-hidden 0 --interaction arm --joint "
+        "--contrasts dosed 0=-1 1=1/2 2=0.5 --contrasts more 1=-1 2=1"
+    )
+    assert main(line.split()) == 0
+    expected = ruv.tl.compare(
+        ad.read_h5ad("result/adjusted.h5ad"),
+        "dose",
+        sample="donor",
+        counts="umi",
+        min_cells=5,
+        n_hidden=0,
+        interaction="arm",
+        joint=True,
+        contrasts={"dosed": {0: -1, 1: 0.5, 2: 0.5}, "more": {1: -1, 2: 1}},
+    )
+    assert expected["F"].notna().any()
+    assert_allclose(pd.read_csv("result/compare.tsv", sep="\t")["F"], expected["F"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("words", ["a=-1 b=1", "name a", "name a=x", "name a=1 a=-1", "name"])
+def test_a_contrast_needs_a_name_and_weights(words):
+    with pytest.raises(SystemExit, match="2"):
+        main(f"{BULK} --compare group --contrasts {words}".split())
+
+
 def test_help_has_an_example_and_loads_no_library():
     result = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "ruviii", "bulk", "--help"],

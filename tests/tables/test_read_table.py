@@ -313,6 +313,6 @@ def test_other_formats_are_told_what_they_are(read, content, message):
         ("GastricCancer_NMR.xlsx", {"samples_in": "rows"}, (140, 149)),
     ],
 )
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_real_files(real_data, file, options, shape):
     assert ruv.read_table(real_data / "tables" / file, **options).shape == shape

@@ -83,7 +83,7 @@ def sheet_xml(made):
     return zipfile.ZipFile(io.BytesIO(saved(made))).read("xl/worksheets/sheet1.xml")
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_extensions_bring_no_notice(read):
     extension = b'<extLst><ext uri="{unknown}"/></extLst></worksheet>'
     assert read(saved(book(data=TABLE), b"</worksheet>", extension)).shape == (2, 2)

@@ -1,8 +1,16 @@
 """The command's flags, which take the names of the functions' arguments."""
 
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace, RawDescriptionHelpFormatter
+from argparse import (
+    Action,
+    ArgumentError,
+    ArgumentParser,
+    BooleanOptionalAction,
+    Namespace,
+    RawDescriptionHelpFormatter,
+)
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +19,28 @@ from .. import __version__
 
 def number_or_rule(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
+
+
+class _AddContrast(Action):
+    """Turns ``dosed none=-1 high=1`` into ``{"dosed": {"none": -1.0, "high": 1.0}}``."""
+
+    def __call__(
+        self, parser: ArgumentParser, namespace: Namespace, words: Any, flag: str | None = None
+    ) -> None:
+        name, *terms = words
+        weights = {}
+        for term in terms:
+            level, _, weight = term.rpartition("=")
+            try:
+                weights[level] = float(Fraction(weight))  # thirds are typed as 1/3
+            except (ValueError, ZeroDivisionError):
+                raise ArgumentError(self, f"{term!r} is not LEVEL=WEIGHT") from None
+        contrasts = getattr(namespace, self.dest) or {}
+        if "=" in name or "" in weights or not terms:
+            raise ArgumentError(self, "give a name, and then LEVEL=WEIGHT for each level")
+        if name in contrasts or len(weights) < len(terms):
+            raise ArgumentError(self, f"{name!r}, or one of its levels, is given twice")
+        setattr(namespace, self.dest, contrasts | {name: weights})
 
 
 def _columns(text: str) -> dict[str, Any]:
@@ -77,6 +107,20 @@ TESTING: dict[str, dict[str, Any]] = {
     "groupby": {"metavar": "COLUMN", "help": "groups, such as cell types, to test separately"},
     "covariates": _columns("further terms of the model"),
     "baseline": {"metavar": "LEVEL", "help": "the level that effects are measured from"},
+    "interaction": {
+        "metavar": "COLUMN",
+        "help": "test whether the effect differs between its levels",
+    },
+    "contrasts": {
+        "nargs": "+",
+        "action": _AddContrast,
+        "metavar": ("NAME", "LEVEL=WEIGHT"),
+        "help": "such as: dosed none=-1 low=0.5 high=0.5; repeat the flag for more",
+    },
+    "joint": {"action": "store_true", "default": None, "help": "one F test of all the contrasts"},
+    "min_cells": {"type": int, "help": "the fewest cells of a specimen in a group (default: 10)"},
+    "n_hidden": {"type": int, "help": "the most hidden factors to learn from counts"},
+    "counts": {"metavar": "LAYER", "help": "the layer of raw counts, in an h5ad or zarr input"},
 }
 
 

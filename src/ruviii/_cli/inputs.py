@@ -40,7 +40,8 @@ def opened(arguments: Namespace) -> Iterator[tuple[ad.AnnData, Any]]:
     if len(arguments.input) > 1:
         raise InputError(f"{path} is AnnData, and must be the only input.", Cure("Join the files."))
     streamed = arguments.command == "cells"
-    with stores.opened(path, arguments.layer, streamed) as (adata, store):
+    counts = None if arguments.compare is None else arguments.counts or "counts"
+    with stores.opened(path, arguments.layer, counts, streamed) as (adata, store):
         for flag in given(arguments, READING):
             raise InputError(Fact(Argument(flag), f" is for tables. {path} has its annotations."))
         print(Table(np.empty(0), adata.obs, adata.var).summary(), flush=True)

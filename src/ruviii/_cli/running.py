@@ -53,8 +53,11 @@ def _check_test(arguments: Namespace, adata: ad.AnnData) -> None:
             Fact("Cells are not independent, so ", Argument("compare"), " needs their donors."),
             Cure("Give their column as ", Argument("sample"), "."),
         )
+    if arguments.counts is not None and arguments.counts not in adata.layers:
+        raise InputError(Fact(Argument("counts"), f": there is no layer {arguments.counts!r}."))
     known = {*adata.obs.columns, *adata.obsm}
-    for flag, names in given(arguments, ["compare", "sample", "groupby", "covariates"]).items():
+    naming_columns = ["compare", "sample", "groupby", "covariates", "interaction"]
+    for flag, names in given(arguments, naming_columns).items():
         unknown = [name for name in np.ravel(names) if name not in known]
         if unknown:
             choices = examples(adata.obs.columns, 12) or "none"

@@ -59,8 +59,10 @@ def _blaming(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def opened(path: Path, layer: str | None, streamed: bool) -> Iterator[tuple[ad.AnnData, Any]]:
-    """Yield an object that holds the one matrix that is needed, and the open store."""
+def opened(
+    path: Path, layer: str | None, counts: str | None, streamed: bool
+) -> Iterator[tuple[ad.AnnData, Any]]:
+    """Yield an object with the values, and the layer `counts` if it exists, and the open store."""
     if not path.exists():
         raise InputError(f"{path}: there is no such file.")
     with ExitStack() as stack:
@@ -86,6 +88,8 @@ def opened(path: Path, layer: str | None, streamed: bool) -> Iterator[tuple[ad.A
                 adata.X = _matrix(store["X"], streamed)
             else:
                 adata.layers[layer] = _matrix(store["layers"][layer], streamed)
+            if counts in layers and counts != layer:
+                adata.layers[counts] = _matrix(store["layers"][counts], streamed)
         yield adata, store
 
 

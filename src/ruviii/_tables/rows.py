@@ -39,10 +39,16 @@ def _could_be_names(column: int, values: Values) -> bool:
     return bool((np.diff(numbers) > 0).all() or (numbers == numbers.round()).all())
 
 
+def _is_blank(column: int, values: Values) -> bool:
+    if column == 0:  # where even "NA" is a name
+        return not any(values.labels(0))
+    return values.is_empty(column)
+
+
 def index_column(values: Values, taken: set[int]) -> int | None:
     """Return the column that best names the rows. It is unique in the whole file, if any is."""
     header = values.grid.header
-    filled = [j for j in range(len(header)) if j not in taken and not values.is_empty(j)]
+    filled = [j for j in range(len(header)) if j not in taken and not _is_blank(j, values)]
     if not filled:
         return None
     first = filled[0]
@@ -161,5 +167,8 @@ def feature_names(names: list[str], where: object) -> list[str]:
         # A few may be notes or sums. Many are unidentified compounds.
         tell = warn if n_unnamed < FEWEST_SUMMED else note
         example = unique[names.index("")]
-        tell(f"{where}: {n_unnamed:,} rows have no name, and get such as {example!r}.", GIVE_INDEX)
+        tell(
+            f"{where}: features without a name get one such as {example!r} ({n_unnamed:,} in all).",
+            GIVE_INDEX,
+        )
     return unique
