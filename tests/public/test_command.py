@@ -217,6 +217,7 @@ def test_it_says_what_it_read_and_drops_flagged_rows(given, tmp_path, capsys):
         "Columns set aside: 'Reverse', 'Potential contaminant'",
         "Rows set aside: 'P2', 'P3', 'CON__P4'",
     ]
+    assert "P3" in given("p.csv --controls contaminant")["adata"].var_names
 
 
 def test_the_controls_of_reading_are_flags(given, tmp_path, capsys):

@@ -25,6 +25,7 @@ ANNOTATIONS = {
     "fractions": COUNTS[0] + 0.25,
     "signs": COUNTS[0] - 1000,
     "sum": COUNTS.sum(axis=0),
+    "largest": COUNTS.max(axis=0),
     "some text": ["X", *COUNTS[0, 1:]],
 }
 
@@ -68,6 +69,20 @@ def test_plain_samples_bring_no_warning(read, table):
     adata = read(known | table)
     assert_equal(adata.X, list(table.values()))
     assert list(adata.var) == ["Length", "padj"]
+
+
+def test_an_annotation_that_mixes_numbers_and_text_is_text(read):
+    loci = ["X", *(NOISE[1:] % 22)]
+    adata = read({"gene": GENES, "locus": loci} | each())
+    assert list(adata.var["locus"]) == list(map(str, loci))
+
+
+def test_the_mean_of_the_samples_is_no_sample(read):
+    values = COUNTS + 0.25
+    with pytest.warns(ruv.RuvWarning, match="'all' is unlike.*not kept"):
+        assert_equal(
+            read({"gene": GENES, "all": values.mean(axis=0)} | each("{}", values)).X, values
+        )
 
 
 def test_a_sample_named_like_an_annotation_is_named(read):
@@ -158,6 +173,8 @@ def test_the_names_are_unique_in_the_whole_file(read):
     ids = [f"E{number}" for number in range(1000)]
     table = {"symbol": symbols, "ensembl_id": ids, "a": range(1000)}
     assert list(read(table).var_names) == ids
+    assert list(read(table | {"symbol": ["", *ids[1:]]}).var_names) == ids
+    assert list(read("gene,a\nNA,1\nnan,2\n").var_names) == ["NA", "nan"]
     with pytest.warns(ruv.RuvWarning, match="'S3' occur more than once"):
         adata = read(table, index="symbol")
     assert list(adata.var_names[:4]) == ["S0", "S3", "S2", "S3-1"]

@@ -158,3 +158,19 @@ def test_other_folders(tmp_path, files, message):
         (tmp_path / name).write_text(text)
     with pytest.raises(ruv.InputError, match=message):
         ruv.read_table(tmp_path)
+
+
+def test_thousands_in_a_later_file_are_not_taken_for_decimals(tmp_path):
+    write(tmp_path, "{}.txt", [*["a\t5\nb\t900\n"] * 3, "a\t5\nb\t1.200\n"])
+    with pytest.warns(ruv.RuvWarning, match=r"s\.10\.txt: '1.200' was read with decimals"):
+        ruv.read_table(tmp_path)
+
+
+def test_other_tables_in_the_folder(tmp_path):
+    write(tmp_path, "{}.txt", map(htseq, COUNTS))
+    write(tmp_path, "old/{}_v1.txt", map(htseq, COUNTS + 1))
+    assert_equal(ruv.read_table(tmp_path).X, COUNTS)
+    write(tmp_path, "{}/quant.sf", map(salmon, COUNTS + 2))
+    write(tmp_path, "{}/abundance.tsv", map(kallisto, COUNTS))
+    with pytest.warns(ruv.RuvWarning, match="'quant.sf' was read, not 'abundance.tsv'"):
+        assert_equal(ruv.read_table(tmp_path).X, COUNTS + 2)

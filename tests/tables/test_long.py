@@ -16,7 +16,7 @@ LONG["Q.Value"] = np.linspace(0, 0.01, 12)
 
 
 def test_it_is_pivoted_and_its_annotations_are_sorted_out(read):
-    repeated = pd.concat([LONG.drop(5), LONG[:2], LONG[:1].assign(Quantity=np.nan)])
+    repeated = pd.concat([LONG[:1].assign(Quantity=np.nan), LONG.drop(5), LONG[:2]])
     adata = read(repeated.to_csv(index=False), long=COLUMNS)
     expected = WIDE.copy()
     expected.iloc[1, 1] = np.nan

@@ -269,6 +269,15 @@ def test_a_decimal_mark_in_a_row_that_no_sample_meets(read):
     assert_equal(read(text).X[0, :3], [5, 2.5, 5])
 
 
+def test_a_large_table_is_read_in_parts_and_judged_from_samples(read, monkeypatch):
+    monkeypatch.setattr("ruviii._tables.values.PART_ENTRIES", 300)
+    monkeypatch.setattr("ruviii._tables.values.WHOLLY_SEEN_CELLS", 0)
+    text = "gene\ta\n" + "".join(f"g{row}\t{row}\n" for row in range(1000))
+    assert_equal(read(text).X, [np.arange(1000)])
+    with pytest.warns(ruv.RuvWarning, match="'1.001' was read with decimals"):
+        read(text.replace("g1\t1\n", "g1\t1.001\n"))
+
+
 def test_annotations_of_framed_formats(read):
     gct = read(GCT.replace("na\t1\t2", "na\t-666\t2").replace("\ty\t", "\t-666\t"))
     assert_equal(gct.obs["dose"].to_numpy(), [np.nan, 2])

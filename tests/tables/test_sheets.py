@@ -59,6 +59,8 @@ def test_the_published_pasilla_files(real_data):
         (["s10", "s20"], ["s1", "s2"], "match no single sample"),
         (["11", "12"], ["1", "2"], "match no single sample"),
         (["a1", "a2", "b1"], ["a1", "a2", "b7"], "'b7' .nearest: 'b1'"),
+        (["a_x", "b_y"], ["a", "b"], "2 of 2 names"),
+        (["x/a.bam", "y/a.bam", "b"], ["a", "b"], "match no single sample"),
         (["a1", "a1", "b1"], ["a1", "b1"], "several samples are named 'a1'"),
     ],
 )
@@ -120,3 +122,17 @@ def test_merged_cells_that_were_saved_as_text_are_named(read):
     sheet = {"sample": ["a", "b", "c", "d"], "batch": ["x", "", "y", ""]}
     with pytest.warns(ruv.RuvWarning, match="'batch' has empty cells under each label"):
         read(table(names="abcd"), sheet)
+
+
+def test_run_numbers_are_not_matched_to_the_numbers_of_features(read):
+    peaks = {"id": range(1, 31)} | {name: [i] * 30 for i, name in enumerate(NAMES)}
+    sheet = {"sample": [*NAMES, "s3", "s4"], "order": [1, 2, 3, 4, 5]}
+    with pytest.warns(ruv.RuvWarning, match="the rows 's3', 's4' are not in"):
+        assert list(read(peaks, sheet).obs_names) == NAMES
+
+
+def test_exact_names_go_before_those_that_match_in_part(read, caplog):
+    sheet = {"sample": ["a", "b", "c"], "file": ["a_x", "b_x", "c_x"]}
+    with pytest.warns(ruv.RuvWarning):
+        adata = read("gene,a_x,b_x,Length\ng,1,2,3\n", sheet)
+    assert list(adata.obs_names) == ["a_x", "b_x"]

@@ -1,5 +1,6 @@
 """Workbooks are read as their user sees them."""
 
+import datetime
 import io
 import zipfile
 
@@ -77,6 +78,15 @@ def test_a_formula_needs_its_stored_value(read):
         with pytest.raises(ruv.InputError, match=r"line 4: the formula in cell C4 .* no stored"):
             read(saved(made, empty, stored))
     assert read(saved(made, empty, b"<v>8</v>")).X[1, 2] == 8
+    empty_text = saved(made, b'<c r="C4">', b'<c r="C4" t="str">')  # as =IF(A1, 1, "") may give
+    assert_equal(read(empty_text).X[1], [2.125, 4, float("nan")])
+
+
+def test_dates_flags_and_gaps(read):
+    day = datetime.datetime(2024, 3, 1)
+    rows = [["name", "note", "day", "qc"], ["a", None, day, True], ["b", "x", day, False]]
+    obs = read("gene,a,b\nx,1,2\n", saved(book(runs=rows))).obs
+    assert obs[["day", "qc"]].to_dict("list") == {"day": ["2024-03-01"] * 2, "qc": [True, False]}
 
 
 def sheet_xml(made):

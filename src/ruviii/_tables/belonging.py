@@ -197,9 +197,12 @@ def _judge_by_pattern(
     outsiders = sorted(set(candidates) - set(pattern.members))
     is_settled = pattern.is_strict and len(pattern.members) >= len(outsiders)
     for column in outsiders:
-        if values.has_text(column) or likeness.is_unlike(column) or likeness.is_derived(column):
-            left = verdict.left_with_note if is_settled else verdict.left_in_doubt
-            left.append(column)
-        else:
+        has_text = values.has_text(column)
+        is_unlike = likeness.is_unlike(column) or likeness.is_derived(column)
+        if not has_text and not is_unlike:
             verdict.chosen.append(column)
             verdict.kept_in_doubt.append(column)
+        elif is_settled or (has_text and is_unlike):
+            verdict.left_with_note.append(column)
+        else:
+            verdict.left_in_doubt.append(column)
