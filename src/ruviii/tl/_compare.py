@@ -14,6 +14,7 @@ from .._adata.factors import read_arms, read_contrasts, read_factor
 from .._adata.roles import read_roles
 from .._adata.specimens import are_cells
 from .._adata.stored import reading
+from .._blocks.threads import map_on_threads
 from .._core.labels import Labels
 from .._core.testing.libraries import Libraries, Request, Tested, compare_libraries
 from .._core.testing.procedure import MOST_HIDDEN_FACTORS
@@ -158,10 +159,12 @@ def compare(
         weigh_by_size=cells or groupby is not None,
         most_hidden=n_hidden if learns_factors else 0,
     )
-    outcomes = [
-        _test_group(name, request, libraries.take(np.flatnonzero(group == code)), min_cells * cells)
+    least_size = min_cells if cells else 0
+    each_group = (
+        (name, request, libraries.take(np.flatnonzero(group == code)), least_size)
         for code, name in enumerate(kinds.names)
-    ]
+    )
+    outcomes = list(map_on_threads(_test_group, each_group, alone=groupby is None))
     _tell_what_was_left_out(outcomes, observations.specimen_names, min_cells)
 
     tables = []

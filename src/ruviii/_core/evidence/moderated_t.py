@@ -65,7 +65,8 @@ def variance_prior(
     trend = basis @ np.linalg.lstsq(basis[free], logs, rcond=None)[0]
 
     scatter = ((logs - trend[free]) ** 2).sum() / (len(logs) - basis.shape[1])
-    beyond_sampling = scatter - scipy.special.polygamma(1, half_freedom).mean()
+    distinct, n_genes = np.unique(half_freedom, return_counts=True)  # the trigamma is slow
+    beyond_sampling = scatter - np.average(scipy.special.polygamma(1, distinct), weights=n_genes)
     if beyond_sampling <= 1e-12:  # the genes have one variance, as far as can be told
         has_trend = basis.shape[1] > 1
         return np.inf, np.exp(trend) if has_trend else float(variances.mean())

@@ -140,11 +140,12 @@ def run(
     plain = regress(table.values, precision, terms, contrasts)
     plain_moderated = variances.moderate(plain, table.means, cautious)
     full = plain
+    moderated = plain_moderated
     if directions.size or scores.size:
         full_terms = replace(with_fitted, tested=np.hstack([terms.tested, scores]))
         with_loadings = scipy.linalg.block_diag(contrasts, np.eye(scores.shape[1]))
         full = regress(table.values, precision, full_terms, with_loadings)
-    moderated = variances.moderate(full, table.means, cautious)
+        moderated = variances.moderate(full, table.means, cautious)
     lean = hidden.lean_of_factors(full, moderated.variances, len(contrasts))
     if lean is hidden.Lean.APART:
         full = plain
