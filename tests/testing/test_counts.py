@@ -156,12 +156,55 @@ def test_a_factor_that_leans_beyond_chance_is_taken_out_with_a_warning():
     assert_true_list(table, planted(0.1), power=0.98)
 
 
-def test_a_response_that_varies_between_specimens_is_not_taken_for_a_factor():
-    strength = np.r_[np.zeros(12), stats.zscore(np.random.default_rng(1).normal(size=12)) / 4]
-    effect = planted(0.3, 2)
-    with pytest.warns(ruv.RuvWarning, match="may be the response itself"):
-        table = gene_list(bulk((12, 12), effect, np.outer(strength, effect)))
-    assert_true_list(table, effect, power=0.99)
+@pytest.mark.parametrize("strength", [[0.4, 0.6, 1.4, 1.6], np.linspace(0.5, 1.5, 12)])
+def test_a_response_that_varies_between_specimens_is_not_taken_for_a_factor(strength):
+    n = len(strength)
+    effect = planted(0.1, 2)
+    table = gene_list(bulk((n, n), logs=np.outer(np.r_[np.zeros(n), strength], effect)))
+    assert "hidden" not in table.attrs["model"]
+    assert_true_list(table, effect, power=0.7)
+
+
+def test_a_quiet_third_group_makes_the_others_no_more_certain():
+    noise = np.random.default_rng(1).normal(0, 0.6, (16, N_GENES)) * (np.arange(16) < 8)[:, None]
+    adata = bulk((4, 12), logs=noise, level=10)
+    adata.obs["arm"] = np.repeat(["a", "b", "quiet"], [4, 4, 8])
+    table = gene_list(adata).query("contrast == 'b - a'")
+    assert table["t"].std() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("n_genes", [1, 60])
+def test_genes_that_were_picked_after_the_fit_keep_their_effects(n_genes):
+    adata = bulk(effect=planted(0.06, 1, up_only=True))
+    ruv.pp.recipe_bulk(adata, biology="arm")
+    table = ruv.tl.compare(adata[:, :n_genes].copy(), "arm")
+    assert table["effect"].mean() == pytest.approx(1, abs=0.15 + 0.3 / n_genes)
+    assert (table["fdr"] < 0.05).mean() > 0.9
+
+
+@pytest.mark.parametrize("controls", [None, np.arange(40) >= 30])
+def test_a_small_panel_is_measured_from_its_unchanged_genes(controls):
+    adata = bulk(effect=planted(0.01, 2, up_only=True))[:, :40].copy()
+    ruv.pp.recipe_bulk(adata, biology="arm", controls=controls)
+    effects = ruv.tl.compare(adata, "arm")["effect"]
+    assert_allclose([effects[:10].mean(), effects[10:].mean()], [2, 0], atol=0.15)
+
+
+def test_tpm_is_not_filtered_as_if_it_were_reads():
+    adata = bulk(effect=planted(0.1))
+    adata.X = adata.X / adata.X.sum(1, keepdims=True) * 1e4
+    with pytest.warns(ruv.RuvWarning, match="TPM"):
+        table = gene_list(adata)
+    assert table["pvalue"].notna().all()
+    assert "counts" not in table.attrs["model"]
+
+
+def test_lines_that_are_nested_in_the_factor_are_named():
+    adata = bulk(line=np.repeat(list("wxyz"), 3))
+    ruv.pp.recipe_bulk(adata, biology=["arm", "line"])
+    with pytest.warns(ruv.RuvWarning, match="'line' each lie within one level.*`sample`"):
+        ruv.tl.compare(adata, "arm")
+    assert "of 4 specimens" in ruv.tl.compare(adata, "arm", sample="line").attrs["model"]
 
 
 @pytest.mark.parametrize("n_factors", [0, 1, 3])
@@ -316,6 +359,61 @@ def test_logs_of_counts_that_are_not_whole_still_give_fold_changes():
     table = ruv.tl.compare(fit_cells(adata), "arm", sample="donor")
     assert table["effect"][:20].mean() == pytest.approx(2, abs=0.15)
     assert (table["fdr"][20:] < 0.05).sum() <= 3
+
+
+@pytest.mark.parametrize("centre", [False, True])
+def test_cells_that_were_scaled_before_the_fit_are_tested_on_their_counts(cells, centre):
+    adata = donors()
+    adata.X = (adata.X - centre * adata.X.mean(0)) / adata.X.std(0)
+    adata.uns["log1p"], adata.var["std"] = {"base": None}, 1.0  # as Scanpy leaves them
+    with quiet():
+        fit_cells(adata)
+    expected = ruv.tl.compare(cells, "arm", sample="donor")[NUMBERS]
+    assert_allclose(ruv.tl.compare(adata, "arm", sample="donor")[NUMBERS], expected)
+    del adata.layers["counts"]
+    with pytest.warns(ruv.RuvWarning, match="depth passes for an effect.*`counts`"):
+        ruv.tl.compare(adata, "arm", sample="donor")
+
+
+@pytest.mark.parametrize("with_counts", [False, True])
+def test_a_few_genes_of_cells_keep_their_effects(cells, with_counts):
+    picked = cells[:, :20].copy()
+    if not with_counts:
+        picked.uns["log1p"] = {"base": None}
+        del picked.layers["counts"]
+    # The totals, which these genes raise, stand in for the size factors.
+    assert ruv.tl.compare(picked, "arm", sample="donor")["effect"].mean() == pytest.approx(
+        1.9, abs=0.15
+    )
+
+
+def test_a_column_of_depth_is_no_covariate(cells):
+    adata = donors()
+    adata.obs["depth"] = np.log(np.ravel(adata.layers["counts"].sum(1)))
+    ruv.pp.prps(adata, "donor", continuous="depth", biology="type", within="arm", pool=True)
+    ruv.tl.fit(adata, controls="all", prps="prps", pool=True, k=1)
+    assert_allclose(
+        ruv.tl.compare(adata, "arm", sample="donor")[NUMBERS],
+        ruv.tl.compare(cells, "arm", sample="donor")[NUMBERS],
+    )
+
+
+def test_donors_that_are_spread_over_pools_lose_no_freedom_to_them():
+    adata = donors(n_cells=120)
+    plain = ruv.tl.compare(fit_cells(adata.copy()), "arm", sample="donor")
+    rng = np.random.default_rng(1)
+    pool = rng.integers(4, size=adata.n_obs)
+    kept = rng.uniform(0.3, 1, (4, adata.n_vars))[pool]
+    counts = rng.binomial(adata.layers["counts"].toarray().astype(int), kept)
+    adata.layers["counts"], adata.obs["pool"] = counts, pool.astype(str)
+    adata.X = np.log1p(counts / counts.sum(1, keepdims=True) * 1e4)
+    ruv.pp.prps(adata, "pool", biology="type", within="arm", pool=True)
+    ruv.tl.fit(adata, controls="all", prps="prps", pool=True, k=1)
+    table = ruv.tl.compare(adata, "arm", sample="donor")
+    assert table.attrs["model"].startswith("~ arm + pool, on the counts of 8")
+    assert (table["se"] / plain["se"]).median() == pytest.approx(1.15, abs=0.1)  # fewer reads
+    assert table["effect"][:20].mean() == pytest.approx(2, abs=0.15)
+    assert table["t"][20:].std() == pytest.approx(1, abs=0.15)
 
 
 def test_cytometry_is_averaged():

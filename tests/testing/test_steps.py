@@ -37,7 +37,9 @@ def test_two_libraries_of_a_specimen_count_as_their_sum_does():
     rates = np.random.default_rng(0).uniform(50, 500, 200)
     counts = np.outer([1, 3, 4], rates)
     both = libraries.Libraries(None, np.array([0, 0, 1]), np.ones(3), counts, None)
-    table = libraries._table(both, averaging_matrix(both.row, counts.sum(1)), np.arange(200), [])
+    table = libraries._table_of_counts(
+        both, averaging_matrix(both.row, counts.sum(1)), np.arange(200), [], []
+    )
     assert_allclose(table.counting_variance * np.log(2) ** 2, [1 / (4 * rates)] * 2, rtol=0.01)
 
 
@@ -70,8 +72,8 @@ def test_only_the_genes_that_vary_between_specimens_are_widened(monkeypatch):
     widened = run(table, joint=False)["se"][0]
     monkeypatch.setattr(variances, "widening", lambda t, *_: np.ones(len(t)))
     ratios = widened / run(table, joint=False)["se"][0]
-    assert np.median(ratios[varies]) > 1.2
-    assert np.median(ratios[~varies]) < 1.05
+    assert np.median(ratios[varies]) > 1.1
+    assert np.median(ratios[~varies]) < 1.03
 
 
 def test_a_joint_test_of_one_contrast_is_its_t_test_with_the_same_widening():

@@ -5,23 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 from anndata import AnnData
 
-from .._blocks import Matrix, require_memory
+from .._blocks import require_memory
 from .._core import groups
 from .._core.labels import Labels, crossed, crossed_with_gaps
 from .._core.testing import sums
 from .._core.testing.annotations import Annotations, Covariate, averaging_matrix, rows_of_the_test
 from .._core.testing.fitted_factors import FittedFactors
 from .._core.testing.libraries import Libraries
-from .._messages import Argument, Cure, Fact, InputError, examples
+from .._messages import Argument, Cure, Fact, InputError, examples, warn
 from .arguments.labels import column_of
 from .arguments.plain import Columns
 from .arguments.terms import read_covariates
 from .arguments.values import read_column
-from .counts import GIVE_RAW_COUNTS, Counts
+from .counts import GIVE_RAW_COUNTS, Counts, is_bulk_recipe
 from .factors import Factor
+from .measurements import Measurements, is_depth, known_depths
 from .roles import Roles
 from .specimens import covariates_of_the_fit, read_specimens
-from .stored.chosen_controls import candidates_of, controls_params
+from .stored.chosen_controls import candidates_of
 from .stored.reading import StoredFit
 
 # No study follows each of its donors over more time points than this.
@@ -46,6 +47,7 @@ def read_observations(
     factor: Factor,
     arms: Labels,
     kinds: Labels,
+    read: Measurements,
     *,
     sample: Columns,
     covariates: Columns,
@@ -56,7 +58,11 @@ def read_observations(
     specimen, named_by = read_specimens(adata, sample, fit, roles, factor, cells)
     given = read_covariates(adata, covariates)
     terms = [Covariate(name, values, "given") for name, values in given.items()]
-    for one in covariates_of_the_fit(adata, fit, roles, cells):
+    for one in covariates_of_the_fit(adata, roles, cells):
+        # Depth is an offset. As a covariate it would take the effect where the arms differ in it.
+        is_library_size = is_bulk_recipe(fit) and one.name == f"{fit.key}_log2_library_size"
+        if is_library_size or (not one.is_grouping and is_depth(one.values[:, 0], read)):
+            continue
         # A factor that the fit removed as a batch stays a term, so that the test is refused.
         is_removed_factor = one.name == factor.name and one.name in roles.unwanted
         if is_removed_factor or one.name not in {*given, *named_by, *in_the_design}:
@@ -79,6 +85,9 @@ def read_observations(
                 Cure("Give a property of the specimens, or bin it."),
             )
 
+    if not named_by and factor.numbers is None:
+        _warn_of_nested_biology(factor.name, annotations)
+
     labels = crossed(named_by, adata.n_obs)
     names = [""] * groups.count(specimen)
     for code, row in zip(
@@ -87,6 +96,24 @@ def read_observations(
         has_label = named_by and labels.codes[row] >= 0
         names[code] = labels.names[labels.codes[row]] if has_label else str(adata.obs_names[row])
     return Observations(annotations, included, kinds, names, list(named_by))
+
+
+def _warn_of_nested_biology(factor: str, rows: Annotations) -> None:
+    """Name a column such as the cell line, which splits each level into groups of like rows."""
+    for one in rows.covariates:
+        if one.role != "biology" or not groups.is_function_of(rows.level, one.values):
+            continue
+        if len(np.unique(rows.level)) < len(np.unique(one.values)) < len(rows.level):
+            warn(
+                f"The levels of {one.name!r} each lie within one level of {factor!r}. Every row is "
+                f"taken as independent, so what differs between them can pass for {factor!r}.",
+                Cure(
+                    "If they are the independent units, give that column as ",
+                    Argument("sample"),
+                    ".",
+                ),
+                Cure("If the rows are, give a column of their names as ", Argument("sample"), "."),
+            )
 
 
 def _check_extremes(found: sums.Sums, counts: Counts | None) -> None:
@@ -111,7 +138,7 @@ def sum_libraries(
     fit: StoredFit,
     roles: Roles,
     observations: Observations,
-    source: Matrix | Counts,
+    read: Measurements,
     with_w: bool,
 ) -> tuple[Libraries, np.ndarray]:
     """Sum the counts, or average the other values. Also return each library's group."""
@@ -128,11 +155,11 @@ def sum_libraries(
 
     of_observation = np.full(adata.n_obs, -1)
     of_observation[included] = library
-    counts = source if isinstance(source, Counts) else None
-    if isinstance(source, Counts):
-        found = sums.sum_libraries(source.matrix, of_observation, True, source.logarithm)
+    counts = read.counts
+    if counts is None:
+        found = sums.sum_libraries(read.matrix, of_observation, False, None)
     else:
-        found = sums.sum_libraries(source, of_observation, False, None)
+        found = sums.sum_libraries(counts.matrix, of_observation, True, counts.logarithm)
     _check_extremes(found, counts)
     first = groups.first_rows(library)
     if fit.pooled:
@@ -146,15 +173,9 @@ def sum_libraries(
         groups.sizes(library),
         found.values,
         _fitted_factors(adata, fit, averaging @ fit.w[included]) if with_w else None,
+        known_depths(adata, fit, read, of_observation, found.values),
     )
     return libraries, group[first]
-
-
-def has_listed_controls(adata: AnnData, fit: StoredFit) -> bool:
-    """Tell whether the user named a few genes as controls, where we didn't choose them."""
-    chosen = controls_params(adata, fit.params.get("controls"))
-    is_listed = not chosen or bool(chosen.get("listed"))
-    return is_listed and 0 < fit.controls.mean() < 0.5
 
 
 def w_is_of_use(adata: AnnData, fit: StoredFit, roles: Roles, observations: Observations) -> bool:

@@ -30,10 +30,13 @@ class Counts:
         return "`X`" if self.layer is None else f"layer {self.layer!r}"
 
 
+def sampled_rows(matrix: Matrix) -> np.ndarray:
+    return np.unique(np.linspace(0, matrix.shape[0] - 1, N_ROWS).astype(int))
+
+
 def some_rows(matrix: Matrix) -> np.ndarray:
     """Return a few rows from all over the matrix, dense."""
-    rows = np.unique(np.linspace(0, matrix.shape[0] - 1, N_ROWS).astype(int))
-    return np.asarray(dense(matrix.rows(rows)), float)
+    return np.asarray(dense(matrix.rows(sampled_rows(matrix))), float)
 
 
 def is_bulk_recipe(fit: StoredFit) -> bool:
@@ -41,11 +44,21 @@ def is_bulk_recipe(fit: StoredFit) -> bool:
     return fit.params.get("layer") == f"{fit.key}_log2" and "before" not in fit.params
 
 
-def _fault(counts: np.ndarray, values: np.ndarray, normalised_is_fine: bool) -> str | None:
+def _belong(counts: np.ndarray, values: np.ndarray, may_be_scaled: bool) -> bool:
+    if counts_in_logs.rise_together(counts, values):
+        return True
+    # Plain logs show their counts exactly, so no looser match will do for them.
+    is_plain = counts_in_logs.find_logarithm(values, None) is not None
+    return may_be_scaled and not is_plain and counts_in_logs.vary_together(counts, values)
+
+
+def _fault(
+    counts: np.ndarray, values: np.ndarray, normalised_is_fine: bool, may_be_scaled: bool = False
+) -> str | None:
     """Say why some rows are not the raw counts behind the same rows of a fit's values."""
     if (counts < 0).any():
         return "holds negative values, so it is not raw counts"
-    if not counts_in_logs.rise_together(counts, values):
+    if not _belong(counts, values, may_be_scaled):
         return "doesn't hold the counts behind the fit: they don't rise with its values"
     if counts_in_logs.are_whole(counts) or normalised_is_fine:
         return None
@@ -65,7 +78,9 @@ def _is_what_was_logged(counts: np.ndarray, logs: np.ndarray) -> bool:
     return np.allclose(counts * factors[:, None], unlogged, 1e-3, 1e-6, equal_nan=True)
 
 
-def _named(adata: AnnData, fit: StoredFit, matrix: Matrix, layer: object) -> Counts:
+def _named(
+    adata: AnnData, fit: StoredFit, matrix: Matrix, layer: object, may_be_scaled: bool
+) -> Counts:
     subject = Phrase(Argument("counts"), f": layer {layer!r} ")
     if not isinstance(layer, str):
         raise InputError(
@@ -83,7 +98,9 @@ def _named(adata: AnnData, fit: StoredFit, matrix: Matrix, layer: object) -> Cou
         raise InputError(Fact(subject, "doesn't hold numbers."), GIVE_RAW_COUNTS)
     counts = read_matrix(adata, layer)
     was_read = fit.params.get("counts_layer") == layer
-    if fault := _fault(some_rows(counts), some_rows(matrix), normalised_is_fine=was_read):
+    may_be_scaled = may_be_scaled and not is_bulk_recipe(fit)
+    fault = _fault(some_rows(counts), some_rows(matrix), was_read, may_be_scaled)
+    if fault:
         raise InputError(Fact(subject, f"{fault}."), GIVE_RAW_COUNTS)
     return Counts(counts, layer)
 
@@ -108,18 +125,21 @@ def _of_bulk_recipe(adata: AnnData, fit: StoredFit, matrix: Matrix) -> Counts | 
     return None
 
 
-def find_counts(adata: AnnData, fit: StoredFit, matrix: Matrix, layer: str | None) -> Counts | None:
+def find_counts(
+    adata: AnnData, fit: StoredFit, matrix: Matrix, layer: str | None, may_be_scaled: bool = False
+) -> Counts | None:
     """Return the counts that `layer` names, or by default those that agree with the fit's values.
 
-    `matrix` holds those values. A named layer that is not their raw counts is an error.
+    `matrix` holds those values. A named layer that is not their raw counts is an error. With
+    `may_be_scaled`, the values need only follow the counts, as scaled ones and residuals do.
     """
     if layer is not None:
-        return _named(adata, fit, matrix, layer)
+        return _named(adata, fit, matrix, layer, may_be_scaled)
     if is_bulk_recipe(fit):
         return _of_bulk_recipe(adata, fit, matrix)
     values = some_rows(matrix)
     counts = _readable(adata, "counts")
-    if counts is not None and not _fault(some_rows(counts), values, normalised_is_fine=False):
+    if counts is not None and not _fault(some_rows(counts), values, False, may_be_scaled):
         return Counts(counts, "counts")
     return None
 
@@ -138,5 +158,7 @@ def counts_from_logs(adata: AnnData, fit: StoredFit, matrix: Matrix) -> Counts |
         return Counts(matrix, layer)  # they were never logged
     noted = adata.uns.get("log1p")
     noted_base = float(noted.get("base") or np.e) if hasattr(noted, "get") else None
+    if layer is None and "std" in adata.var.columns:
+        noted_base = None  # `sc.pp.scale` has changed the values since
     logarithm = counts_in_logs.find_logarithm(values, noted_base)
     return None if logarithm is None else Counts(matrix, layer, logarithm)

@@ -12,7 +12,7 @@ from .arguments.genes import read_flags
 from .arguments.labels import read_each, read_numbers
 from .arguments.plain import Columns, as_list
 from .arguments.values import read_column
-from .counts import is_bulk_recipe, some_rows
+from .counts import some_rows
 from .factors import Factor
 from .roles import Roles
 from .stored.pseudo_samples import prps_params
@@ -88,17 +88,13 @@ def _with_gaps_as_a_level(adata: AnnData, name: str) -> np.ndarray:
     return groups.renumber(Labels.of(read_column(adata, name)).codes + 1)
 
 
-def covariates_of_the_fit(
-    adata: AnnData, fit: StoredFit, roles: Roles, cells: bool
-) -> list[Covariate]:
+def covariates_of_the_fit(adata: AnnData, roles: Roles, cells: bool) -> list[Covariate]:
     """Read the fit's unwanted columns and its biology. A gap in one costs no specimen."""
     found = [
         Covariate(name, _with_gaps_as_a_level(adata, name), "unwanted") for name in roles.unwanted
     ]
     for name in roles.continuous:
-        # Depth is an offset. As a covariate it would take the effect where the arms differ in it.
-        is_library_size = is_bulk_recipe(fit) and name == f"{fit.key}_log2_library_size"
-        if not is_library_size and read_column(adata, name).nunique() > 1:
+        if read_column(adata, name).nunique() > 1:
             values = read_numbers(adata, name, "continuous")[name]
             centred = np.nan_to_num(values - np.nanmean(values))
             found.append(Covariate(name, centred[:, None], "unwanted"))

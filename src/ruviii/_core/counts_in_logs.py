@@ -20,8 +20,10 @@ ROUNDING = 1e-4
 MOST_ROWS = 0.8
 # Log intensities have next to no zeros, and logged counts of cells have mostly zeros.
 FEWEST_ZEROS = 0.2
-# The largest natural log that a normalised count can have: ten million and more is no count.
+# The largest natural log that a normalised count can have: beyond e²⁵ is no count.
 LARGEST_LOG = 25.0
+# Scaled values and residuals follow their counts far closer than this, and other rows' not at all.
+LEAST_CORRELATION = 0.6
 
 
 @dataclass(frozen=True)
@@ -105,3 +107,14 @@ def rise_together(counts: np.ndarray, values: np.ndarray) -> bool:
         if (steps < -rounding).any() or (steps[tied] > rounding[tied]).any():
             return False
     return True
+
+
+def vary_together(counts: np.ndarray, values: np.ndarray) -> bool:
+    """Tell whether each gene's values follow its normalised counts, as they do after scaling."""
+    totals = np.maximum(np.nansum(counts, axis=1, keepdims=True), 1e-300)
+    logs = np.log1p(np.nan_to_num(counts) / totals * np.median(totals))
+    both = [side - side.mean(0) for side in (logs, np.nan_to_num(values))]
+    lengths = np.linalg.norm(both[0], axis=0) * np.linalg.norm(both[1], axis=0)
+    varies = lengths > ROUNDING
+    correlations = (both[0] * both[1]).sum(0)[varies] / lengths[varies]
+    return bool(varies.any() and correlations.mean() > LEAST_CORRELATION)

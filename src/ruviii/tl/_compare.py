@@ -9,8 +9,8 @@ from anndata import AnnData
 from .._adata import comparisons
 from .._adata.arguments.plain import Columns, rereadable, whole_number
 from .._adata.arguments.terms import one_name, read_ordered_levels
-from .._adata.counts import counts_from_logs, find_counts, is_bulk_recipe
 from .._adata.factors import read_arms, read_contrasts, read_factor
+from .._adata.measurements import has_listed_controls, read_measurements
 from .._adata.roles import read_roles
 from .._adata.specimens import are_cells
 from .._adata.stored import reading
@@ -127,6 +127,7 @@ def compare(
     if groupby is not None:
         in_the_design.append(one_name(adata, groupby, "groupby"))
         kinds = read_ordered_levels(adata, in_the_design[-1], "groupby")
+    read = read_measurements(adata, fit, matrix, counts, cells)
     observations = comparisons.read_observations(
         adata,
         fit,
@@ -134,30 +135,27 @@ def compare(
         tested_factor,
         arms,
         kinds,
+        read,
         sample=sample,
         covariates=covariates,
         in_the_design=set(in_the_design),
         cells=cells,
     )
 
-    raw = None
-    if counts is not None or cells or is_bulk_recipe(fit):
-        raw = find_counts(adata, fit, matrix, counts) or counts_from_logs(adata, fit, matrix)
     # A fit that took the factor's levels as replicates kept just the directions that are largest
     # within them, which flatter the error. Hidden factors are then learned afresh, as for counts.
     levels_stood_in = factor in roles.replicates and factor in roles.biology
-    learns_factors = raw is not None or (levels_stood_in and not observations.named_by)
+    is_counts = read.counts is not None
+    learns_factors = is_counts or (levels_stood_in and not observations.named_by)
     with_w = not learns_factors and comparisons.w_is_of_use(adata, fit, roles, observations)
-    libraries, group = comparisons.sum_libraries(
-        adata, fit, roles, observations, raw or matrix, with_w
-    )
+    libraries, group = comparisons.sum_libraries(adata, fit, roles, observations, read, with_w)
     request = Request(
         factor,
         asked,
         joint=bool(joint),
-        is_counts=raw is not None,
+        is_counts=is_counts,
         weigh_by_size=cells or groupby is not None,
-        most_hidden=n_hidden if learns_factors else 0,
+        most_hidden=n_hidden if learns_factors and not read.are_picked_genes else 0,
     )
     least_size = min_cells if cells else 0
     each_group = (
@@ -177,9 +175,10 @@ def compare(
             if len(outcome.tests) > 1:
                 line = f"{tested.contrasts[0].name}: {line}"
             lines.append(line if groupby is None else f"{outcome.name}: {line}")
-    leans = [tested.result.lean for outcome in outcomes for tested in outcome.tests]
-    words.warn_of_leaning_factors(leans, factor)
-    if request.is_counts and not joint and comparisons.has_listed_controls(adata, fit):
+    tests = [tested for outcome in outcomes for tested in outcome.tests]
+    if any(tested.result.factors_follow_a_contrast for tested in tests):
+        words.warn_of_a_leaning_factor(factor)
+    if request.is_counts and not joint and has_listed_controls(adata, fit):
         words.warn_of_moving_controls(tables, fit.controls)
     table = pd.concat(tables, ignore_index=True)
     table.attrs["model"] = "\n".join(lines)
@@ -204,7 +203,7 @@ class _Outcome:
 def _test_group(name: str, request: Request, libraries: Libraries, min_cells: int) -> _Outcome:
     usable = np.bincount(libraries.row, libraries.sizes)[libraries.row] >= min_cells
     outcome = _Outcome(name, np.unique(libraries.annotations.specimen[~usable]).tolist())
-    if request.is_counts:
+    if request.is_counts and libraries.depths is None:
         usable &= np.nansum(libraries.values, axis=1) > 0
     libraries = libraries.take(np.flatnonzero(usable))
     present = [one for one in request.contrasts if one.is_present(libraries.annotations)]

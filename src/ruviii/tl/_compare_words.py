@@ -6,7 +6,6 @@ import pandas as pd
 from .._adata.comparisons import Observations
 from .._adata.factors import Factor
 from .._adata.stored.reading import StoredFit
-from .._core.testing.hidden import Lean
 from .._core.testing.libraries import Tested
 from .._messages import Argument, Cure, examples, warn
 
@@ -83,28 +82,17 @@ def describe_unit(fit: StoredFit, factor: Factor, is_counts: bool, has_arms: boo
     return f"{unit}, between arms" if has_arms else unit
 
 
-def warn_of_leaning_factors(leans: list[Lean], factor: str) -> None:
-    if Lean.BEYOND_CHANCE in leans:
-        warn(
-            f"A hidden factor follows {factor!r} more closely than chance would, and was taken out "
-            "of the effects. That is right for an unrecorded batch.",
-            Cure(
-                "If the specimens instead respond more and less strongly, it has shrunk the "
-                "effects: give ",
-                Argument("n_hidden", 0),
-                ".",
-            ),
-        )
-    if Lean.APART in leans:
-        warn(
-            f"A hidden factor parts the levels of {factor!r} so cleanly that it may be the "
-            "response itself, and was left in the effects.",
-            Cure(
-                "If something technical differs between the levels, give it in ",
-                Argument("covariates"),
-                ".",
-            ),
-        )
+def warn_of_a_leaning_factor(factor: str) -> None:
+    warn(
+        f"A hidden factor follows {factor!r} more closely than chance would, and was taken out of "
+        "the effects. That is right for an unrecorded batch.",
+        Cure(
+            "If the specimens instead respond more and less strongly, it has shrunk the effects: "
+            "give ",
+            Argument("n_hidden", 0),
+            ".",
+        ),
+    )
 
 
 def warn_of_moving_controls(tables: list[pd.DataFrame], controls: np.ndarray) -> None:

@@ -105,9 +105,11 @@ def size_factors(counts: np.ndarray) -> np.ndarray:
     return factors / np.exp(np.log(factors).mean())
 
 
-def as_logs(counts: np.ndarray, groupings: list[np.ndarray]) -> Logs:
+def as_logs(
+    counts: np.ndarray, groupings: list[np.ndarray], depths: np.ndarray | None = None
+) -> Logs:
     """Return the logs of some filtered genes. `groupings` are the model's, less the tested one."""
-    factors = size_factors(counts)
+    factors = size_factors(counts) if depths is None else depths / np.exp(np.log(depths).mean())
     expected = _expected_counts(counts, factors, groupings)
     natural = np.log(expected / factors[:, None]) + _log_ratios(counts, expected)
     return Logs(natural / np.log(2), 1 / expected / np.log(2) ** 2)

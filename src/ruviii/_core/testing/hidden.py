@@ -11,7 +11,6 @@ genes × factors.
 """
 
 from dataclasses import dataclass, replace
-from enum import IntEnum
 
 import numpy as np
 import scipy  # its subpackages load on first use
@@ -20,6 +19,8 @@ from .. import linalg
 from .regression import Regression
 from .table import FEWEST_GENES, LEARNING_GENES
 
+# The mode of fewer effects than this is no better than the mean that the size factors took.
+FEWEST_GENES_FOR_A_SHIFT = 10
 # How far above the edge of pure noise an eigenvalue must lie, in Tracy-Widom units. Noise passes
 # this in under one study in a thousand.
 TRACY_WIDOM_MARGIN = 3.3
@@ -35,11 +36,7 @@ MOST_STEPS = 100
 # The worst one in a hundred of this many directions is known to about a tenth.
 N_DIRECTIONS = 500
 HIGH_QUANTILE = 0.99
-# Specimens that respond more or less strongly make a factor too, which is the effect itself. Where
-# a factor varies this many times as much between the conditions as within them, they barely overlap
-# on it, and nothing tells the two apart. A response that varies by a third gives about five.
-APART = 2.5
-# In a small study, chance can part the conditions that far. It must do so less often than this.
+# A factor follows the conditions if chance would part them so far less often than this.
 SELDOM = 0.002
 
 
@@ -50,6 +47,7 @@ class SharedFactors:
     scores: np.ndarray  # rows × factors, orthonormal
     squares: np.ndarray  # the sums of squares of the leading directions, factors or not
     total: float  # the sum of squares of all directions
+    any_stood_out: bool = False  # among all genes, even if the controls then show none
 
     @property
     def count(self) -> int:
@@ -87,7 +85,25 @@ def shared_factors(residuals: np.ndarray, freedom: int, most: int) -> SharedFact
             break
         left -= square
         count += 1
-    return SharedFactors(scores[:, :count], squares, total)
+    return SharedFactors(scores[:, :count], squares, total, any_stood_out=count > 0)
+
+
+def shown_by_controls(shared: SharedFactors, residuals: np.ndarray, freedom: int) -> SharedFactors:
+    """Keep the factors that also stand out in the `residuals` of the genes that don't respond.
+
+    Specimens that respond more and less strongly make a factor too, which is the effect itself.
+    It lies in the responding genes alone, and removing it would remove the effect.
+    """
+    of_controls = shared_factors(residuals, freedom, len(shared.squares))
+    of_controls = replace(of_controls, any_stood_out=shared.any_stood_out)
+    if not (shared.count and of_controls.count):
+        return replace(of_controls, scores=shared.scores[:, :0])
+    along_factors = shared.scores.T @ residuals
+    squares, turn = linalg.top_eigenpairs(along_factors @ along_factors.T, shared.count)
+    noise = (of_controls.total - squares.sum()) / (freedom - shared.count)
+    # The directions come from all genes, so the controls only have to confirm them.
+    n_shown = linalg.leading(squares > noise * _edge_of_noise(shared.count, residuals.shape[1]))
+    return replace(of_controls, scores=shared.scores @ turn[:, : min(n_shown, of_controls.count)])
 
 
 @dataclass(frozen=True)
@@ -178,23 +194,14 @@ def _usable_genes(fit: Regression, contrast: int, errors: np.ndarray) -> np.ndar
     return genes[:: len(genes) // LEARNING_GENES + 1]
 
 
-class Lean(IntEnum):
-    """How closely the hidden factors follow the conditions."""
-
-    BY_CHANCE = 0
-    BEYOND_CHANCE = 1
-    APART = 2  # so closely that they may be the response itself
-
-
-def lean_of_factors(fit: Regression, variances: np.ndarray, n_contrasts: int) -> Lean:
-    """Tell how closely the factors follow any contrast.
+def follow_a_contrast(fit: Regression, variances: np.ndarray, n_contrasts: int) -> bool:
+    """Tell whether the factors differ between the conditions by more than chance.
 
     `fit` has the contrasts, and then a loading for each factor. Here every gene has its say, since
     the genes that respond are the ones in question.
     """
     loadings = fit.effects[n_contrasts:].T
     n_factors = loadings.shape[1]
-    lean = Lean.BY_CHANCE
     for i in range(n_contrasts if n_factors else 0):
         errors = np.sqrt(fit.unscaled[:, i, i] * variances)
         genes = _usable_genes(fit, i, errors + loadings.sum(1))
@@ -208,8 +215,8 @@ def lean_of_factors(fit: Regression, variances: np.ndarray, n_contrasts: int) ->
         freedom = np.median(fit.freedom[genes]) + 1
         chance = scipy.special.fdtrc(n_factors, freedom, separation * freedom / n_factors)
         if chance * n_contrasts < SELDOM:
-            lean = max(lean, Lean.APART if separation > APART else Lean.BEYOND_CHANCE)
-    return lean
+            return True
+    return False
 
 
 def take_out(
@@ -227,7 +234,7 @@ def take_out(
     for i in range(n_contrasts):
         errors = np.sqrt(fit.unscaled[:, i, i] * variances)
         genes = _usable_genes(fit, i, errors + plain_errors[i] + loadings.sum(1))
-        if len(genes) < FEWEST_GENES:
+        if len(genes) < FEWEST_GENES_FOR_A_SHIFT:
             continue
         if loadings.shape[1]:
             differences = _differences_in_factors(

@@ -13,10 +13,15 @@ from ..._messages import Argument, Cure, Fact, InputError
 from .. import groups
 from ..evidence.moderated_t import false_discovery_rates
 from . import count_logs, models, procedure
-from .annotations import Annotations, averaging_matrix, has_own_slopes, n_levels_within
+from .annotations import Annotations, Covariate, averaging_matrix, has_own_slopes, n_levels_within
 from .contrasts import Contrast, as_columns
 from .fitted_factors import FittedFactors
+from .regression import Terms, regress
+from .slopes import Slopes
 from .table import Table
+
+# Batches cross the rows evenly if each one's share of a row varies by less than this.
+EVEN_SHARES = 0.15
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Libraries:
     sizes: np.ndarray  # observations in each
     values: np.ndarray
     fitted: FittedFactors | None  # with a Ŵ for each library
+    depths: np.ndarray | None = None  # of counts, where the genes at hand cannot give them
 
     def take(self, chosen: np.ndarray) -> "Libraries":
         fitted = None if self.fitted is None else replace(self.fitted, w=self.fitted.w[chosen])
@@ -35,6 +41,7 @@ class Libraries:
             self.sizes[chosen],
             self.values[chosen],
             fitted,
+            None if self.depths is None else self.depths[chosen],
         )
 
 
@@ -73,73 +80,80 @@ def _mean_of_observed(
 
 
 def _genes_worth_testing(
-    contrast: Contrast, rows: Annotations, sums: np.ndarray, is_counts: bool
+    contrast: Contrast, rows: Annotations, sums: np.ndarray, totals: np.ndarray | None
 ) -> np.ndarray:
-    """Flag the genes that the rows of a contrast have enough of."""
+    """Flag the genes that the rows of a contrast have enough of. Only counts have `totals`."""
     involved = contrast.involves(rows)
-    if not is_counts:
-        return np.nan_to_num(sums).any(0)
+    if totals is None:
+        return (sums != 0).sum(0) > 0
     halves = contrast.sides(rows)[0]
     conditions = groups.combine(np.where(involved, rows.level, -1), rows.arm, halves.astype(int))
-    totals = np.nansum(sums[involved], axis=1)
-    return count_logs.has_enough_reads(sums[involved], totals, groups.sizes(conditions).min())
+    return count_logs.has_enough_reads(
+        sums[involved], totals[involved], groups.sizes(conditions).min()
+    )
 
 
-def _table(
+def _crosses_every_row(batches: Covariate, shares: Covariate, row: np.ndarray) -> bool:
+    """Tell whether all rows are spread alike over these batches, as multiplexed donors are.
+
+    The batches' effects then show within the rows. As covariates between rows, the nearly equal
+    shares would only use up the degrees of freedom.
+    """
+    if batches.role != "unwanted" or not batches.is_grouping or shares.values.shape[1] < 2:
+        return False
+    is_spread = (n_levels_within(batches.values, row) > 1).mean() > 0.5
+    is_even = shares.values.std(0).max() < EVEN_SHARES
+    return bool(is_spread and is_even and _within_rows([batches], row).is_estimable)
+
+
+def _within_rows(batches: list[Covariate], row: np.ndarray) -> Terms:
+    columns = [groups.indicator(groups.renumber(one.values)).toarray()[:, 1:] for one in batches]
+    return Terms(np.hstack(columns), np.empty((len(row), 0)), subjects=row)
+
+
+def _less_batches(
+    values: np.ndarray, precision: np.ndarray, batches: list[Covariate], row: np.ndarray
+) -> np.ndarray:
+    """Take out of the libraries the effects that these batches have within rows."""
+    for one in batches:
+        terms = _within_rows([one], row)
+        effects = np.nan_to_num(regress(values, precision, terms).effects)
+        values = values - (terms.tested - terms.tested.mean(0)) @ effects
+    return values
+
+
+def _table_of_counts(
     libraries: Libraries,
     averaging: sparse.csr_array,
     genes: np.ndarray,
     groupings: list[np.ndarray],
+    crossing: list[Covariate],
 ) -> Table:
-    """Return the rows' logs, from counts."""
-    logs = count_logs.as_logs(libraries.values[:, genes], groupings)
-    values = _mean_of_observed(averaging, logs.values)
+    logs = count_logs.as_logs(libraries.values[:, genes], groupings, libraries.depths)
+    values = _less_batches(logs.values, 1 / logs.counting_variance, crossing, libraries.row)
+    values = _mean_of_observed(averaging, values)
     counting = np.where(np.isnan(logs.values), np.nan, logs.counting_variance)
     counting = np.nan_to_num(_mean_of_observed(averaging, counting, power=2), nan=1)
-    return Table(values, _mean_over_observed(values), counting)
+    has_known_depths = libraries.depths is not None
+    return Table(values, _mean_over_observed(values), counting, has_known_depths=has_known_depths)
 
 
-class _Slopes:
-    """Each specimen's own slope on the factor, in each arm. The slopes are then the rows."""
-
-    def __init__(self, rows: Annotations) -> None:
-        assert rows.number is not None
-        series = groups.combine(rows.specimen, rows.arm)
-        has_slope = n_levels_within(rows.conditions(), series)[series] > 1
-        self.series = groups.renumber(np.where(has_slope, series, -1))
-        self.membership = groups.indicator(self.series).T.tocsr()
-        centred = groups.deviations(rows.number[:, None], series)[:, 0]
-        # In these units a slope varies about as much as a value does, whatever the factor's units.
-        self.unit = np.sqrt(np.median(self.membership @ centred**2))
-        self.x = centred / self.unit
-        self.precision = self.membership @ self.x**2
-        first = rows.take(groups.first_rows(self.series))
-        covariates = [replace(one, values=self.of_columns(one.values)) for one in rows.covariates]
-        self.rows = replace(first, number=np.full(len(first.arm), self.unit), covariates=covariates)
-
-    def _weights(self, values: np.ndarray) -> np.ndarray:
-        """Return rows × genes of weights that give each series' slope from its observed values."""
-        observed = ~np.isnan(values) & (self.series >= 0)[:, None]
-        x = np.where(observed, self.x[:, None], np.nan)
-        centred = groups.observed_deviations(x, np.maximum(self.series, 0))[0]
-        squares = self.membership @ centred**2
-        return centred / np.where(squares > 1e-12, squares, np.nan)[self.series]
-
-    def of_columns(self, values: np.ndarray) -> np.ndarray:
-        slopes = self.membership @ (self._weights(values) * np.nan_to_num(values))
-        is_rounding = np.abs(slopes) < 1e-12 * np.fmax.reduce(np.abs(values))
-        return np.where(is_rounding, 0, slopes)
-
-    def of_table(self, table: Table) -> Table:
-        counting = table.counting_variance
-        if counting is not None:
-            counting = self.membership @ (self._weights(table.values) ** 2 * counting)
-            counting = np.nan_to_num(counting, nan=1)
-        return Table(self.of_columns(table.values), table.means, counting, self.precision)
+def _table_of_means(
+    libraries: Libraries,
+    averaging: sparse.csr_array,
+    genes: np.ndarray,
+    crossing: list[Covariate],
+    weigh_by_size: bool,
+) -> Table:
+    precision = libraries.sizes[:, None].astype(float)
+    values = _less_batches(libraries.values[:, genes], precision, crossing, libraries.row)
+    values = _mean_of_observed(averaging, values)
+    sizes = np.bincount(libraries.row, libraries.sizes) if weigh_by_size else None
+    return Table(values, _mean_over_observed(values), sizes=sizes)
 
 
 def _n_specimens_seen(specimen: np.ndarray, sums: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    seen = (np.nan_to_num(sums[rows]) != 0).astype(float)
+    seen = (sums[rows] != 0).astype(float)
     return ((groups.indicator(groups.renumber(specimen[rows])).T @ seen) > 0).sum(0)
 
 
@@ -188,7 +202,11 @@ def _mean_over_observed(values: np.ndarray) -> np.ndarray:
 
 def compare_libraries(request: Request, libraries: Libraries) -> list[Tested]:
     """Test every gene. All contrasts must be present among the libraries."""
-    weights = np.nansum(libraries.values, axis=1) if request.is_counts else libraries.sizes
+    weights = libraries.sizes
+    if request.is_counts:
+        weights = (
+            np.nansum(libraries.values, axis=1) if libraries.depths is None else libraries.depths
+        )
     averaging = averaging_matrix(libraries.row, weights)
     rows = libraries.annotations.merged(averaging)
     if _needs_a_model_each(request, rows):
@@ -198,7 +216,16 @@ def compare_libraries(request: Request, libraries: Libraries) -> list[Tested]:
             found += compare_libraries(replace(request, contrasts=[one]), own)
         return found
 
-    slopes = _Slopes(rows) if has_own_slopes(rows) else None
+    crossing = []
+    if libraries.fitted is None:  # Ŵ was measured with the batches in the values
+        pairs = zip(libraries.annotations.covariates, rows.covariates, strict=True)
+        crossing = [one for one, shares in pairs if _crosses_every_row(one, shares, libraries.row)]
+    crossing_names = [one.name for one in crossing]
+    rows = replace(
+        rows, covariates=[one for one in rows.covariates if one.name not in crossing_names]
+    )
+
+    slopes = Slopes(rows) if has_own_slopes(rows) else None
     modelled = rows if slopes is None else slopes.rows
     if slopes is not None and len(np.unique(modelled.specimen)) == 1:
         raise InputError(
@@ -209,13 +236,10 @@ def compare_libraries(request: Request, libraries: Libraries) -> list[Tested]:
     base = models.with_specimens(columns, modelled.specimen)
     model = models.build(request.factor, base, modelled.covariates)
 
-    if request.is_counts:
-        sums = _mean_of_observed(averaging_matrix(libraries.row, 0 * weights + 1), libraries.values)
-        sums *= groups.sizes(libraries.row)[:, None]
-    else:
-        sums = _mean_of_observed(averaging, libraries.values)
+    sums = groups.indicator(libraries.row).T @ np.nan_to_num(libraries.values)
+    totals = averaging.astype(bool) @ weights if request.is_counts else None
     worth_testing: np.ndarray = np.array(
-        [_genes_worth_testing(one, rows, sums, request.is_counts) for one in request.contrasts]
+        [_genes_worth_testing(one, rows, sums, totals) for one in request.contrasts]
     )
     genes = np.flatnonzero(worth_testing.any(0))
     if not len(genes):
@@ -223,14 +247,13 @@ def compare_libraries(request: Request, libraries: Libraries) -> list[Tested]:
 
     if request.is_counts:
         known = libraries.annotations
-        held = [one for one in known.covariates if one.name in model.covariates]
-        groupings = [one.values for one in held if one.is_grouping]
+        held = [one for one in known.covariates if one.name in model.covariates] + crossing
+        groupings = [groups.renumber(one.values) for one in held if one.is_grouping]
         if slopes is not None or model.terms.has_blocks:
-            groupings.append(known.specimen)
-        table = _table(libraries, averaging, genes, [groups.renumber(codes) for codes in groupings])
+            groupings.append(groups.renumber(known.specimen))
+        table = _table_of_counts(libraries, averaging, genes, groupings, crossing)
     else:
-        sizes = np.bincount(libraries.row, libraries.sizes) if request.weigh_by_size else None
-        table = Table(sums[:, genes], _mean_over_observed(sums[:, genes]), sizes=sizes)
+        table = _table_of_means(libraries, averaging, genes, crossing, request.weigh_by_size)
     fitted = libraries.fitted
     if fitted is not None:
         fitted = replace(fitted.of_genes(genes), w=averaging @ fitted.w)
@@ -255,7 +278,7 @@ def compare_libraries(request: Request, libraries: Libraries) -> list[Tested]:
     tested = Tested(
         request.contrasts,
         results,
-        model,
+        replace(model, covariates=crossing_names + model.covariates),
         result,
         modelled.specimen,
         on_slopes=slopes is not None,

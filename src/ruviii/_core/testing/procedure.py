@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy  # its subpackages load on first use
 
+from .. import groups
 from . import fitted_factors, hidden, variances, weights
 from .fitted_factors import FittedFactors
 from .regression import Regression, Terms, regress, typical_precision
@@ -26,6 +27,8 @@ GENES_TO_A_FACTOR = 10
 SPECIMENS_TO_A_FITTED_FACTOR = 4
 # The time grows with the square of the columns. Further factors are left to the null.
 MOST_HIDDEN_FACTORS = 30
+# A gene with a p-value over this, before any factor is taken out, is a negative control.
+CONTROL_PVALUE = 0.05
 # Fewer residual degrees of freedom seldom show the shared factors that real studies always have.
 FREEDOM_TO_SEE_FACTORS = 4
 
@@ -35,18 +38,24 @@ class Result:
     statistics: dict[str, np.ndarray]  # each is contrasts × genes, or 1 × genes for a joint test
     n_fitted_factors: int
     n_hidden_factors: int
-    lean: hidden.Lean  # factors that lie apart were left out
+    factors_follow_a_contrast: bool
     correlation: float | None  # within subjects, if they are a random effect
     row_weights: np.ndarray
     widening: float  # of the typical gene's standard error, in the contrast that has most
 
 
 def _shared_factors(weighting: Weighting, sample: Table, terms: Terms) -> hidden.SharedFactors:
-    """Return the factors of the residuals, with their scores on the scale of the values."""
+    """Return the unwanted factors of the residuals, with scores on the scale of the values."""
+    if len(sample.means) < FEWEST_GENES:
+        return hidden.SharedFactors(np.empty((len(sample.values), 0)), np.empty(0), 0.0)
     precision = weighting.precision(sample)
-    residuals = regress(sample.values, precision, terms).standardised_residuals()
-    most = MOST_HIDDEN_FACTORS if len(sample.means) >= FEWEST_GENES else 0
-    found = hidden.shared_factors(residuals, terms.freedom, most)
+    fit = regress(sample.values, precision, terms)
+    residuals = fit.standardised_residuals()
+    found = hidden.shared_factors(residuals, terms.freedom, MOST_HIDDEN_FACTORS)
+    if found.count:
+        least_pvalues = np.nan_to_num(_pvalues(fit, sample.means, centre=True), nan=1).min(0)
+        controls = least_pvalues * len(fit.effects) > CONTROL_PVALUE
+        found = hidden.shown_by_controls(found, residuals[:, controls], terms.freedom)
     return replace(found, scores=found.scores / np.sqrt(typical_precision(precision))[:, None])
 
 
@@ -69,14 +78,21 @@ def _two_sided(t: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     return 2 * scipy.special.stdtr(freedom, -np.abs(t))
 
 
+def _pvalues(fit: Regression, means: np.ndarray, centre: bool = False) -> np.ndarray:
+    """Return those of a first look at a model. With `centre`, the median gene has no effect."""
+    moderated = variances.moderate(fit, means)
+    effects = fit.effects
+    if centre:
+        effects = effects - groups.observed_medians(effects.T)[:, None]
+    t = effects / np.sqrt(fit.unscaled_variances * moderated.variances)
+    return _two_sided(t, moderated.freedom)
+
+
 def _fitted_directions(
     table: Table, precision: np.ndarray, terms: Terms, factors: FittedFactors
 ) -> np.ndarray:
     def pvalues(trial: Terms) -> np.ndarray:
-        fit = regress(table.values, precision, trial)
-        moderated = variances.moderate(fit, table.means)
-        t = fit.effects / np.sqrt(fit.unscaled_variances * moderated.variances)
-        return _two_sided(t, moderated.freedom)
+        return _pvalues(regress(table.values, precision, trial), table.means)
 
     n_specimens = len(table.values) if terms.subjects is None else int(terms.subjects.max()) + 1
     most = min(n_specimens // SPECIMENS_TO_A_FITTED_FACTOR, terms.freedom // 2)
@@ -111,6 +127,31 @@ def _separate_tests(
     return {"effect": fit.effects, "se": errors, "t": t, "pvalue": pvalues}
 
 
+@dataclass(frozen=True)
+class _Fitted:
+    """Every gene's fit to one model, with its moderated variance."""
+
+    fit: Regression
+    variances: np.ndarray
+    freedom: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Regression, means: np.ndarray, cautious: bool) -> "_Fitted":
+        moderated = variances.moderate(fit, means, cautious)
+        return cls(fit, moderated.variances, moderated.freedom)
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(self.fit.unscaled_variances * self.variances)
+
+
+def _widenings(final: _Fitted, between_specimens: np.ndarray, excess: hidden.Excess) -> np.ndarray:
+    """Return contrasts × genes of the multiples that fit each variance to the unchanged genes."""
+    exposure = between_specimens / final.variances
+    t = final.fit.effects / final.errors
+    return np.array([variances.widening(row, final.freedom, exposure, excess) for row in t])
+
+
 def run(
     table: Table,
     terms: Terms,
@@ -121,62 +162,56 @@ def run(
     most_hidden: int,
 ) -> Result:
     """Test contrasts × tested columns, with the fit's factors or with hidden ones."""
-    is_counts = table.counting_variance is not None
+    # Step 1: the weights.
     sample = table.sample()
     weighting = weights.first_weighting(sample, terms)
     terms = weights.with_consensus_correlation(sample.values, weighting.precision(sample), terms)
     weighting = weights.with_quality(weighting, sample, terms)
 
+    # Step 2: the factors.
     directions = np.empty((len(table.values), 0))
     if fitted is not None:
         directions = _fitted_directions(table, weighting.precision(table), terms, fitted)
     with_fitted = terms.allowing_for(directions)
     shared = _shared_factors(weighting, sample, with_fitted)
     scores, weighting = _hidden_scores(weighting, sample, with_fitted, shared, most_hidden)
+    n_hidden = scores.shape[1]
 
-    # The plain model has no factors. The full one also reports each hidden factor's loadings.
+    # Step 3: a model without the factors, and one that also reports the hidden ones' loadings.
     precision = weighting.precision(table)
-    cautious = shared.count > 0 or (is_counts and terms.freedom < FREEDOM_TO_SEE_FACTORS)
-    plain = regress(table.values, precision, terms, contrasts)
-    plain_moderated = variances.moderate(plain, table.means, cautious)
-    full = plain
-    moderated = plain_moderated
-    if directions.size or scores.size:
-        full_terms = replace(with_fitted, tested=np.hstack([terms.tested, scores]))
-        with_loadings = scipy.linalg.block_diag(contrasts, np.eye(scores.shape[1]))
-        full = regress(table.values, precision, full_terms, with_loadings)
-        moderated = variances.moderate(full, table.means, cautious)
-    lean = hidden.lean_of_factors(full, moderated.variances, len(contrasts))
-    if lean is hidden.Lean.APART:
-        full = plain
-        moderated = plain_moderated
-    plain_errors = np.sqrt(plain.unscaled_variances * plain_moderated.variances)
-    fit = hidden.take_out(full, moderated.variances, plain_errors, shift=is_counts)
+    is_counts = table.counting_variance is not None
+    cautious = shared.any_stood_out or (is_counts and terms.freedom < FREEDOM_TO_SEE_FACTORS)
+    plain = _Fitted.of(regress(table.values, precision, terms, contrasts), table.means, cautious)
+    with_factors = plain
+    if directions.size or n_hidden:
+        all_terms = replace(with_fitted, tested=np.hstack([terms.tested, scores]))
+        reported = scipy.linalg.block_diag(contrasts, np.eye(n_hidden))
+        fit = regress(table.values, precision, all_terms, reported)
+        with_factors = _Fitted.of(fit, table.means, cautious)
 
+    # Step 4: the effects, less what is unwanted in them.
+    follow = hidden.follow_a_contrast(with_factors.fit, with_factors.variances, len(contrasts))
+    shift = is_counts and not table.has_known_depths
+    fit = hidden.take_out(with_factors.fit, with_factors.variances, plain.errors, shift)
+    final = replace(with_factors, fit=fit)
+
+    # Step 5: the null.
     multiples = np.ones(fit.effects.shape)
-    n_hidden = len(full.effects) - len(contrasts)
-    if shared.count:
+    if shared.any_stood_out and shared.total > 0:
+        between_specimens = np.maximum(plain.variances - weighting.counting_share(table), 0)
         excess = hidden.excess_by_chance(shared, with_fitted.freedom, n_hidden)
-        between_specimens = np.maximum(
-            plain_moderated.variances - weighting.counting_share(table), 0
-        )
-        exposure = between_specimens / moderated.variances
-        t = fit.effects / np.sqrt(fit.unscaled_variances * moderated.variances)
-        for i, of_contrast in enumerate(t):
-            multiples[i] = variances.widening(of_contrast, moderated.freedom, exposure, excess)
+        multiples = _widenings(final, between_specimens, excess)
 
     if joint:
-        scale = moderated.variances * multiples.mean(0)
-        covariances = fit.unscaled * scale[:, None, None]
-        statistics = _joint_test(fit.effects, covariances, moderated.freedom)
+        covariances = fit.unscaled * (final.variances * multiples.mean(0))[:, None, None]
+        statistics = _joint_test(fit.effects, covariances, final.freedom)
     else:
-        of_effects = fit.unscaled_variances * moderated.variances * multiples
-        statistics = _separate_tests(fit, of_effects, moderated.freedom)
+        statistics = _separate_tests(fit, final.errors**2 * multiples, final.freedom)
     return Result(
         statistics,
         n_fitted_factors=directions.shape[1],
         n_hidden_factors=n_hidden,
-        lean=lean,
+        factors_follow_a_contrast=follow,
         correlation=terms.correlation,
         row_weights=weighting.row_weights[:, 0],
         widening=float(np.sqrt(np.median(multiples, axis=1).max())),

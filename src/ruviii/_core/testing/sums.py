@@ -57,6 +57,17 @@ def sum_libraries(
     return Sums(values, float(np.min(extremes)), float(np.max(extremes)))
 
 
+def _unlogged_totals(block: Block, base: float) -> list[np.ndarray]:
+    unlogged = Logarithm(base, whole=False).undo(split_missing(block)[0])[0]
+    return [unlogged.sum(1)]
+
+
+def mean_of_unlogged(matrix: Matrix, library: np.ndarray, base: float) -> np.ndarray:
+    """Return the mean, over each library's observations, of their totals with log1p undone."""
+    (totals,) = matrix.run(Job(partial(_unlogged_totals, base=base)), label="Summing specimens")
+    return groups.means(np.concatenate(totals)[:, None], library)[:, 0]
+
+
 def mark_unmeasured(values: np.ndarray, batch: np.ndarray, genes: np.ndarray) -> None:
     """Set these genes to NaN in the batches where they are all zero, as an outer join leaves."""
     for rows in groups.members(batch):

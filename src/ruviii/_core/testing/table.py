@@ -1,6 +1,6 @@
 """The values that a test reads: one row to a specimen and condition, and one column to a gene."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class Table:
     means: np.ndarray  # each gene's level, along which the variances have a trend
     counting_variance: np.ndarray | None = None  # rows × genes, for counts alone
     sizes: np.ndarray | None = None  # each row's cells, for other values
+    has_known_depths: bool = False  # where the size factors don't come from these genes
 
     def sample(self) -> "Table":
         """Return evenly spaced genes among those that vary and are mostly observed."""
@@ -26,4 +27,6 @@ class Table:
         genes = np.flatnonzero(varies & (observed.mean(0) >= np.median(observed.mean(0))))
         genes = genes[:: len(genes) // LEARNING_GENES + 1] if len(genes) else np.arange(1)
         counting = None if self.counting_variance is None else self.counting_variance[:, genes]
-        return Table(self.values[:, genes], self.means[genes], counting, self.sizes)
+        return replace(
+            self, values=self.values[:, genes], means=self.means[genes], counting_variance=counting
+        )

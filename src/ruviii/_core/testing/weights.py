@@ -18,6 +18,8 @@ from .variances import moderate
 
 # The weights change by under 1% after this many rounds.
 QUALITY_ROUNDS = 4
+# The median of fewer rows than this says nothing about one of them.
+FEWEST_ALIKE = 3
 # n₀ is tried from a quarter of the median size upwards, so that a specimen with few cells never
 # counts as fully as one with many.
 HALF_WEIGHT_SIZES = 4.0 ** np.arange(-1, 5)
@@ -30,9 +32,12 @@ LEAST_BIOLOGICAL_VARIANCE = 0.002
 def weights_by_quality(values: np.ndarray, precision: np.ndarray, terms: Terms) -> np.ndarray:
     """Weigh down the rows whose residuals are large in all genes, as limma's array weights do.
 
-    None counts for more than the median row. A row that seems better than the rest may only lie
-    in the middle of some structure that the genes share.
+    None counts for more than the median row of all, or of its condition if that is higher. A row
+    that seems better than the rest may only lie in the middle of some structure that genes share.
     """
+    condition = np.unique(terms.tested.round(9), axis=0, return_inverse=True)[1].ravel()
+    # A row without two others in its condition is held against all rows.
+    alike = groups.members(groups.drop_small(condition, FEWEST_ALIKE))
     weights = np.ones((len(values), 1))
     for _ in range(QUALITY_ROUNDS):
         residuals = regress(values, precision * weights, terms).standardised_residuals()
@@ -40,7 +45,11 @@ def weights_by_quality(values: np.ndarray, precision: np.ndarray, terms: Terms) 
         mean_squares = (residuals**2).mean(1)
         has_residual = (room > 1e-6) & (mean_squares > 1e-6)
         weights[has_residual, 0] *= room[has_residual] / mean_squares[has_residual]
-        weights = np.minimum(weights / np.median(weights), 1)
+        weights /= np.median(weights)
+        ceilings = np.ones_like(weights)
+        for rows in alike:
+            ceilings[rows] = max(1, np.median(weights[rows]))
+        weights = np.minimum(weights, ceilings)
     return weights
 
 
