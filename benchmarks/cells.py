@@ -38,3 +38,31 @@ def simulate_cells(
         variable = np.exp(base + markers).std(0) / np.exp(base / 2)
         adata.var["highly_variable"] = variable >= np.sort(variable)[-N_MARKED]
     return adata
+
+
+def simulate_log_counts(n_cells: int, n_genes: int) -> ad.AnnData:
+    """Return the logs of Poisson counts, in eight batches that differ in three directions.
+
+    Unlike in `simulate_cells`, all cells have one depth and the marked genes are ordinary ones.
+    """
+    n_batches = 8
+    n_directions = 3
+    rng = np.random.default_rng(0)
+    kind = rng.integers(N_TYPES, size=n_cells)
+    batch = rng.integers(n_batches, size=n_cells)
+    base = rng.normal(-2.6, 1, n_genes)
+    type_effects = rng.normal(0, 0.7, (N_TYPES, n_genes))
+    batch_scores = rng.normal(0, 0.35, (n_batches, n_directions))
+    batch_effects = batch_scores @ rng.normal(0, 0.6, (n_directions, n_genes))
+    means = np.exp(base + type_effects[:, None] + batch_effects)  # types × batches × genes
+
+    blocks = []
+    for rows in np.array_split(np.arange(n_cells), max(1, n_cells * n_genes // 10**7)):
+        counts = rng.poisson(means[kind[rows], batch[rows]])
+        blocks.append(sparse.csr_matrix(counts.astype(np.float32)).log1p())
+    adata = ad.AnnData(sparse.vstack(blocks, format="csr"))
+    adata.obs["batch"] = pd.Categorical(batch.astype(str))
+    adata.obs["cell_type"] = pd.Categorical(kind.astype(str))
+    if n_genes > N_MARKED:
+        adata.var["highly_variable"] = np.arange(n_genes) % (n_genes // N_MARKED) == 0
+    return adata

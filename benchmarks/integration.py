@@ -1,4 +1,4 @@
-"""Single-cell integration and reference mapping beside Harmony, on the same cells and genes.
+"""Single-cell integration and reference mapping beside harmonypy, on the same cells and genes.
 
     python benchmarks/integration.py [FILE.h5ad ...] [--seeds N]
 

@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py [cells] [million] [batches] [layer] [bulk] [drift] [table] [large]
 
-Each measurement on cells runs in a fresh process, so that its peak memory is its own.
+In `cells` the methods take turns in this process, three times, and each one's best time counts.
+Every other measurement on cells runs in a fresh process, so that its peak memory is its own.
 The data (4 GB) goes in a temporary folder, or stays in the one that --data names.
 """
 
@@ -21,7 +22,7 @@ import anndata as ad
 import h5py
 import numpy as np
 import pandas as pd
-from cells import simulate_cells
+from cells import simulate_cells, simulate_log_counts
 
 import ruviii as ruv
 
@@ -97,7 +98,7 @@ def many_pseudo_samples(adata):
     ruv.tl.fit(adata, controls="all", prps="prps")
 
 
-def pca_then_harmony(adata):
+def pca_then_harmonypy(adata):
     import harmonypy
     import scanpy as sc
 
@@ -146,23 +147,21 @@ def cells_file(folder, parts=1, n_batches=8, n_cells=N_CELLS, n_genes=2000):
 
 
 def cells(folder):
-    wide, narrow = cells_file(folder, n_cells=50_000, n_genes=20_000), cells_file(folder)
-    for name, path, target in (
-        ("50,000 × 20,000, 2,000 marked", wide, 2.5),
-        ("100,000 × 2,000", narrow, 4),
+    for name, shape, target in (
+        ("50,000 × 20,000, 2,000 marked", (50_000, 20_000), 2.5),
+        ("100,000 × 2,000", (N_CELLS, 2000), 4),
     ):
-        runs = [[measure(work, path) for work in (pca_then_harmony, no_labels)] for _ in range(3)]
-        (peer, _), (ours, peak) = np.median(runs, axis=0)
-        report(
-            f"{name}: (PCA + Harmony) / ours",
-            peer / ours,
-            target,
-            False,
-            f"{ours:.1f} s against {peer:.1f} s",
-        )
+        adata = simulate_log_counts(*shape)
+        works = (no_labels, pca_then_harmonypy, labelled)
+        ours, peer, with_labels = best_times(*(partial(work, adata) for work in works), repeats=3)
+        detail = f"{ours:.1f} s against {peer:.1f} s"
+        report(f"{name}: (PCA + harmonypy) / ours", peer / ours, target, False, detail)
+        report("  with labels", peer / with_labels, detail=f"{with_labels:.1f} s")
+
+        path = folder / "log_counts.h5ad"
+        ad.AnnData(adata.X, obs=adata.obs[["batch"]], var=adata.var).write_h5ad(path)
+        _, peak = measure(no_labels, path)
         report("  peak memory, GB", peak, round(1.5 * path.stat().st_size / 1e9 + 0.5, 2))
-    ours = measure(labelled, narrow)[0]
-    report("  with labels", peer / ours, detail=f"{ours:.1f} s")
 
 
 def layer(folder):

@@ -62,7 +62,10 @@ def first_rows(codes: np.ndarray) -> np.ndarray:
 
 def shuffled_ranks(codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Give each row a random place, from 0, within its group."""
-    order = np.lexsort((rng.random(len(codes)), codes))
+    shuffled = np.argsort(rng.random(len(codes)))
+    # numpy sorts small integers by their digits, which is several times quicker.
+    short_codes = codes.astype(np.min_scalar_type(-count(codes) - 1))
+    order = shuffled[np.argsort(short_codes[shuffled], kind="stable")]
     ranks = np.empty(len(codes), np.int64)
     sorted_codes = codes[order]
     group_starts = np.searchsorted(sorted_codes, sorted_codes)
