@@ -15,7 +15,7 @@ from ruviii._core.prps.neighbourhoods import rough_centres
 def test_centres_are_the_means_of_clear_clusters_however_rare():
     rng = np.random.default_rng(0)
     cluster = np.repeat(np.arange(6), [900, 500, 60, 5, 3, 2])
-    points = 100 * np.eye(6)[cluster] + rng.normal(size=(len(cluster), 6))
+    points = 100 * np.eye(6)[cluster] + np.arange(0, 1200, 200) + rng.normal(size=(len(cluster), 6))
     centres = rough_centres(points, 6, rng, steps=15)
     assert_allclose(centres[centres.argmax(0)], groups.means(points, cluster))
 
