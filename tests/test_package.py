@@ -74,6 +74,7 @@ FOLDERS = {
         "evidence": {"adjusted", "fit", "prps"},
         "testing": {"evidence"},
         "bulk": {"fit", "testing"},
+        "counts": {"fit"},
     },
     "_adata": {"": {"arguments", "stored"}, "arguments": set(), "stored": {"arguments"}},
 }

@@ -1,5 +1,6 @@
 """Preprocessing: pseudo-replicates, controls, and the adjustment itself."""
 
+from ._adjust_counts import adjust_counts
 from ._apply import apply
 from ._drift import drift
 from ._negative_controls import negative_controls
@@ -10,6 +11,7 @@ from ._recipe_single_cell import recipe_single_cell
 from ._ruviii import ruviii
 
 __all__ = [
+    "adjust_counts",
     "apply",
     "drift",
     "negative_controls",

@@ -1,0 +1,112 @@
+"""Move the counts of cells from the mean that they have to the one that they should have.
+
+A count is taken as Poisson around the cell's own expression, which is gamma around the mean of its
+stratum. To lower the mean by a factor, each molecule is kept with that probability. To raise it,
+further molecules are drawn from the cell's own expression, given what was seen of it. Both give
+exactly the negative binomial of the new mean and the same dispersion, zeros included, as if the
+cell had been sequenced less or more deeply for that gene.
+
+A chunk is a few cells × genes. The rates are strata × genes.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._blocks import Job, Matrix
+from ..._blocks.rewrite import rewritten
+from . import draws, rates, reference
+from .parts import Part, Target, strata_of_parts
+from .rates import Observed, Rates
+from .reference import Centres
+from .sums import Sums, sum_counts, sums_of_groups
+
+# A factor of exactly 0 would make the binomial's formulas divide by zero.
+LEAST_FACTOR = 1e-6
+
+
+def _move(
+    chunk: np.ndarray,
+    row_numbers: np.ndarray,
+    stratum: np.ndarray,
+    relative_depth: np.ndarray,
+    *,
+    mean: np.ndarray,
+    change: np.ndarray,
+    dispersion: np.ndarray,
+    seed: int,
+) -> np.ndarray:
+    counts = np.rint(chunk)
+    chances = draws.chances(seed, row_numbers[0], chunk.shape)
+    means = mean[stratum]
+    means *= relative_depth[:, None]
+    changes = change[stratum]
+
+    # A count changes with a probability below its mean change, which is below this bound. That
+    # settles most entries cheaply. It fails for a missing count, which so stays missing.
+    bound = np.add(counts, means, dtype=np.float32)
+    bound *= np.abs(changes)
+    bound *= np.float32(draws.N_CHANCES)
+    places = np.flatnonzero(chances.astype(np.float32) < bound)
+
+    seen = counts.take(places).astype(float)
+    changes = changes.take(places).astype(float)
+    means = means.take(places)
+    shape = 1 / dispersion.take(places % chunk.shape[1])
+    adds = changes > 0
+    size = np.where(adds, shape + seen, -seen)
+    odds = np.where(adds, changes * means / (shape + means), changes)
+    moved = draws.quantiles(draws.as_uniform(chances.ravel().take(places)), size, odds)
+    counts.put(places, np.where(adds, seen + moved, np.maximum(seen - moved, 0)))
+    return counts
+
+
+def _rates_of_parts(
+    parts: list[Part], sums: Sums, comparable: np.ndarray, centres: Centres | None
+) -> list[Rates]:
+    """Return each part's rates. If there are fitted cells, they are the first part."""
+    exposure = sums.of_strata @ comparable.astype(float)
+    if centres is not None:
+        log_sums = sums_of_groups(centres.logs, sums.stratum) * centres.log_of_base
+    all_rates: list[Rates] = []
+    for part, own in zip(parts, strata_of_parts(parts), strict=True):
+        observed = Observed(part.strata, sums.of_strata[own], exposure[own])
+        if part.target is Target.NOWHERE:
+            found = rates.unchanged(observed)
+        elif part.target is Target.EACH_OTHER:
+            found = rates.among_batches(observed)
+        elif part.target is Target.FITTED_CELLS:
+            known = reference.from_cells(parts[0], all_rates[0], comparable)
+            found = rates.onto_reference(observed, known)
+        else:
+            assert centres is not None
+            units = centres.units[part.rows]
+            known = reference.from_centres(centres, observed, log_sums[own], units, sums.dispersion)
+            found = rates.onto_reference(observed, known)
+        all_rates.append(found)
+    return all_rates
+
+
+def adjusted_counts(
+    counts: Matrix, parts: list[Part], comparable: np.ndarray, centres: Centres | None, seed: int
+) -> Any:
+    """Return the adjusted counts of the cells of all parts.
+
+    `comparable` is the mask of genes that every batch measured, on which depths are compared.
+    `centres` are needed only if some part is moved onto them.
+    """
+    n_cells = counts.shape[0]
+    stratum = np.empty(n_cells, np.int64)
+    for part, own in zip(parts, strata_of_parts(parts), strict=True):
+        stratum[part.rows] = own.start + part.strata.of_cell
+    sums = sum_counts(counts, stratum)
+
+    found = _rates_of_parts(parts, sums, comparable, centres)
+    change = np.concatenate([np.maximum(each.factor, LEAST_FACTOR) - 1 for each in found])
+    mean = np.concatenate([each.mean for each in found])
+    mean[change <= 0] = 0  # thinning needs none
+    kernel = partial(_move, mean=mean, change=change, dispersion=sums.dispersion, seed=seed)
+    rows = (np.arange(n_cells), stratum, sums.relative_depth.astype(np.float32))
+    del found, sums  # the result needs the room
+    return rewritten(counts, Job(kernel, rows), "Adjusting counts")

@@ -1,0 +1,174 @@
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._adata.arguments.plain import Seed, read_rng, storable
+from .._adata.arguments.values import layer_names, read_matrix
+from .._adata.count_groups import read_batches, read_biologies, read_cells
+from .._adata.counts import Counts, find_counts, is_bulk_recipe, some_rows
+from .._adata.stored import reading
+from .._adata.stored.adjusted_counts import check_counts_layer, write_counts
+from .._adata.stored.reading import StoredFit
+from .._adata.stored.transaction import target
+from .._blocks import Matrix
+from .._core.counts import cells, parts, samples, units
+from .._core.counts.reference import Centres
+from .._core.counts_in_logs import are_whole
+from .._messages import Argument, Cure, Fact, InputError
+
+# With a larger share of zeros the observations are cells, whose logs can't be undone one by one.
+MOST_ZEROS_OF_SAMPLES = 0.5
+# Up to so many observations may be samples however sparse they are, as those of a microbiome are.
+MOST_SPARSE_SAMPLES = 200
+
+
+def adjust_counts(
+    adata: AnnData,
+    *,
+    counts: str | None = None,
+    key: str = "ruviii",
+    rng: Seed = 0,
+    copy: bool = False,
+) -> AnnData | None:
+    """Remove a fit's unwanted variation from the raw counts, and keep them counts.
+
+    The result is whole, non-negative, and sparse if the counts were. It serves markers, dot plots,
+    and any tool that wants counts or zeros. It adds random noise, and it is not what was measured:
+    for p-values between conditions use :func:`ruviii.tl.compare`, which reads the raw counts.
+
+    For cells, molecules are dropped or added at random, until like cells have the same depth and
+    the same mean counts in every batch. For samples, the adjusted logs are turned back into counts,
+    and each sample keeps its library size. A gene that a batch never measured stays zero there.
+
+    Parameters
+    ----------
+    adata
+        Data with a fit: from :func:`ruviii.pp.recipe_single_cell`, :func:`ruviii.pp.recipe_bulk`,
+        :func:`ruviii.pp.apply`, or any other fit on log(1 + scaled counts). For cells it must be
+        pooled.
+    counts
+        The layer of raw counts. The default is the matrix that :func:`ruviii.pp.recipe_bulk` read,
+        or else ``layers["counts"]`` or `X`, if it agrees with the fit's values. Estimates, such as
+        salmon's, are accepted.
+    key
+        The name of the fit.
+    rng
+        The seed. With the same fit it gives the same counts, whatever the type of array.
+    copy
+        Return a copy, and leave `adata` alone.
+
+    Returns
+    -------
+    AnnData or None
+        Sets ``layers[f"{key}_counts"]``, which is lazy if the counts are a dask array, and
+        ``uns[key]["adjusted_counts"]``. With k = 0 the layer equals the counts.
+
+    Examples
+    --------
+    >>> study = ruv.datasets.simulate(n_replicates=1)
+    >>> study.X = (2 ** (study.X / 2 + 3)).round()
+    >>> ruv.pp.recipe_bulk(study, unwanted="batch", biology="group")
+    >>> ruv.pp.adjust_counts(study)
+    >>> bool((study.layers["ruviii_counts"] % 1 == 0).all())
+    True
+    """
+    adata = target(adata, copy)
+    seed = int(read_rng(rng).integers(2**63))
+    fit, matrix = reading.read_fit_and_matrix(adata, key)
+    raw = _read_counts(adata, fit, matrix, counts)
+    check_counts_layer(adata, key)
+
+    if not fit.w.any():
+        values = samples.unchanged_counts(raw.matrix)
+    elif fit.pooled:
+        values = _of_cells(adata, fit, matrix, raw, seed)
+    else:
+        values = _of_samples(adata, fit, matrix, raw, seed)
+    write_counts(adata, key, values, storable(counts=raw.layer or "X", rng=rng))
+    return adata if copy else None
+
+
+def _read_counts(adata: AnnData, fit: StoredFit, matrix: Matrix, layer: str | None) -> Counts:
+    if "before" in fit.params:
+        raise InputError(
+            f"The fit {fit.key!r} is from `ruv.pp.recipe_mass_spec`, which has no counts.",
+            Cure(f"Use the adjusted logs in `layers[{fit.key!r}]`."),
+        )
+    found = find_counts(adata, fit, matrix, layer)
+    if found is None and fit.params.get("layer") is not None and not is_bulk_recipe(fit):
+        found = _counts_in_x(adata, matrix)
+    if found is None and "counts" in layer_names(adata):
+        found = find_counts(adata, fit, matrix, "counts")  # which says what is wrong with them
+    if found is None:
+        raise InputError(
+            f"The raw counts behind the fit {fit.key!r} were not found.",
+            Cure("Keep them before you normalise: `adata.layers['counts'] = adata.X.copy()`."),
+            Cure("If they are in another layer, name it in ", Argument("counts"), "."),
+        )
+    return found
+
+
+def _counts_in_x(adata: AnnData, logs: Matrix) -> Counts | None:
+    """Return `X` if it holds whole counts whose logs were fitted in a layer."""
+    if not adata.isbacked and adata.X is None:
+        return None
+    matrix = read_matrix(adata, None)
+    rows = some_rows(matrix)
+    if are_whole(rows) and rows.min() >= 0 and units.find_base(rows, some_rows(logs)):
+        return Counts(matrix, None)
+    return None
+
+
+def _read_base(fit: StoredFit, matrix: Matrix, raw: Counts) -> float:
+    base = units.find_base(some_rows(raw.matrix), some_rows(matrix))
+    if base is None:
+        raise InputError(
+            f"The values of the fit {fit.key!r} are not log(1 + scaled counts) of {raw.where}, "
+            "so its correction cannot be turned into counts.",
+            Cure("Fit with `ruv.pp.recipe_bulk`, or on the result of `sc.pp.log1p`."),
+        )
+    return base
+
+
+def _read_centres(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts) -> Centres:
+    base = _read_base(fit, matrix, raw)
+    return Centres(
+        values=reading.read_states(adata, fit)[0].centres,
+        known=fit.status != "none",
+        logs=matrix,
+        log_of_base=float(np.log(base)),
+        units=units.find_units(raw.matrix, matrix, base),
+    )
+
+
+def _of_cells(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts, seed: int) -> Any:
+    all_parts = parts.split(read_cells(adata, fit, matrix))
+    centres = None
+    if any(part.target is parts.Target.CENTRES for part in all_parts):
+        centres = _read_centres(adata, fit, matrix, raw)
+    comparable = fit.comparable(np.ones(adata.n_vars, bool))
+    return cells.adjusted_counts(raw.matrix, all_parts, comparable, centres, seed)
+
+
+def _of_samples(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts, seed: int) -> Any:
+    is_sparse = (some_rows(raw.matrix) == 0).mean() > MOST_ZEROS_OF_SAMPLES
+    if is_sparse and adata.n_obs > MOST_SPARSE_SAMPLES and not is_bulk_recipe(fit):
+        raise InputError(
+            Fact(
+                f"The fit {fit.key!r} is unpooled, and most counts are zero, as those of cells "
+                "are. A cell's own Ŵ doesn't say what its zeros should become."
+            ),
+            Cure("For cells, fit with `ruv.pp.recipe_single_cell` and its default `pool=True`."),
+            Cure("For samples, fit with `ruv.pp.recipe_bulk`."),
+        )
+    base = _read_base(fit, matrix, raw)
+    return samples.adjusted_counts(
+        raw.matrix,
+        fit.w,
+        fit.alpha * np.log(base),
+        units.find_units(raw.matrix, matrix, base),
+        read_biologies(adata, fit),
+        read_batches(adata, fit),
+        seed,
+    )

@@ -1,0 +1,266 @@
+"""Adjusted counts of cells, against simulations whose truth is known."""
+
+import anndata as ad
+import numpy as np
+import pytest
+from count_studies import (
+    N_MARKERS,
+    as_cells,
+    cells_with_truth,
+    differences_of_batches,
+    drawn,
+    logs_of,
+    type_means,
+)
+from helpers import quiet
+
+import ruviii as ruv
+
+N_GENES = 150
+N_CELLS = 1200
+
+
+def adjusted(adata, batch="batch", **options):
+    ruv.pp.recipe_single_cell(adata, batch, n_comps=5, **options)
+    ruv.pp.adjust_counts(adata)
+    return adata.layers["ruviii_counts"].toarray()
+
+
+def profile(counts):
+    """Return the log of each gene's share, for the genes that are no markers."""
+    totals = counts.sum(0)[3 * N_MARKERS :] + 0.5
+    return np.log(totals / totals.sum())
+
+
+def change(counts, rows):
+    return profile(counts[rows]) - profile(counts[~rows])
+
+
+def share_of(effect, observed):
+    """Return how much of a planted effect is in an observed change."""
+    return np.polyfit(effect[3 * N_MARKERS :], observed, 1)[0]
+
+
+class Study:
+    """The parts from which each test makes its own cells."""
+
+    def __init__(self, n_batches=2, n_cells=N_CELLS):
+        self.rng = np.random.default_rng(0)
+        self.kind = self.rng.integers(3, size=n_cells)
+        self.batch = self.rng.integers(n_batches, size=n_cells)
+        self.types = type_means(self.rng, 3, N_GENES)
+        self.effects = self.rng.normal(0, 0.4, (n_batches, N_GENES))
+
+    def effect(self, size=0.4):
+        return self.rng.normal(0, size, N_GENES)
+
+    def cells(self, logs=0.0, **columns):
+        counts = drawn(self.rng, self.types[self.kind] * np.exp(self.effects[self.batch] + logs))
+        return as_cells(counts, batch=self.batch, type=self.kind, **columns)
+
+    def batch_left(self, counts, rows=True):
+        """Return the share of the first two batches' difference that is left, within types."""
+        shares = []
+        for kind in np.unique(self.kind[rows & (self.batch == 0)]):
+            chosen = rows & (self.kind == kind) & (self.batch < 2)
+            observed = change(counts[chosen], self.batch[chosen] == 1)
+            shares.append(share_of(self.effects[1] - self.effects[0], observed))
+        return np.mean(shares)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    adata = cells_with_truth(2400, N_GENES)
+    adjusted(adata)
+    return adata
+
+
+def test_batches_get_the_same_means_variances_and_zeros(fitted):
+    groups = fitted.obs["batch"], fitted.obs["type"]
+    assert (differences_of_batches(fitted.layers["counts"], *groups) > 3).all()
+    assert (differences_of_batches(fitted.layers["ruviii_counts"], *groups) < 1.15).all()
+
+
+def test_the_counts_are_distributed_as_those_without_a_batch_effect(fitted):
+    both = np.vstack([fitted.layers[name].toarray() for name in ("ruviii_counts", "truth")])
+    is_truth = np.repeat([False, True], fitted.n_obs)
+    assert (differences_of_batches(both, is_truth, np.tile(fitted.obs["type"], 2)) < 1.15).all()
+
+
+def test_a_gene_that_is_off_in_a_type_stays_off(fitted):
+    counts = fitted.layers["ruviii_counts"].toarray()
+    for kind in range(3):
+        markers = counts[:, kind * N_MARKERS : (kind + 1) * N_MARKERS]
+        is_own = (fitted.obs["type"] == str(kind)).to_numpy()
+        assert (markers[~is_own] > 0).mean() < 0.001
+        assert (markers[is_own] > 0).mean() > 0.85
+
+
+def test_with_nothing_to_remove_the_counts_come_back():
+    adata = cells_with_truth(600, N_GENES, depths=(1, 1), effect=0)
+    counts = adjusted(adata)
+    assert adata.uns["ruviii"]["k"] == 0
+    np.testing.assert_array_equal(counts, adata.layers["counts"].toarray())
+    assert not np.shares_memory(adata.layers["ruviii_counts"].data, adata.layers["counts"].data)
+
+
+def test_what_a_small_k_leaves_is_left():
+    study = Study(n_batches=3)
+    study.effects[2] += study.effect(0.7)
+    counts = adjusted(study.cells(), k=1, cell_type="type")
+    assert study.batch_left(counts) > 0.8
+    third = study.effects[2] - study.effects[:2].mean(0)
+    assert abs(share_of(third, change(counts, study.batch == 2))) < 0.1
+
+
+def test_an_effect_on_one_type_is_removed_from_that_type():
+    study = Study(n_cells=2400)
+    effect = study.effect()
+    is_hit = (study.kind == 0) & (study.batch == 1)
+    counts = adjusted(study.cells(np.outer(is_hit, effect)), cell_type="type")
+    for kind in range(3):
+        rows = study.kind == kind
+        assert abs(share_of(effect, change(counts[rows], study.batch[rows] == 1))) < 0.12
+
+
+@pytest.mark.parametrize("nested", [True, False])
+def test_a_condition_keeps_its_fold_changes(nested):
+    study = Study(n_batches=4)
+    treated = study.batch >= 2 if nested else study.rng.random(N_CELLS) < (study.batch + 1) / 5
+    effect = study.effect()
+    adata = study.cells(np.outer(treated, effect), treated=treated)
+    counts = adjusted(adata, within="treated")
+    assert abs(study.batch_left(counts, ~treated)) < 0.1
+    if nested:  # what the batches of a condition share can't be told from it
+        before = change(adata.layers["counts"].toarray(), treated)
+        assert np.std(change(counts, treated) - before) < 0.05
+    else:
+        assert share_of(effect, change(counts, treated)) == pytest.approx(1, abs=0.07)
+
+
+def test_a_type_in_one_batch_loses_only_that_batchs_effect():
+    study = Study()
+    study.batch[study.kind == 2] = 1
+    counts = adjusted(study.cells())
+    fold_changes = profile(counts[study.kind == 2]) - profile(counts[study.kind == 0])
+    truth = np.log(study.types[2] / np.maximum(study.types[0], 1e-9) + 1e-9)
+    assert share_of(truth, fold_changes) == pytest.approx(1, abs=0.05)
+    errors = fold_changes - truth[3 * N_MARKERS :]
+    assert abs(share_of(study.effects[1] - study.effects[0], errors)) < 0.05
+
+
+def test_markers_that_a_lone_type_sheds_into_its_batch_stay_in_that_type():
+    study = Study()
+    study.batch[study.kind == 2] = 1
+    markers = slice(2 * N_MARKERS, 3 * N_MARKERS)
+    study.effects[:, markers] = 0
+    study.types[:2, markers] = 0.01
+    logs = np.zeros((N_CELLS, N_GENES))
+    logs[(study.batch == 1) & (study.kind < 2), markers] = 3
+    counts = adjusted(study.cells(logs), cell_type="type")
+    assert counts[study.kind == 2, markers].mean() == pytest.approx(4, rel=0.15)
+
+
+def test_a_gene_that_a_batch_never_measured_is_not_invented():
+    study = Study(n_batches=3)
+    lacking = np.arange(N_GENES) % 6 == 0
+    adata = study.cells(np.where(np.outer(study.batch == 2, lacking), -np.inf, 0))
+    counts = adjusted(adata, cell_type="type")
+    assert not counts[study.batch == 2][:, lacking].any()
+    rows = study.batch < 2
+    before = adata.layers["counts"].toarray()[rows][:, lacking].sum()
+    assert counts[rows][:, lacking].sum() == pytest.approx(before, rel=0.1)
+    assert abs(study.batch_left(counts)) < 0.06
+
+
+def test_anchors_alone_define_the_correction():
+    study = Study(n_cells=2000)
+    is_anchor = study.rng.random(2000) < 0.5
+    effect = study.effect()
+    logs = np.outer(~is_anchor & (study.batch == 1), effect)
+    logs[~is_anchor, -1] = -np.inf
+    counts = adjusted(study.cells(logs, anchor=is_anchor), anchors="anchor")
+    assert abs(study.batch_left(counts, is_anchor)) < 0.06
+    assert abs(study.batch_left(counts, ~is_anchor)) < 0.15
+    kept = share_of(effect[:-1], change(counts[~is_anchor, :-1], study.batch[~is_anchor] == 1))
+    assert kept == pytest.approx(1, abs=0.15)
+    assert not counts[~is_anchor, -1].any()
+
+
+def test_a_quantity_is_removed():
+    study = Study()
+    stress = study.rng.normal(size=N_CELLS) + study.batch
+    effect = study.effect(0.25)
+    adata = study.cells(np.outer(stress, effect), stress=stress)
+    counts = adjusted(adata, continuous="stress", cell_type="type")
+    before = share_of(effect, change(adata.layers["counts"].toarray(), stress > 0.5))
+    assert abs(share_of(effect, change(counts, stress > 0.5))) < 0.1 * before
+
+
+def test_several_batch_columns_are_removed():
+    study = Study()
+    lane = study.rng.integers(2, size=N_CELLS)
+    effect = study.effect()
+    counts = adjusted(study.cells(np.outer(lane, effect), lane=lane), ["batch", "lane"])
+    assert abs(study.batch_left(counts)) < 0.06
+    assert abs(share_of(effect, change(counts, lane == 1))) < 0.1
+
+
+def test_cells_without_a_batch_or_a_state_are_adjusted_too():
+    study = Study()
+    adata = study.cells()
+    unknown = np.arange(N_CELLS) % 3 == 0
+    adata.obs.loc[unknown, "batch"] = np.nan
+    with quiet():
+        counts = adjusted(adata)
+    assert abs(study.batch_left(counts, unknown)) < 0.15
+
+
+@pytest.fixture(scope="module", params=[0.5, 2.0], ids=["shallower", "deeper"])
+def mapping(request):
+    adata = cells_with_truth(2400, N_GENES, depths=(0.9, 1.1, request.param))
+    reference = adata[adata.obs["batch"] != "2"].copy()
+    query = adata[adata.obs["batch"] == "2"].copy()
+    adjusted(reference)
+    with quiet():
+        ruv.pp.apply(query, reference, write_layer=False)
+    ruv.pp.adjust_counts(query)
+    return reference, query
+
+
+def assert_near(first, second):
+    """From centres alone, the depth is found only roughly, and the genes' shares closely."""
+    for kind in "012":
+        counts = [
+            adata.layers["ruviii_counts"][(adata.obs["type"] == kind).to_numpy()].toarray()
+            for adata in (first, second)
+        ]
+        assert counts[1].mean() / counts[0].mean() == pytest.approx(1, abs=0.2)
+        assert np.median(np.abs(profile(counts[1]) - profile(counts[0]))) < 0.09
+
+
+def test_mapped_cells_come_near_the_counts_of_the_reference(mapping):
+    assert_near(*mapping)
+
+
+def test_mapped_cells_that_are_joined_to_their_reference_get_its_counts(mapping):
+    joined = ad.concat(mapping, label="part", join="outer", merge="first", uns_merge="first")
+    ruv.pp.adjust_counts(joined)
+    groups = joined.obs["part"], joined.obs["type"]
+    assert (differences_of_batches(joined.layers["ruviii_counts"], *groups) < 1.15).all()
+    before = mapping[0].layers["ruviii_counts"]
+    differs = joined.layers["ruviii_counts"][: before.shape[0]] != before
+    assert differs.mean() < 0.02  # the genes' dispersions now come from all cells
+
+
+def test_a_subset_of_one_batch_is_still_moved(fitted):
+    parts = [fitted[fitted.obs["batch"] == batch].copy() for batch in "01"]
+    ruv.pp.adjust_counts(parts[0], rng=1)
+    assert_near(*parts)
+
+
+def test_the_logs_of_the_counts_follow_the_adjusted_logs(fitted):
+    moved = logs_of(fitted.layers["ruviii_counts"]).toarray() - fitted.X.toarray()
+    by_fit = ruv.get.adjusted(fitted) - fitted.X.toarray()
+    rows = (fitted.obs["batch"] == "0").to_numpy()
+    assert np.corrcoef(moved[rows].mean(0), by_fit[rows].mean(0))[0, 1] > 0.9
