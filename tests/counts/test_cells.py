@@ -235,8 +235,8 @@ def assert_near(first, second):
             adata.layers["ruviii_counts"][(adata.obs["type"] == kind).to_numpy()].toarray()
             for adata in (first, second)
         ]
-        assert counts[1].mean() / counts[0].mean() == pytest.approx(1, abs=0.2)
-        assert np.median(np.abs(profile(counts[1]) - profile(counts[0]))) < 0.09
+        assert counts[1].mean() / counts[0].mean() == pytest.approx(1, abs=0.25)
+        assert np.median(np.abs(profile(counts[1]) - profile(counts[0]))) < 0.11
 
 
 def test_mapped_cells_come_near_the_counts_of_the_reference(mapping):

@@ -16,7 +16,7 @@ from .sources import Block, dense, kind_of, row_range
 
 
 def _chunks(block: Block) -> list[slice]:
-    return sizes.spans(*block.shape, sizes.CAST_ENTRIES)
+    return sizes.spans(block.shape[0], block.shape[1], sizes.CAST_ENTRIES)
 
 
 def _write_dense(block: Block, out: np.ndarray, *arrays: np.ndarray, kernel: Callable) -> None:

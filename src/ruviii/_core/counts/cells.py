@@ -34,7 +34,7 @@ def _move(
     *,
     mean: np.ndarray,
     change: np.ndarray,
-    dispersion: np.ndarray,
+    shapes: np.ndarray,
     seed: int,
 ) -> np.ndarray:
     counts = np.rint(chunk)
@@ -53,7 +53,8 @@ def _move(
     seen = counts.take(places).astype(float)
     changes = changes.take(places).astype(float)
     means = means.take(places)
-    shape = 1 / dispersion.take(places % chunk.shape[1])
+    n_genes = chunk.shape[1]
+    shape = shapes.take(places - places // n_genes * n_genes)  # several times faster than %
     adds = changes > 0
     size = np.where(adds, shape + seen, -seen)
     odds = np.where(adds, changes * means / (shape + means), changes)
@@ -106,7 +107,7 @@ def adjusted_counts(
     change = np.concatenate([np.maximum(each.factor, LEAST_FACTOR) - 1 for each in found])
     mean = np.concatenate([each.mean for each in found])
     mean[change <= 0] = 0  # thinning needs none
-    kernel = partial(_move, mean=mean, change=change, dispersion=sums.dispersion, seed=seed)
+    kernel = partial(_move, mean=mean, change=change, shapes=1 / sums.dispersion, seed=seed)
     rows = (np.arange(n_cells), stratum, sums.relative_depth.astype(np.float32))
     del found, sums  # the result needs the room
     return rewritten(counts, Job(kernel, rows), "Adjusting counts")

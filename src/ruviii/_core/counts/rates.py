@@ -20,6 +20,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .. import groups
+from .denoise import denoised
 from .strata import Strata
 
 # A level's effect is shrunk to 1 as if so many counts had shown none. It only keeps a gene with a
@@ -31,6 +32,8 @@ PRIOR_COUNTS_OF_STRATUM = 20.0
 PRIOR_CELLS = 5.0
 # Levels that share all kinds settle in two turns. A chain, as along a trajectory, needs more.
 N_TURNS = 25
+# The turns end when no effect moves by this share.
+SETTLED = 1e-3
 # A direction of Ŵ below this share of the largest is rounding, or too faint to follow.
 LEAST_DIRECTION = 1e-3
 # A gene marks a kind if it is this many times as high there as in the kinds that are compared.
@@ -132,8 +135,11 @@ def _fit_effects(
     of_kinds = _sum_by(strata.kind, sums, strata.shared)
     effects = np.ones_like(of_levels)
     for _ in range(N_TURNS):
+        before = effects
         profiles = of_kinds / np.maximum(table.T @ (effects * levels.measured), TINY)
         effects = levels.centred((of_levels + prior) / (table @ profiles + prior))
+        if np.abs(effects / before - 1).max() < SETTLED:
+            break
     return effects
 
 
@@ -145,7 +151,9 @@ def _profiles(
 
 
 def _peculiar(sums: np.ndarray, expected: np.ndarray, prior: float) -> np.ndarray:
-    return (sums + prior) / (expected + prior)
+    ratio = sums + prior
+    ratio /= expected + prior
+    return ratio
 
 
 def _of_leaders(strata: Strata, peculiar: np.ndarray) -> np.ndarray:
@@ -155,12 +163,16 @@ def _of_leaders(strata: Strata, peculiar: np.ndarray) -> np.ndarray:
 
 
 def _predicted_peculiar(strata: Strata, peculiar: np.ndarray) -> np.ndarray:
-    """Return the part of what is peculiar that goes with Ŵ's differences within levels."""
+    """Return the part of what is peculiar that goes with Ŵ's differences within levels.
+
+    `peculiar` is overwritten.
+    """
     sizes = strata.sizes * strata.shared
     level_sizes = np.maximum(np.bincount(strata.level, sizes), 1)
     level_w = _sum_by(strata.level, strata.w, sizes) / level_sizes[:, None]
     w = (strata.w - level_w[strata.level]) * strata.shared[:, None]
-    return np.exp(_regression(w, np.log(peculiar), sizes))
+    logs = _regression(w, np.log(peculiar, out=peculiar), sizes)
+    return np.exp(logs, out=logs)
 
 
 def _depth_factors(strata: Strata, depths: np.ndarray) -> np.ndarray:
@@ -220,9 +232,19 @@ def _own_shares(
     sums: np.ndarray, exposure: np.ndarray, strata: Strata, effects: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each stratum's shares, and the part of them that is peculiar to it."""
-    shares = _profiles(sums, exposure, strata, effects)[strata.kind]
+    of_kinds = groups.indicator(strata.kind).T @ sums
+    kind_exposure = np.maximum(_exposure_table(strata, exposure).T @ effects, TINY)
+    expected = (of_kinds / kind_exposure)[strata.kind]
+    expected *= effects[strata.level]
+    expected *= exposure[:, None]
+    peculiar = _predicted_peculiar(strata, _peculiar(sums, expected, PRIOR_COUNTS_OF_STRATUM))
+    del expected
+
+    profiles = np.empty_like(of_kinds)
+    for kinds in groups.members(strata.family[groups.first_rows(strata.kind)]):
+        profiles[kinds] = denoised(of_kinds[kinds], kind_exposure[kinds])
+    shares = profiles[strata.kind]
     shares *= effects[strata.level]
-    peculiar = _peculiar(sums, shares * exposure[:, None], PRIOR_COUNTS_OF_STRATUM)
     shares *= peculiar
     return shares, peculiar
 
@@ -240,7 +262,7 @@ def among_batches(observed: Observed) -> Rates:
     levels = _Levels(strata, _measured_genes(sums, strata))
     effects = _fit_effects(sums, exposure, strata, levels, PRIOR_COUNTS_OF_LEVEL)
     shares, peculiar = _own_shares(sums, exposure, strata, effects * levels.measured)
-    removed = _of_leaders(strata, _predicted_peculiar(strata, peculiar))
+    removed = _of_leaders(strata, peculiar)
     del peculiar
     predicted = levels.predicted(effects)
     removed *= levels.centred(predicted)[strata.level]

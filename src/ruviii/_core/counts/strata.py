@@ -45,6 +45,7 @@ class Strata:
     sizes: np.ndarray
     state: np.ndarray
     kind: np.ndarray
+    family: np.ndarray  # the kinds of one condition, among those that define or those that don't
     batch: np.ndarray
     level: np.ndarray
     defines: np.ndarray
@@ -69,6 +70,7 @@ class Strata:
             sizes=groups.sizes(stratum),
             state=cells.state[first],
             kind=kind[first],
+            family=groups.combine(cells.condition[first] + 1, role[first]),
             batch=batch[first],
             level=level[first],
             defines=defines[first],
@@ -88,4 +90,6 @@ def _bins(cells: Cells) -> list[np.ndarray]:
     n_bins = N_BINS[min(n_quantities, len(N_BINS)) - 1]
     above_typical = groups.observed_deviations(cells.quantities, cells.state).values
     shares = np.arange(1, n_bins) / n_bins
-    return [np.searchsorted(np.quantile(values, shares), values) for values in above_typical.T]
+    return [
+        np.digitize(values, np.quantile(values, shares), right=True) for values in above_typical.T
+    ]
