@@ -17,6 +17,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from itertools import product
 from pathlib import Path
 
 import anndata as ad
@@ -71,10 +72,10 @@ def markers(counts, labels):
 
 
 def truth():
-    """Half of the genes are alike in all types, and each type leans to a batch."""
+    """Half of the genes are alike in both types. Where types lean, each favours one batch."""
     rows = []
-    for seed in range(3):
-        adata = cells_with_truth(4000, 600, n_types=2, alike=0.5, lean=0.3, rng=seed)
+    for lean, seed in product((0, 0.3), range(4)):
+        adata = cells_with_truth(3000, 600, n_types=2, alike=0.5, lean=lean, rng=seed)
         ruv.pp.recipe_single_cell(adata, "batch", n_comps=5)
         ruv.pp.adjust_counts(adata)
         expected = markers(adata.layers["truth"], adata.obs["type"])
@@ -85,8 +86,9 @@ def truth():
             z = differences_of_batches(adata.layers[name], adata.obs["batch"], adata.obs["type"])
             found = len(called & true) / len(true)
             false = sum(gene in alike for _, gene in called)
-            rows.append({"layer": name, **z.add_prefix("z of "), "found": found, "false": false})
-    return pd.DataFrame(rows).groupby("layer", sort=False).mean()
+            scores = {**z.add_prefix("z of "), "found": found, "false": false}
+            rows.append({"lean": lean, "layer": name, **scores})
+    return pd.DataFrame(rows).groupby(["lean", "layer"], sort=False).mean()
 
 
 def scores_of_cells(values, raw, obs):

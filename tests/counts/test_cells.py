@@ -113,6 +113,7 @@ def test_what_a_small_k_leaves_is_left():
     assert abs(share_of(third, change(counts, study.batch == 2))) < 0.1
 
 
+@pytest.mark.slow
 def test_an_effect_on_one_type_is_removed_from_that_type():
     study = Study(n_cells=2400)
     effect = study.effect()
@@ -197,6 +198,7 @@ def test_a_quantity_is_removed():
     assert abs(share_of(effect, change(counts, stress > 0.5))) < 0.1 * before
 
 
+@pytest.mark.slow
 def test_several_batch_columns_are_removed():
     study = Study()
     lane = study.rng.integers(2, size=N_CELLS)
@@ -206,7 +208,8 @@ def test_several_batch_columns_are_removed():
     assert abs(share_of(effect, change(counts, lane == 1))) < 0.1
 
 
-def test_cells_without_a_batch_or_a_state_are_adjusted_too():
+@pytest.mark.slow
+def test_cells_without_a_batch_are_adjusted_too():
     study = Study()
     adata = study.cells()
     unknown = np.arange(N_CELLS) % 3 == 0
@@ -216,7 +219,7 @@ def test_cells_without_a_batch_or_a_state_are_adjusted_too():
     assert abs(study.batch_left(counts, unknown)) < 0.15
 
 
-@pytest.fixture(scope="module", params=[0.5, 2.0], ids=["shallower", "deeper"])
+@pytest.fixture(scope="module", params=[0.5, pytest.param(2.0, marks=pytest.mark.slow)])
 def mapping(request):
     adata = cells_with_truth(2400, N_GENES, depths=(0.9, 1.1, request.param))
     reference = adata[adata.obs["batch"] != "2"].copy()

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from ruviii._core.counts import draws, reference
+from ruviii._core.counts.denoise import denoised
 
 TAILS = (np.arange(2000) + 0.5) / 2000
 
@@ -48,3 +49,14 @@ def test_mean_logs_give_their_mean_counts_back(unit):
     mean_logs = (stats.nbinom.pmf(counts, 5, 5 / (5 + means)) * np.log1p(unit * counts)).sum(0)
     found = reference.mean_counts(mean_logs[None], np.array([unit]), np.full(12, 1 / 5))
     np.testing.assert_allclose(found[0], means, rtol=0.03)
+
+
+def test_profiles_lose_their_noise_and_keep_their_differences():
+    means = np.full((20, 600), 40.0)
+    means[:10, :200] = 80
+    means[:10, 200:220] = 0
+    sums = np.random.default_rng(0).poisson(means).astype(float)
+    profiles = 2 * denoised(sums, np.full(20, 2.0))
+    assert profiles[:, 220:].std(0).mean() < 0.2 * np.sqrt(40)
+    assert profiles[:10, :200].mean() == pytest.approx(80, rel=0.02)
+    assert not profiles[:10, 200:220].any()
