@@ -56,7 +56,7 @@ def test_profiles_lose_their_noise_and_keep_their_differences():
     means[:10, :200] = 80
     means[:10, 200:220] = 0
     sums = np.random.default_rng(0).poisson(means).astype(float)
-    profiles = 2 * denoised(sums, np.full(20, 2.0))
+    profiles = 2 * denoised(sums, np.full(sums.shape, 2.0))
     assert profiles[:, 220:].std(0).mean() < 0.2 * np.sqrt(40)
     assert profiles[:10, :200].mean() == pytest.approx(80, rel=0.02)
     assert not profiles[:10, 200:220].any()
