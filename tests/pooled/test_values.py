@@ -109,7 +109,7 @@ def test_memberships_are_the_posterior_of_a_mixture():
     # Only the second state is shifted, and off the axis, so that Z is its membership.
     shifts = Shifts(np.zeros((1, 1)), np.array([[0.0], [1.0]]), np.zeros((2, 0, 1)))
     factors = Factors.of(np.array([[0.0, 1.0]]), np.ones(2, bool))
-    z = blended_shifts(PooledDesign(study, state), placement, shifts, factors)
+    z = blended_shifts(PooledDesign(study, state), placement, shifts, factors).z
     density = [31, 11] * np.exp(-((points - [0, 3]) ** 2) / (2 * SOFTNESS))
     assert_allclose(z[:, 0], density[:, 1] / density.sum(1))
 
@@ -154,7 +154,7 @@ def test_a_type_that_differs_as_types_do_keeps_its_difference():
     # The new type is nearest to type 0, but has gained the marker of 1 and lost that of 2.
     types[0] += 0.8 * (types[1] - types[2])
     new = simulate([[70] + [20] * 7], first_batch=3, type_means=types)
-    with pytest.warns(ruv.RuvWarning, match="33% of the observations resemble no state"):
+    with pytest.warns(ruv.RuvWarning, match=r"70 cells \(33%\) resemble no state"):
         result = mapped(new, reference)
     expected = new.layers["truth"] + mean_shift(reference)
     assert_allclose(result.layers["ruviii"], expected, atol=0.03)

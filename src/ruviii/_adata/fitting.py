@@ -9,7 +9,8 @@ from .._core.fit import estimator
 from .._core.labels import Labels
 from .._core.pooled.genes import GeneRoles
 from .._core.pooled.model import PooledModel
-from .._messages import logger
+from .._messages import Argument, Cure, Message, listening, logger, warn
+from . import unmatched
 from .arguments.genes import Genes, read_mask, read_mask_var
 from .arguments.plain import Columns, Seed, as_list, read_k, read_rng, storable, whole_number
 from .arguments.values import read_column, read_matrix
@@ -35,7 +36,7 @@ def fit_and_store(
     write_layer: bool,
 ) -> None:
     matrix = read_matrix(adata, layer)
-    key = fits.check_fit_key(adata, key_added, layer)
+    key = fits.check_fit_key(adata, key_added, layer, pooled=pool)
     rule = read_k(k, least=0 if pool else 1)
     max_k = whole_number(max_k, "max_k")
     generator = read_rng(rng)
@@ -51,6 +52,7 @@ def fit_and_store(
             matrix,
             given.study,
             given.kinds,
+            labelled=given.labelled,
             genes=GeneRoles.of(mask, matching=read_mask_var(adata, ...)),
             roles=given.roles,
             k=rule,
@@ -58,7 +60,7 @@ def fit_and_store(
             rng=generator,
         )
         if len(fit.alpha):
-            warn_of_conditions(adata, given.unwanted, given.roles.within + given.biology)
+            warn_of_lost_conditions(adata, given.unwanted, given.roles.within + given.biology)
         conditions = given.roles.conditions
         pooled_params = given.params
     else:
@@ -77,6 +79,23 @@ def fit_and_store(
     values = adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None
     fits.write_fit(adata, key, fit, params, values, conditions)
     logger.info("Fitted k=%d, with %d controls.", len(fit.alpha), fit.controls.sum())
+    if fit.matched is not None:
+        unmatched.report_fit(adata, key, fit.matched, given.unwanted)
+
+
+def warn_of_lost_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> None:
+    """Name the conditions that go with batches of cells, and offer shared clusters as well."""
+    found: list[Message] = []
+    with listening(found.append):
+        warn_of_conditions(adata, batches, kept)
+    shared_clusters = Cure(
+        "To cluster its groups together all the same, also give `ruv.pp.recipe_single_cell` ",
+        Argument("align_conditions", True),
+        ".",
+    )
+    for message in found:
+        keep_it, *others = message.cures
+        warn(message.fact, keep_it, shared_clusters, *others)
 
 
 def _first_batch(adata: AnnData, prps: Columns) -> np.ndarray | None:

@@ -27,6 +27,7 @@ from .stored.pseudo_samples import prps_keys, prps_params, read_prps, read_state
 class StudyToFit:
     study: Study
     kinds: np.ndarray  # each observation's group of like cells, or -1
+    labelled: np.ndarray  # the mask of those whose kind the user gave
     roles: Roles
     unwanted: list[str]
     biology: list[str]
@@ -96,7 +97,14 @@ def read_study(adata: AnnData, replicates: Columns, prps: Columns) -> StudyToFit
     anchors = (kinds >= 0) & (condition.codes >= 0)
     study = Study.of(batches, list(quantities.values()), condition.codes, anchors)
     roles = Roles(within, continuous, params.get("anchors"), condition.names)
-    return StudyToFit(study, kinds, roles, unwanted, params.get("biology", []))
+    biology = params.get("biology", [])
+    return StudyToFit(study, kinds, _labelled(adata, biology), roles, unwanted, biology)
+
+
+def _labelled(adata: AnnData, biology: list[str]) -> np.ndarray:
+    if not biology or any(name not in adata.obs.columns for name in biology):
+        return np.zeros(adata.n_obs, bool)
+    return np.all([read_column(adata, name).notna() for name in biology], axis=0)
 
 
 def read_model(reference: AnnData, fit: reading.StoredFit) -> PooledModel:
@@ -107,7 +115,8 @@ def read_model(reference: AnnData, fit: reading.StoredFit) -> PooledModel:
         if anchors is None and key in prps_keys(reference):
             anchors = prps_params(reference, key).get("anchors")
     roles = Roles(params.get("within", []), params.get("continuous", []), anchors, conditions)
-    return PooledModel(fit.alpha, fit.mean, states, GeneRoles.of(fit.controls, states.genes), roles)
+    alpha = fit.alpha[: fit.origin.k]
+    return PooledModel(alpha, fit.mean, states, GeneRoles.of(fit.controls, states.genes), roles)
 
 
 def read_new_study(adata: AnnData, batches: dict[str, Labels], roles: Roles) -> Study:

@@ -24,11 +24,16 @@ NEARLY_OFF = 0.05
 
 
 def unmeasured(
-    means: np.ndarray, sizes: np.ndarray, state: np.ndarray, batch: np.ndarray
+    means: np.ndarray,
+    sizes: np.ndarray,
+    state: np.ndarray,
+    batch: np.ndarray,
+    has_witness: bool = False,
 ) -> np.ndarray:
     """Flag the genes that each batch never measured.
 
-    Each row of `means` averages `sizes` observations of one state in one batch.
+    Each row of `means` averages `sizes` observations of one state in one batch. With
+    `has_witness`, one batch is a reference, which shows what to expect even if all others are zero.
     """
     sum_by_batch = groups.indicator(batch).T * sizes
     totals = sum_by_batch @ means
@@ -44,7 +49,7 @@ def unmeasured(
 
     batch_means = totals / np.maximum(counts.sum(1, keepdims=True), 1)
     faintest = np.where(zero, np.inf, batch_means).min(0)
-    in_most_batches = 2 * zero.sum(0) <= len(zero)
+    in_most_batches = has_witness | (2 * zero.sum(0) <= len(zero))
     strong = much_expected & (faintest >= STRONG_MEAN) & in_most_batches
     needed = np.maximum(FEWEST_GENES, LEAST_SHARE * strong.sum(1))
     # Biology that turns some genes off turns others nearly off. A join doesn't.

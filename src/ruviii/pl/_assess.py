@@ -36,6 +36,10 @@ NOTE_WIDTH = 135
 # A pair of bars fills three quarters of its row, with a thin gap between the two.
 BAR_HEIGHT = 0.36
 BAR_OFFSET = 0.19
+# A few cells of any group are unmatched by chance. Below this share, the group is named,
+WELL_MATCHED = 0.9
+# as far as a line or two allows.
+MOST_NAMED = 6
 
 
 def assess(
@@ -79,12 +83,14 @@ def assess(
             Cure("Give that table, or the AnnData."),
         )
     concerns = [fill(note, NOTE_WIDTH) for note in table.loc[table["concern"], "note"]]
+    unmatched = _unmatched_note(table)
     table = table[table["kind"] != "check"]
     has_own_panel = table["measure"].isin(list(FORMAT_OF_MEASURE))
     others = table[~has_own_panel]
 
     n_variables = table.loc[has_own_panel, "variable"].nunique()
-    axes = panels(ax, 2, 2, _figure_size(max(n_variables, len(others)), len(concerns)))
+    n_notes = len(concerns) + len(unmatched)
+    axes = panels(ax, 2, 2, _figure_size(max(n_variables, len(others)), n_notes))
     for panel, (measure, value_format) in zip(axes[:3], FORMAT_OF_MEASURE.items(), strict=True):
         title = measure[0].upper() + measure[1:]
         _draw_bars(panel, table[table["measure"] == measure], title, value_format)
@@ -94,13 +100,23 @@ def assess(
     _draw_bars(axes[3], others, title, "{:.2f}")
     legend(axes[1], [Patch(color=BEFORE), Patch(color=AFTER)], SIDES)
     if ax is None:  # the rest of a given figure is the caller's
-        _write_notes(axes[0], concerns, any_fitted=table["fitted"].any())
+        _write_notes(axes[0], concerns, unmatched, any_fitted=table["fitted"].any())
     return finish(axes, show, ax)
 
 
-def _figure_size(n_rows: int, n_concerns: int) -> tuple[float, float]:
+def _unmatched_note(table: pd.DataFrame) -> list[str]:
+    """Name the batches and cell types of which much was left unmatched, the lowest first."""
+    is_low = (table["measure"] == "share matched") & (table["after"] < WELL_MATCHED)
+    lowest = table[is_low].nsmallest(MOST_NAMED, "after")
+    if lowest.empty:
+        return []
+    shares = [f"{row.variable} {row.after:.0%}" for row in lowest.itertuples()]
+    return [fill(f"Least matched: {', '.join(shares)}.", NOTE_WIDTH)]
+
+
+def _figure_size(n_rows: int, n_notes: int) -> tuple[float, float]:
     """Return inches: room for the titles, for at least three rows of bars, and for the notes."""
-    return 11, 2.2 + 0.9 * max(n_rows, 3) + 0.35 * n_concerns
+    return 11, 2.2 + 0.9 * max(n_rows, 3) + 0.35 * n_notes
 
 
 def _label(row: Any) -> str:
@@ -130,8 +146,8 @@ def _draw_bars(ax: Axes, rows: pd.DataFrame, title: str, value_format: str) -> N
         ax.axvline(0, color="black", linewidth=0.8)
 
 
-def _write_notes(ax: Axes, concerns: list[str], any_fitted: bool) -> None:
-    notes = list(concerns)
+def _write_notes(ax: Axes, concerns: list[str], remarks: list[str], any_fitted: bool) -> None:
+    notes = [*concerns, *remarks]
     if any_fitted:
         notes.insert(0, f"* {FLATTERS}")
     colour = CONCERN if concerns else "black"

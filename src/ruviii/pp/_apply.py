@@ -4,22 +4,25 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from .._adata import unmatched
 from .._adata.arguments.genes import explain_mismatch, positions_of
 from .._adata.arguments.labels import read_each
-from .._adata.arguments.plain import Columns, storable
-from .._adata.arguments.values import layer_names, read_matrix
+from .._adata.arguments.plain import Columns, as_list, storable
+from .._adata.arguments.values import layer_names, read_column, read_matrix, require_anndata
 from .._adata.stored import fits, reading
 from .._adata.stored.mapped import write_mapped
 from .._adata.stored.reading import StoredFit
 from .._adata.stored.transaction import target, transaction
 from .._adata.studies import read_model, read_new_study
 from .._blocks import Matrix, require_room
+from .._blocks.reuse import sharing
 from .._core.adjusted import adjust
-from .._core.adjusted.pca import Components, scores_on
+from .._core.adjusted.pca import scores_on
 from .._core.fit import estimator
 from .._core.fit.estimator import Fit
+from .._core.pooled.scores import completion
 from .._core.scale import warn_of_another_scale
-from .._messages import Cure, InputError, examples, warn
+from .._messages import Cure, InputError, examples, muted, warn
 
 # That of `tl.fit`, for a reference that doesn't record its own.
 DEFAULT_MAX_K = 50
@@ -48,8 +51,9 @@ def apply(
     showed are removed.
 
     With a pooled fit, new cells are assigned to the reference's states, and each new batch is
-    shifted onto them. Where the reference has PCs, the new cells get ``obsm[f"X_pca_{key}"]`` on
-    the same axes.
+    shifted onto them. Cells of a type that the reference lacks get only their batch's overall
+    shift, and False in ``obs[f"{key}_matched"]``. Where the reference has PCs, or aligned PCs, the
+    new cells get scores on the same axes. See :doc:`/cells`.
 
     Parameters
     ----------
@@ -87,12 +91,44 @@ def apply(
     (16, 1000)
     """
     adata = target(adata, copy)
+    require_anndata(reference, "reference")
+    has_aligned_fit = fits.has_aligned_fit(reference, key)
+    if has_aligned_fit:
+        fits.check_aligned_key(adata, key, layer, pooled=True)
+    with transaction(adata), sharing():
+        _adjust(adata, reference, as_list(batch), write_layer, key, layer)
+        if has_aligned_fit:
+            _align(adata, reference, as_list(batch), key, layer)
+    return adata if copy else None
+
+
+def _align(
+    adata: AnnData, reference: AnnData, batches: list[str], key: str, layer: str | None
+) -> None:
+    """Map onto the reference's aligned fit too, to which each condition is one more batch."""
+    within = reading.read_fit(reference, key, "reference").params.get("within", [])
+    conditions = [name for name in within if name in adata.obs.columns and name not in batches]
+    complete = [name for name in conditions if read_column(adata, name).notna().all()]
+    name = fits.aligned_key(key)
+    with muted():  # the first mapping has warned of the same genes and values
+        _adjust(adata, reference, [*batches, *complete], False, name, layer)
+    fits.note_params(adata, name, {"aligned_for": key})
+
+
+def _adjust(
+    adata: AnnData,
+    reference: AnnData,
+    batch: list[str],
+    write_layer: bool,
+    key: str,
+    layer: str | None,
+) -> None:
     stored = reading.read_fit(reference, key, "reference")
     if layer is None and stored.params.get("layer") in layer_names(adata):
         layer = stored.params["layer"]
     matrix = read_matrix(adata, layer)
     batches = read_each(adata, batch, "batch")
-    fits.check_fit_key(adata, key, layer)
+    fits.check_fit_key(adata, key, layer, stored.pooled)
 
     source = _match_genes(adata, reference)
     shared = source >= 0
@@ -133,17 +169,18 @@ def apply(
         )
 
     values = adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None
-    reference_id = stored.entry.get("id")
-    fit_id = reference_id if len(fit.alpha) == stored.k else None
+    origin = stored.origin
+    has_own_factors = len(fit.alpha) > origin.k
+    fit_id = origin.fit_id if len(fit.alpha) == origin.k else None
     pca = reading.read_pca(reference, stored)
-    with transaction(adata):
-        fits.write_fit(adata, key, fit, storable(**params), values, conditions, fit_id)
-        if len(fit.alpha) > stored.k and reference_id is not None:
-            write_mapped(adata, key, int(reference_id), stored.k)
-        if stored.pooled and pca is not None:
-            loadings, summary = pca
-            _write_pcs(adata, key, matrix, fit, loadings[source] * shared[:, None], summary)
-    return adata if copy else None
+    fits.write_fit(adata, key, fit, storable(**params), values, conditions, fit_id)
+    if has_own_factors and origin.fit_id is not None:
+        write_mapped(adata, key, origin)
+    if stored.pooled and pca is not None:
+        loadings, summary = pca
+        _write_pcs(adata, key, matrix, fit, loadings[source] * shared[:, None], summary)
+    if fit.matched is not None:
+        unmatched.report_mapping(adata, key, fit.matched, list(batches))
 
 
 def _warn_of_other_values(
@@ -172,15 +209,15 @@ def _write_pcs(
     summary: dict[str, np.ndarray],
 ) -> None:
     """Place the adjusted observations on the reference's PCs."""
-    genes = np.count_nonzero(loadings, axis=1) > 0
+    has_gaps = fit.gene_ranks < 0
+    genes = loadings.any(axis=1) & ~has_gaps
     if not genes.any():
         return
-    loadings = loadings[genes]
-    # The reference keeps the origin of its PCs as scores, measured from the fit's mean.
-    origin = fit.mean[genes] + np.linalg.lstsq(loadings.T, summary["centre"], rcond=None)[0]
-    scores = scores_on(matrix, fit.w, fit.alpha, genes, origin, loadings)
-    pcs = Components(scores, loadings, summary["variance"], summary["variance_ratio"], origin)
-    fits.write_pca(adata, key, pcs, genes, fit.mean)
+    to_full_scores = completion(loadings[genes], summary["variance"], summary["variance_ratio"])
+    weights = loadings[genes] @ to_full_scores
+    scores = scores_on(matrix, fit.w, fit.alpha, genes, fit.mean[genes], weights)
+    scores -= summary["centre"].astype(scores.dtype)
+    fits.write_scores(adata, key, scores, loadings, summary)
 
 
 def _match_genes(adata: AnnData, reference: AnnData) -> np.ndarray:
@@ -206,10 +243,11 @@ def _check_controls(stored: StoredFit, n_left: int, absent: Collection[str]) -> 
     if len(absent):
         fact += f" ({examples(absent)})"
     typical = min(n_controls // CONTROLS_FOR_ONE_LEFT, AMPLE_CONTROLS)
-    needed = min(n_controls, max(CONTROLS_TO_A_FACTOR * stored.k, typical))
+    k = stored.origin.k
+    needed = min(n_controls, max(CONTROLS_TO_A_FACTOR * k, typical))
     if n_left < needed:
         raise InputError(
-            f"{fact}. The {n_left} left are too few for k={stored.k}: {needed} are needed.",
+            f"{fact}. The {n_left} left are too few for k={k}: {needed} are needed.",
             Cure("Keep more genes in `adata`, or fit the reference on the genes that both have."),
         )
     warn(f"{fact}. Ŵ comes from the other {n_left:,}, and is noisier.")

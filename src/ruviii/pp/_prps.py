@@ -7,7 +7,9 @@ from .._adata.arguments.plain import Columns, Seed, read_rng, storable, whole_nu
 from .._adata.arguments.values import read_matrix
 from .._adata.stored import pseudo_samples
 from .._adata.stored.transaction import target
+from .._core import groups
 from .._core.labels import Labels, crossed, crossed_with_gaps
+from .._core.pooled.matched import kinds_left_apart
 from .._core.prps import building, matching
 from .._messages import Argument, Fact, InputError, logger
 
@@ -142,6 +144,8 @@ def prps(
         )
         kinds = matching.kinds_from(labels, matched)
         states = matching.states_from(labels, matched)
+        if pool and known:
+            states = _joined_by_labels(states, kinds, batch, condition)
     kinds = Labels(np.where(used, kinds.codes, -1), kinds.names)
     states = Labels(np.where(used, states.codes, -1), states.names)
     made = building.build(
@@ -175,3 +179,12 @@ def prps(
             "%s: %d pseudo-samples in %d sets cover %d of %d observations.", *row, adata.n_obs
         )
     return adata if copy else None
+
+
+def _joined_by_labels(states: Labels, kinds: Labels, batch: Labels, condition: Labels) -> Labels:
+    """Make one state of each label whose groups the matching left in separate batches."""
+    apart = kinds_left_apart(kinds.codes, states.codes, batch.codes, condition.codes)
+    codes = np.where(apart, len(states.names) + kinds.codes, states.codes)
+    renumbered = groups.renumber(codes)
+    names = [*states.names, *kinds.names]
+    return Labels(renumbered, [names[code] for code in codes[groups.first_rows(renumbered)]])

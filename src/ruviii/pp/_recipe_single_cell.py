@@ -6,11 +6,12 @@ from .. import tl
 from .._adata.arguments.genes import Genes, read_mask_var
 from .._adata.arguments.plain import Columns, Seed, as_list, rereadable, whole_number
 from .._adata.arguments.values import column_names, read_matrix
-from .._adata.conditions import warn_of_conditions
+from .._adata.fitting import warn_of_lost_conditions
+from .._adata.stored import fits, pseudo_samples
 from .._adata.stored.transaction import target, transaction
 from .._blocks import require_room
 from .._blocks.reuse import sharing
-from .._messages import speaking_as
+from .._messages import Argument, Cure, Fact, InputError, muted, speaking_as
 from ._negative_controls import negative_controls
 from ._prps import prps
 from ._ruviii import ruviii
@@ -28,6 +29,7 @@ def recipe_single_cell(
     *,
     cell_type: Columns = None,
     within: Columns = None,
+    align_conditions: bool = False,
     continuous: Columns = None,
     anchors: str | None = None,
     controls: Genes | None = None,
@@ -58,6 +60,10 @@ def recipe_single_cell(
     within
         `obs` columns, such as a treatment, that cells are never matched across. Their effects
         are kept. Batches may be nested in them, as the samples of a case–control study are.
+    align_conditions
+        Also write ``obsm[f"X_pca_{key_added}_aligned"]``, in which the conditions of `within` are
+        matched too, so that they cluster together. The genes keep their effects. These PCs are
+        those of a second, pooled fit, named ``f"{key_added}_aligned"``.
     continuous
         Numeric `obs` columns of further unwanted variation.
     anchors
@@ -84,7 +90,8 @@ def recipe_single_cell(
     Returns
     -------
     AnnData or None
-        Sets ``obsm[f"X_pca_{key_added}"]``, and all else that the three functions set.
+        Sets ``obsm[f"X_pca_{key_added}"]``, and all else that the three functions set. Pooled,
+        ``obs[f"{key_added}_matched"]`` is False for cells that have no match in another batch.
 
     Examples
     --------
@@ -97,6 +104,9 @@ def recipe_single_cell(
     matrix = read_matrix(adata, layer)
     k_to_check = 1 if pool and k == 0 else k  # only a pooled fit allows k = 0
     key = check_early(adata, key_added, layer, k_to_check, controls)
+    fits.check_fit_key(adata, key, layer, pooled=pool)
+    if align_conditions:
+        _check_alignment(adata, within, key, layer)
     whole_number(n_comps, "n_comps")
     read_mask_var(adata, ...)
     column_names(adata, batch, "batch")
@@ -147,6 +157,32 @@ def recipe_single_cell(
             key_added=key,
         )
         if not pool:
-            warn_of_conditions(adata, as_list(batch), [*as_list(within), *as_list(cell_type)])
+            kept = [*as_list(within), *as_list(cell_type)]
+            warn_of_lost_conditions(adata, as_list(batch), kept)
         tl.pca(adata, n_comps, exact=not pool, key=key)
+        if align_conditions:
+            aligned = fits.aligned_key(key)
+            with muted():  # the first fit has warned of the same cells
+                recipe_single_cell(
+                    adata,
+                    list(dict.fromkeys([*as_list(batch), *as_list(within)])),
+                    cell_type=cell_type,
+                    continuous=continuous,
+                    n_comps=n_comps,
+                    layer=layer,
+                    rng=rng,
+                    key_added=aligned,
+                )
+            # Later steps would take these for the user's word that the conditions are unwanted.
+            pseudo_samples.drop_prps(adata, f"prps_{aligned}")
+            fits.note_params(adata, aligned, {"aligned_for": key})
     return adata if copy else None
+
+
+def _check_alignment(adata: AnnData, within: Columns, key: str, layer: str | None) -> None:
+    if not as_list(within):
+        raise InputError(
+            Fact(Argument("align_conditions", True), " has no conditions to align."),
+            Cure("Name their column in ", Argument("within"), "."),
+        )
+    fits.check_aligned_key(adata, key, layer, pooled=True)

@@ -77,7 +77,9 @@ def assess(
         "integration" where it should be near 1, or "check". The integration measures are for
         batches of 30 or more: "mixing" is low if too little was removed, and "neighbours kept"
         falls if too much was. ``fitted`` marks what the fit was given, which flatters the result.
-        A check has only an ``after``, with ``concern`` and a ``note`` in plain words.
+        A check has only an ``after``, with ``concern`` and a ``note`` in plain words. For a pooled
+        fit the checks include "share matched", over all cells, for each batch and each cell type.
+        Its ``variable`` reads as "batch: A".
 
     Examples
     --------
@@ -318,3 +320,8 @@ def _checks(study: _Study, variables: _Variables, sample: Sample) -> Iterator[ch
             )
         if fit.k:
             yield checks.biology_in_factors(name, codes, sample.w)
+
+    matched = reading.read_matched(study.adata, fit)
+    if matched is not None:
+        for name, labels in (variables.unwanted | variables.biology).items():
+            yield from checks.shares_matched(name, labels, matched)

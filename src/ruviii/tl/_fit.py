@@ -39,7 +39,8 @@ def fit(
         - ``var["ruviii_status"]``: "full", or where values are missing "partial" or "none".
         - ``obs["ruviii_stamp"]``, which ties each observation to this fit.
         - With `pool`, ``varm["ruviii_states"]`` and ``var["ruviii_matching"]``, for
-          :func:`ruviii.pp.apply`.
+          :func:`ruviii.pp.apply`, and ``obs["ruviii_matched"]``, which is False for cells that
+          have no match in another batch.
         - ``uns["ruviii"]``: the parameters, ``k`` and ``k_profile``.
 
     Examples

@@ -18,7 +18,10 @@ from ..arguments.plain import read_key, suggest
 # An entry carries the oldest version that reads it rightly, which for most is the first.
 PLAIN_VERSION = 1
 # This one added pooled fits and fits with k = 0.
-NEWEST_VERSION = 2
+POOLED_VERSION = 2
+# This one added blank runs, which an older release would test as specimens.
+BLANKS_VERSION = 3
+NEWEST_VERSION = BLANKS_VERSION
 # A slot of an AnnData and a name in it, such as ("obsm", "ruviii_W").
 Place: TypeAlias = tuple[str, str]
 # The fields that tell the kinds of entry apart. A join can leave any part of an entry.
@@ -38,6 +41,7 @@ OTHER_FIELDS = {
     "scale",
     "pca",
     "states",
+    "marks_matched",
     "mapped",
     "choice",
     "warnings",

@@ -11,9 +11,20 @@ from ..._core import scale
 from ..._core.adjusted.pca import Components
 from ..._core.fit.estimator import Fit
 from ..._messages import Argument, Cure, Fact, InputError
+from ..arguments.plain import read_key
 from ..arguments.values import read_column
 from . import fingerprint, stamps
-from .entries import NEWEST_VERSION, PLAIN_VERSION, Place, claim, drop, holds, is_entry
+from .entries import (
+    BLANKS_VERSION,
+    PLAIN_VERSION,
+    POOLED_VERSION,
+    Place,
+    claim,
+    drop,
+    holds,
+    is_entry,
+    plain_params,
+)
 from .mapped import is_mapped_alpha
 from .transaction import transaction
 
@@ -46,9 +57,21 @@ def _optional_places(key: str) -> list[Place]:
 def _recorded_places(adata: AnnData, key: str) -> list[Place]:
     """List what is ours only if the entry says so, since a user may well have chosen the name."""
     entry = adata.uns.get(key)
-    if isinstance(entry, Mapping) and "adjusted_counts" in entry:
-        return [("layers", f"{key}_counts")]
-    return []
+    fields = entry.keys() if isinstance(entry, Mapping) else ()
+    places = []
+    if "adjusted_counts" in fields:
+        places.append(("layers", f"{key}_counts"))
+    # Once a join has dropped the entry, flags beside our stamps are ours too.
+    has_orphan_flags = not is_entry(entry, "fit") and _has_flags_and_stamps(adata, key)
+    if "marks_matched" in fields or has_orphan_flags:
+        places.append(("obs", f"{key}_matched"))
+    return places
+
+
+def _has_flags_and_stamps(adata: AnnData, key: str) -> bool:
+    if not holds(adata, "obs", f"{key}_matched") or not _has_stamps(adata, key):
+        return False
+    return bool(read_column(adata, f"{key}_matched").dropna().isin([True, False]).all())
 
 
 def _places(key: str) -> list[Place]:
@@ -77,18 +100,52 @@ def has_fit_marks(adata: AnnData, key: str) -> bool:
 
 
 def _owned(adata: AnnData, key: str) -> list[Place]:
-    return _places(key) if has_fit_marks(adata, key) else []
+    return [*_places(key), *_recorded_places(adata, key)] if has_fit_marks(adata, key) else []
 
 
-def check_fit_key(adata: AnnData, key: object, layer: str | None) -> str:
+def check_fit_key(adata: AnnData, key: object, layer: str | None, pooled: bool = False) -> str:
     """Check that a fit under this key would replace nothing but an earlier fit."""
-    is_replaced = isinstance(key, str) and ("layers", layer) in _recorded_places(adata, key)
-    if layer is not None and (key == layer or is_replaced):
+    key = read_key(key)
+    if key == layer or ("layers", layer) in _recorded_places(adata, key):
         raise InputError(
             Fact(Argument("key_added", key), f" would overwrite the input layer {layer!r}."),
             Cure("Choose another key."),
         )
-    return claim(adata, key, "fit", _places, lambda key: _owned(adata, key))
+    places = _places(key)
+    if pooled:
+        places.append(("obs", f"{key}_matched"))
+    return claim(adata, key, "fit", lambda _: places, lambda key: _owned(adata, key))
+
+
+def aligned_key(key: str) -> str:
+    """Name the second fit of a recipe, which matches the conditions too."""
+    return f"{key}_aligned"
+
+
+def has_aligned_fit(adata: AnnData, key: str) -> bool:
+    entry = adata.uns.get(aligned_key(key))
+    return is_entry(entry, "fit") and plain_params(entry).get("aligned_for") == key
+
+
+def check_aligned_key(adata: AnnData, key: str, layer: str | None, pooled: bool) -> None:
+    """Check that an aligned fit would replace nothing but an earlier one."""
+    name = aligned_key(key)
+    if is_entry(adata.uns.get(name), "fit") and not has_aligned_fit(adata, key):
+        raise InputError(
+            f"The aligned PCs would overwrite the fit {name!r}.",
+            Cure("Choose another key, or delete that first."),
+        )
+    check_fit_key(adata, name, layer, pooled)
+
+
+def _drop_extras(adata: AnnData, key: str) -> None:
+    """Drop what a new fit must not inherit."""
+    drop(adata, [*_optional_places(key), *_recorded_places(adata, key)])
+    drop(adata, [("varm", name) for name in adata.varm if is_mapped_alpha(name, key)])
+    if has_aligned_fit(adata, key):
+        name = aligned_key(key)
+        _drop_extras(adata, name)
+        drop(adata, [*_places(name), ("uns", name)])
 
 
 def _recipe_wrote(adata: AnnData, key: str, places: list[Place]) -> bool:
@@ -124,6 +181,11 @@ def _gene_statuses(fit: Fit) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, STATUSES)
 
 
+def _version_with(params: Mapping[str, Any], version: int) -> int:
+    """Raise an entry's format version as far as its parameters need."""
+    return BLANKS_VERSION if "blank" in params else version
+
+
 def write_fit(
     adata: AnnData,
     key: str,
@@ -140,9 +202,10 @@ def write_fit(
     """
     k = len(fit.alpha)
     first_release_reads_it = fit.states is None and k > 0
+    version = PLAIN_VERSION if first_release_reads_it else POOLED_VERSION
     fit_id = fit_id or stamps.identity(fit.alpha, fit.mean)
     entry = {
-        "format_version": PLAIN_VERSION if first_release_reads_it else NEWEST_VERSION,
+        "format_version": _version_with(params, version),
         "params": params,
         "id": fit_id,
         "k": k,
@@ -155,9 +218,7 @@ def write_fit(
         "scale": scale.describe(fit.probes, len(fit.mean)),
     }
     with transaction(adata):
-        drop(adata, _optional_places(key))
-        drop(adata, _recorded_places(adata, key))
-        drop(adata, [("varm", name) for name in adata.varm if is_mapped_alpha(name, key)])
+        _drop_extras(adata, key)
         adata.obsm[f"{key}_W"] = fit.w
         adata.varm[f"{key}_alpha"] = np.ascontiguousarray(fit.alpha.T)
         adata.obs[f"{key}_stamp"] = stamps.make(fit_id, fit.probes, fit.mean)
@@ -172,6 +233,9 @@ def write_fit(
                 "condition": fit.states.condition,
                 "condition_names": np.array(conditions, object),
             }
+        if fit.matched is not None:
+            adata.obs[f"{key}_matched"] = fit.matched
+            entry["marks_matched"] = True
         if layer is not None:
             adata.layers[key] = layer
         adata.uns[key] = entry
@@ -192,8 +256,19 @@ def write_pca(
         "variance_ratio": components.variance_ratio,
         "centre": (components.mean - fit_mean[genes]) @ components.loadings,
     }
+    write_scores(adata, key, components.scores, loadings, summary)
+
+
+def write_scores(
+    adata: AnnData,
+    key: str,
+    scores: np.ndarray,
+    loadings: np.ndarray,
+    summary: dict[str, np.ndarray],
+) -> None:
+    """Store PCs as `reading.read_pca` returns them."""
     with transaction(adata):
-        adata.obsm[f"X_pca_{key}"] = components.scores
+        adata.obsm[f"X_pca_{key}"] = scores
         adata.varm[f"PCs_{key}"] = loadings
         adata.uns[key] = {**adata.uns[key], "pca": summary}
 
@@ -202,4 +277,5 @@ def note_params(adata: AnnData, key: str, params: dict[str, Any], **more: Any) -
     """Add a recipe's parameters to those of its fit, and `more` to the entry."""
     entry = adata.uns[key]
     all_params = {**entry["params"], **params}
-    adata.uns[key] = {**entry, "params": all_params, **more}
+    version = _version_with(all_params, int(entry["format_version"]))
+    adata.uns[key] = {**entry, "format_version": version, "params": all_params, **more}

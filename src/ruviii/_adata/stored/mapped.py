@@ -2,9 +2,11 @@
 
 A mapping has the reference's k factors, and then some of its own. A join keeps one Ŵ and one α̂
 for all, so each mapping also stores its own factors under its identity, where a join spares them.
+Every mapping builds on the first reference, even if others were joined to that since.
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,40 @@ import pandas as pd
 from anndata import AnnData
 
 from . import stamps
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The fit that mappings build on."""
+
+    fit_id: int | None  # the first release wrote none
+    k: int
+
+
+def _origins(entry: Mapping[str, Any]) -> set[Origin]:
+    return {
+        Origin(int(mapping["reference"]), int(mapping["k"]))
+        for mapping in entry.get("mapped", {}).values()
+        if {"reference", "k"} <= mapping.keys()
+    }
+
+
+def origin_of(entry: Mapping[str, Any]) -> Origin:
+    """Return the reference of an entry's mappings, or else its own fit."""
+    origins = _origins(entry)
+    if len(origins) == 1:
+        return origins.pop()
+    return Origin(int(entry["id"]) if "id" in entry else None, int(entry["k"]))
+
+
+def gaps_of(entry: Mapping[str, Any], row_stamps: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Flag the genes that some mapped batch among these observations never measured."""
+    present = set(np.unique(stamps.owners(row_stamps)).tolist())
+    gaps = np.zeros(len(mean), bool)
+    for fit_id, mapping in entry["mapped"].items():
+        if int(fit_id) in present and "gaps" in mapping:
+            gaps |= np.isin(mean, np.asarray(mapping["gaps"]))
+    return gaps
 
 
 def _alpha_name(key: str, fit_id: int) -> str:
@@ -30,18 +66,22 @@ def _row_keys(row_stamps: np.ndarray, reference_w: np.ndarray) -> np.ndarray:
     return row_stamps ^ first_factor_bits
 
 
-def write_mapped(adata: AnnData, key: str, reference_id: int, reference_k: int) -> None:
+def write_mapped(adata: AnnData, key: str, origin: Origin) -> None:
     """Store a copy of the factors that follow the reference's."""
     entry = adata.uns[key]
     w = adata.obsm[f"{key}_W"]
-    row_stamps = adata.obs[f"{key}_stamp"].to_numpy()
+    row_stamps = stamps.made_distinct(adata.obs[f"{key}_stamp"].to_numpy())
     mapping = {
-        "reference": reference_id,
-        "k": reference_k,
-        "rows": _row_keys(row_stamps, w[:, :reference_k]),
-        "w": w[:, reference_k:],
+        "reference": origin.fit_id,
+        "k": origin.k,
+        "rows": _row_keys(row_stamps, w[:, : origin.k]),
+        "w": w[:, origin.k :],
     }
-    adata.varm[_alpha_name(key, entry["id"])] = adata.varm[f"{key}_alpha"][:, reference_k:]
+    has_gaps = (adata.var[f"{key}_status"] == "partial").to_numpy()
+    if has_gaps.any():  # a join keeps the reference's statuses, and its means find the genes again
+        mapping["gaps"] = adata.var[f"{key}_mean"].to_numpy()[has_gaps]
+    adata.obs[f"{key}_stamp"] = row_stamps
+    adata.varm[_alpha_name(key, entry["id"])] = adata.varm[f"{key}_alpha"][:, origin.k :]
     adata.uns[key] = {**entry, "mapped": {str(entry["id"]): mapping}}
 
 
@@ -68,26 +108,22 @@ def joined_factors(
     The reference's factors come first. Each mapping's follow, with a Ŵ of zero in all other rows.
     """
     mappings = {int(fit_id): mapping for fit_id, mapping in entry.get("mapped", {}).items()}
-    references = {
-        (int(mapping["reference"]), int(mapping["k"]))
-        for mapping in mappings.values()
-        if {"reference", "k"} <= mapping.keys()
-    }
-    if len(references) != 1:
+    if len(_origins(entry)) != 1:
         return None
-    reference_id, k = references.pop()
+    origin = origin_of(entry)
+    k = origin.k
     if w.shape[1] < k or len(alpha) < k:
         return None
 
     owners = stamps.owners(row_stamps)
     present_ids = set(np.unique(owners).tolist())
-    known_ids = {reference_id, *mappings}
+    known_ids = {origin.fit_id, *mappings}
     if int(entry["id"]) not in known_ids or not present_ids <= known_ids:
         return None
 
     w_blocks = [w[:, :k]]
     alpha_blocks = [alpha[:k]]
-    for fit_id in sorted(present_ids - {reference_id}):
+    for fit_id in sorted(present_ids - {origin.fit_id}):
         alpha_name = _alpha_name(key, fit_id)
         if alpha_name not in adata.varm or not {"rows", "w"} <= mappings[fit_id].keys():
             return None

@@ -141,6 +141,10 @@ def write_prps(
         }
 
 
+def drop_prps(adata: AnnData, key: str) -> None:
+    drop(adata, [*_owned(adata, key, []), ("uns", key)])
+
+
 def prps_keys(adata: AnnData) -> list[str]:
     return [key for key, entry in adata.uns.items() if is_entry(entry, "prps")]
 

@@ -74,6 +74,11 @@ class StoredFit:
     def pooled(self) -> bool:
         return "states" in self.entry
 
+    @property
+    def origin(self) -> mapped.Origin:
+        """The fit that new data is mapped onto: this one, less the factors of earlier mappings."""
+        return mapped.origin_of(self.entry)
+
     def comparable(self, genes: np.ndarray) -> np.ndarray:
         """Leave out of a mask the genes that some batch never measured, which set it apart."""
         measured = genes & (self.status != "partial")
@@ -154,7 +159,7 @@ def read_fit(adata: AnnData, key: str, argument: str = "adata") -> StoredFit:
     alpha = np.asarray(adata.varm[f"{key}_alpha"], float).T
     controls = read_column(adata, f"{key}_control", "var")
     mean = read_column(adata, f"{key}_mean", "var")
-    status = read_column(adata, f"{key}_status", "var")
+    status = read_column(adata, f"{key}_status", "var").astype(object)
 
     row_stamps = _read_stamps(adata, key, entry)
     if row_stamps is not None and _was_joined(entry, row_stamps, w, alpha):
@@ -162,6 +167,7 @@ def read_fit(adata: AnnData, key: str, argument: str = "adata") -> StoredFit:
         if factors is None:
             raise _foreign_rows_error(key)
         w, alpha = factors
+        status = status.mask(mapped.gaps_of(entry, row_stamps, mean.to_numpy(float)), "partial")
         # Smaller k has no meaning here, where each part has its own factors.
         entry = {**entry, "k": len(alpha), "control_triangle": np.empty((0, 0))}
 
@@ -238,6 +244,15 @@ def read_states(adata: AnnData, fit: StoredFit) -> tuple[States, list[str]]:
         genes=read_column(adata, f"{key}_matching", "var").to_numpy(bool),
     )
     return states, np.asarray(stored["condition_names"]).tolist()
+
+
+def read_matched(adata: AnnData, fit: StoredFit) -> np.ndarray | None:
+    """Return which observations were matched, if the fit says so for all of them."""
+    name = f"{fit.key}_matched"
+    if "marks_matched" not in fit.entry or not holds(adata, "obs", name):
+        return None
+    column = read_column(adata, name)
+    return None if column.isna().any() else column.to_numpy(bool)
 
 
 def read_pca(adata: AnnData, fit: StoredFit) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:

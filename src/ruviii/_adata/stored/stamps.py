@@ -54,6 +54,17 @@ def make(fit_id: int, probes: Probes, mean: np.ndarray) -> np.ndarray:
     return identity_field | gene_field | value_field
 
 
+def made_distinct(stamps: np.ndarray) -> np.ndarray:
+    """Make the stamps tell observations apart, as those of sparse data don't.
+
+    One that repeats gets its row's number for a gene and zero for a value, and is never checked.
+    """
+    numbered = (owners(stamps) << IDENTITY_SHIFT) | (np.arange(len(stamps)) << FIELD_BITS)
+    is_spare = pd.Index(stamps).duplicated() | (stamps & FIELD_MASK == 0)
+    # Rows beyond the field's width keep their stamps.
+    return np.where(is_spare & (np.arange(len(stamps)) <= FIELD_MASK), numbered, stamps)
+
+
 def owners(stamps: np.ndarray) -> np.ndarray:
     """Return the identity of each observation's fit."""
     return stamps >> IDENTITY_SHIFT

@@ -18,6 +18,7 @@ from ..._messages import examples
 from .. import groups
 from ..design import Design
 from ..fit.estimator import too_few_controls
+from ..labels import Labels
 from ..prps.strata import unlinked_levels
 from .measures import TINY, adjusted_r_squared, pooled_adjusted_r_squared
 
@@ -101,6 +102,16 @@ def levels_are_linked(
     else:
         note = f"Replicate sets link all levels of {name!r}."
     return Check("unlinked levels", name, len(unlinked), bool(unlinked), note)
+
+
+def shares_matched(name: str, labels: Labels, matched: np.ndarray) -> list[Check]:
+    """Give the share of matched cells in each group. A low one may be right, so is no concern."""
+    shares = groups.means(matched[:, None].astype(float), labels.codes)[:, 0]
+    found = []
+    for level, share in zip(labels.names, shares, strict=True):
+        note = f"{share:.0%} of the cells of {name!r} level {level!r} were matched."
+        found.append(Check("share matched", f"{name}: {level}", float(share), False, note))
+    return found
 
 
 def biology_in_controls(

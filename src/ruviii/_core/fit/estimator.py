@@ -58,6 +58,8 @@ class Fit:
     probes: Probes
     complete: bool  # whether no value was missing
     states: States | None = None  # only if pooled
+    # Only if pooled: whether each observation has its like in another batch, or in the reference.
+    matched: np.ndarray | None = None
 
 
 def fit(

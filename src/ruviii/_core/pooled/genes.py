@@ -11,6 +11,7 @@ import numpy as np
 from ..._blocks import Matrix, require_memory
 from ..._messages import logger
 from .. import groups, holes
+from ..fit.estimator import States
 from ..scale import warn_of_counts
 from ..survey import Survey, survey
 from .design import PooledDesign
@@ -48,12 +49,43 @@ class GeneRoles:
 @dataclass(frozen=True)
 class SampleMeans:
     values: np.ndarray  # pseudo-samples × genes, with the gaps filled
-    gaps: np.ndarray
+    unmeasured: np.ndarray  # batches × genes
+    padded: np.ndarray  # those of them that hold zeros, and not NaN
     survey: Survey
 
+    @property
+    def gaps(self) -> np.ndarray:
+        gaps = self.unmeasured.any(0)
+        return np.zeros_like(gaps) if gaps.all() else gaps  # then no gene is better than another
 
-def sample_means(matrix: Matrix, design: PooledDesign) -> SampleMeans:
-    """Average each pseudo-sample, in one pass."""
+    def log_padding(self) -> None:
+        if self.padded.any():
+            logger.warning(
+                "%s They say nothing of that batch's effect, and are left out of the PCs.",
+                holes.describe(self.padded),
+            )
+
+
+def _padded(means: np.ndarray, design: PooledDesign, reference: States | None) -> np.ndarray:
+    """Flag the genes that each batch holds only as padding. A reference is one more witness."""
+    sizes = design.sizes[: design.n_strata]
+    state = design.stratum_state
+    batch = design.stratum_batch
+    n_batches = groups.count(batch)
+    if reference is not None:
+        means = np.vstack([means, reference.centres])
+        sizes = np.append(sizes, reference.sizes)
+        state = np.append(state, np.arange(design.n_states))
+        batch = np.append(batch, np.full(design.n_states, n_batches))
+    return holes.unmeasured(means, sizes, state, batch, has_witness=reference is not None)[
+        :n_batches
+    ]
+
+
+def sample_means(
+    matrix: Matrix, design: PooledDesign, reference: States | None = None
+) -> SampleMeans:
+    """Average each pseudo-sample, in one pass. A `reference` holds the design's own states."""
     shape = (COPIES_OF_MEANS * len(design.sizes), matrix.shape[1])
     way_out = "Use fewer genes, or coarser batches or labels."
     require_memory(shape, np.dtype(float).itemsize, "The table of strata", way_out)
@@ -62,19 +94,11 @@ def sample_means(matrix: Matrix, design: PooledDesign) -> SampleMeans:
 
     batch = design.stratum_batch
     of_strata = first_pass.averages[: design.n_strata]
-    padded = holes.unmeasured(
-        of_strata, design.sizes[: design.n_strata], design.stratum_state, batch
-    )
-    if padded.any():
-        logger.warning(
-            "%s They are adjusted among the other batches alone, and left out of the PCs.",
-            holes.describe(padded),
-        )
-        of_strata[padded[batch]] = np.nan
-    gaps = padded.sum(0) > 0
+    padded = _padded(of_strata, design, reference)
+    of_strata[padded[batch]] = np.nan
+    unmeasured = padded
     if not first_pass.complete:
         n_measured = groups.indicator(batch).T @ ~np.isnan(of_strata)
-        gaps |= ~n_measured[np.unique(batch)].all(0)
-    if gaps.all():  # then no gene is better than another
-        gaps = np.zeros_like(gaps)
-    return SampleMeans(design.fill_gaps(first_pass.averages), gaps, first_pass)
+        has_strata = groups.sizes(batch) > 0
+        unmeasured = (n_measured == 0) & has_strata[:, None]
+    return SampleMeans(design.fill_gaps(first_pass.averages), unmeasured, padded, first_pass)

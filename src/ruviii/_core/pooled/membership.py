@@ -33,7 +33,7 @@ LEAST_VARIANCE = 1e-6
 COPIES_OF_MEMBERSHIPS = 4
 
 
-def _state_axes(centres: np.ndarray, state_sizes: np.ndarray) -> np.ndarray:
+def state_axes(centres: np.ndarray, state_sizes: np.ndarray) -> np.ndarray:
     """Return genes × the axes along which the states' centres differ most."""
     grand_mean = state_sizes @ centres / state_sizes.sum()
     spread = (centres - grand_mean) * np.sqrt(state_sizes)[:, None]
@@ -70,7 +70,7 @@ class Placement:
 
     @classmethod
     def of(cls, matrix: Matrix, states: States, mean: np.ndarray) -> "Placement":
-        axes = _state_axes(states.centres[:, states.genes], states.sizes)
+        axes = state_axes(states.centres[:, states.genes], states.sizes)
         points = project(matrix, states.genes, mean, axes)
         return cls(states.genes, axes, points, (states.centres - mean)[:, states.genes] @ axes)
 
@@ -94,10 +94,16 @@ def _memberships(
 def _chunks(design: PooledDesign) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Yield a batch, some of its rows in one condition, and the states that they may join."""
     study = design.study
-    for rows in study.rows_by_batch_and_condition():
+    for rows in groups.members(study.batch_and_condition):
         states = states_open_to(study.condition[rows[0]], design.state_conditions)
         for chunk in sizes.spans(len(rows), COPIES_OF_MEMBERSHIPS * len(states)):
             yield int(study.batch[rows[0]]), rows[chunk], states
+
+
+@dataclass(frozen=True)
+class Blend:
+    z: np.ndarray  # 0 where the batch is unknown
+    likeliest_state: np.ndarray  # -1 where the batch is unknown
 
 
 def blended_shifts(
@@ -106,8 +112,8 @@ def blended_shifts(
     shifts: Shifts,
     factors: Factors,
     softness: float = SOFTNESS,
-) -> np.ndarray:
-    """Return Z, from shifts in the factors' coordinates. It is 0 where the batch is unknown."""
+) -> Blend:
+    """Give each observation its Z, from shifts in the factors' coordinates."""
     study = design.study
     on_axes = shifts.times(factors.to_genes()[:, placement.genes] @ placement.axes)
     whiten = placement.whitening(design.stratum)
@@ -116,6 +122,7 @@ def blended_shifts(
     stratum_of[design.stratum_batch, design.stratum_state] = np.arange(design.n_strata)
 
     z = np.zeros((len(study.batch), factors.k))
+    likeliest_state = np.full(len(z), -1)
     for batch, rows, states in _chunks(design):
         if batch < 0:
             continue
@@ -132,7 +139,8 @@ def blended_shifts(
             above_typical = np.nan_to_num(values[:, None] - state_quantities[states, column])
             blend += (r * above_typical) @ shifts.slopes[states, column]
         z[rows] = blend
-    return z
+        likeliest_state[rows] = states[r.argmax(1)]
+    return Blend(z, likeliest_state)
 
 
 def shifts_without_a_batch(

@@ -3,11 +3,13 @@
 The shifts lie in the span of k factors α̂, so the result has the paper's form Y − Ŵα̂. Fitting the
 model and mapping new batches onto it take the same steps:
 
-1. Give the anchors their states: from `pp.prps` in a fit, and from `assignment.py` in a mapping.
+1. Give the anchors their states: from `pp.prps` in a fit, and from `assignment.py` in a mapping,
+   which first sets aside the kinds that the reference lacks (`novelty.py`).
 2. Average the strata (`design.py`), and set aside the genes with gaps (`genes.py`).
 3. Take the strata's deviations from their states' centres. A fit estimates those centres.
 4. Learn factors from the deviations (`factors.py`), if they exceed noise (`rank.py`).
 5. Fit the shifts (`shifts.py`), and blend them for each cell (`membership.py`).
+6. Say which cells were matched (`matched.py`).
 
 Y is observations × genes, Ŵ is observations × k, α̂ is k × genes, and centres are states × genes.
 """
@@ -17,17 +19,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._blocks import Matrix
-from ..._messages import Argument, Cure, Fact, InputError, logger
+from ..._messages import Argument, Cure, Fact, InputError, logger, warn
 from .. import groups
 from ..fit import w_hat
 from ..fit.estimator import Fit, K, States
+from ..prps.matching import LEAST_PER_BATCH, SAMPLE_SIZE
+from ..prps.states import FULL_VOTE
 from ..survey import survey
 from . import membership, rank
 from .assignment import assign
 from .design import PooledDesign
 from .factors import Factors, decompose
 from .genes import GeneRoles, SampleMeans, sample_means
+from .matched import linking_states
 from .membership import Placement
+from .novelty import find_new
 from .shifts import fit_shifts
 from .study import Roles, Study
 
@@ -55,13 +61,17 @@ class PooledModel:
         study: Study,
         kinds: np.ndarray,
         *,
+        labelled: np.ndarray,
         genes: GeneRoles,
         roles: Roles,
         k: K,
         max_k: int,
         rng: np.random.Generator,
     ) -> Fit:
-        """Learn the model from observations whose `kinds` are known, and estimate their Ŵ."""
+        """Learn the model from observations whose `kinds` are known, and estimate their Ŵ.
+
+        The `labelled` ones have their kind from the user, and not from a matching.
+        """
         design = PooledDesign(study, study.states_from(kinds))
         if not design.freedom:
             raise InputError(
@@ -71,6 +81,7 @@ class PooledModel:
                 Cure("Run `ruv.pp.prps` again."),
             )
         means = sample_means(matrix, design)
+        means.log_padding()
         genes = genes.with_gaps(means.gaps)
         learned = _learn_factors(matrix, design, means, genes, k, max_k, rng)
         factors = learned.factors
@@ -83,10 +94,10 @@ class PooledModel:
         states = States(centres, design.state_sizes, design.state_conditions, genes.matching)
 
         mean = means.survey.mean
-        z = np.empty((matrix.shape[0], 0))
+        placement = Placement.of(matrix, states, mean)
+        blend = membership.blended_shifts(design, placement, shifts, factors)
+        z = blend.z
         if factors.k:
-            placement = Placement.of(matrix, states, mean)
-            z = membership.blended_shifts(design, placement, shifts, factors)
             if (study.batch < 0).any():
                 own_z = membership.project(matrix, genes.controls, mean, factors.q)
                 z[study.batch < 0] = membership.shifts_without_a_batch(
@@ -96,8 +107,14 @@ class PooledModel:
             mean_z = z.mean(0)
             z -= mean_z
             states = replace(states, centres=centres + mean_z @ to_genes)
+
+        links = linking_states(design.state, study.batch, study.condition, labelled)
+        state = np.where(design.state >= 0, design.state, blend.likeliest_state)
+        matched = np.append(links, False)[state]
+        if roles.anchors is None:  # a label with no state is one that no set could be made of
+            matched[labelled & (kinds < 0)] = False
         model = cls(factors.alpha, mean, states, genes, roles)
-        return model._as_fit(z, factors, learned.profile, means)
+        return model._as_fit(z, matched, factors, learned.profile, means)
 
     def on_genes(self, source: np.ndarray) -> "PooledModel":
         """Return the model for other genes, given each one's position among ours, or -1."""
@@ -120,21 +137,18 @@ class PooledModel:
 
     def map(self, matrix: Matrix, study: Study, *, max_k: int, rng: np.random.Generator) -> Fit:
         """Estimate Ŵ for new batches. α̂ is the model's, and then factors for what is new."""
-        placement = Placement.of(matrix, self.states, self.mean)
-        if not np.isfinite(placement.points).all():
-            survey(matrix)  # which raises an error that says what is wrong
-        assigned = assign(study, placement, self.states)
-        design = PooledDesign(study, study.states_from(assigned))
-        # The design numbers only the states that the new cells have.
-        own_states = assigned[groups.first_rows(design.state)]
-        placement = replace(placement, centres=placement.centres[own_states])
+        _warn_of_small_batches(study)
+        strata = self._new_strata(matrix, study, self.states.genes, rng)
+        genes = self.genes.with_gaps(strata.means.gaps)
+        if (genes.matching != self.states.genes).any():  # gaps had a say in the states
+            strata = self._new_strata(matrix, study, genes.matching, rng)
+        design = strata.design
+        strata.means.log_padding()
 
-        means = sample_means(matrix, design)
-        genes = self.genes.with_gaps(means.gaps)
         factors = Factors.of(self.alpha, genes.controls)
         if factors.k < len(self.alpha):  # too few controls are left without those that have gaps
             factors = Factors.of(self.alpha, self.genes.controls)
-        deviations, precision = self._deviations(design, means, own_states)
+        deviations, precision = self._deviations(strata)
         r = deviations * np.sqrt(precision)[:, None]
 
         noise = rank.split_spectra(matrix, genes.matching, design, rng)
@@ -146,34 +160,62 @@ class PooledModel:
                 centres_known=True,
                 prior_size=MAPPED_PRIOR_SIZE,
             )
-            z = membership.blended_shifts(design, placement, shifts, factors, MAPPED_SOFTNESS)
+            placement = strata.placement
+            z = membership.blended_shifts(design, placement, shifts, factors, MAPPED_SOFTNESS).z
+            z[strata.is_new] = shifts.overall[study.batch[strata.is_new]]
         else:
             logger.warning(
                 "The new data doesn't differ from the reference beyond chance, so it is unchanged."
             )
             z = np.zeros((matrix.shape[0], factors.k))
         extended = replace(self, alpha=factors.alpha, genes=genes)
-        return extended._as_fit(z, factors, factors.profile(z.T @ z), means)
+        return extended._as_fit(z, ~strata.is_new, factors, factors.profile(z.T @ z), strata.means)
 
-    def _deviations(
-        self, design: PooledDesign, means: SampleMeans, own_states: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _new_strata(
+        self, matrix: Matrix, study: Study, matching: np.ndarray, rng: np.random.Generator
+    ) -> "_NewStrata":
+        """Give a sample of the anchors their states, and average them. New kinds get none."""
+        states = replace(self.states, genes=matching)
+        sample = groups.sample_evenly(study.parts, SAMPLE_SIZE, LEAST_PER_BATCH, rng)
+        placement = Placement.of(matrix, states, self.mean)
+        if not np.isfinite(placement.points).all():
+            survey(matrix)  # which raises an error that says what is wrong
+        is_new = find_new(matrix, study, sample, states, rng)
+
+        defining = study.anchors & ~is_new
+        # Where every anchor looks new, they are still all that is known of their batch.
+        defining |= study.anchors & (np.bincount(study.batch, defining) == 0)[study.batch]
+        assigned = assign(study, sample[defining[sample]], placement, states)
+        design = PooledDesign(study, study.states_from(assigned))
+        # The design numbers only the states that the new cells have.
+        own = assigned[groups.first_rows(design.state)]
+        targets = States(states.centres[own], states.sizes[own], states.condition[own], matching)
+        placement = replace(placement, centres=placement.centres[own])
+        return _NewStrata(design, sample_means(matrix, design, targets), targets, placement, is_new)
+
+    def _deviations(self, new: "_NewStrata") -> tuple[np.ndarray, np.ndarray]:
         """Return the deviations of new pseudo-samples, and the precision of each.
 
         A stratum is compared with the model's centre, and a half with the other half.
         """
+        design = new.design
         strata = slice(design.n_strata)
-        targets = own_states[design.stratum_state]
-        deviations = design.deviations(means.values)
-        deviations[strata] = means.values[strata] - self.states.centres[targets]
-        never_measured = means.survey.n_missing == len(design.state)
-        deviations[:, never_measured | ~self.genes.known] = 0
+        deviations = design.deviations(new.means.values)
+        deviations[strata] = new.means.values[strata] - new.targets.centres[design.stratum_state]
+        deviations[strata][new.means.unmeasured[design.stratum_batch]] = 0
+        deviations[:, new.means.unmeasured.all(0) | ~self.genes.known] = 0
         precision = design.sizes.copy()
-        precision[strata] = 1 / (1 / design.sizes[strata] + 1 / self.states.sizes[targets])
+        target_sizes = new.targets.sizes[design.stratum_state]
+        precision[strata] = 1 / (1 / design.sizes[strata] + 1 / target_sizes)
         return deviations, precision
 
     def _as_fit(
-        self, z: np.ndarray, factors: Factors, profile: dict[str, np.ndarray], means: SampleMeans
+        self,
+        z: np.ndarray,
+        matched: np.ndarray,
+        factors: Factors,
+        profile: dict[str, np.ndarray],
+        means: SampleMeans,
     ) -> Fit:
         return Fit(
             w=w_hat.w_from_z(z, factors.t, factors.k, overwrite=True),
@@ -186,6 +228,26 @@ class PooledModel:
             probes=means.survey.probes,
             complete=True,
             states=self.states,
+            matched=matched,
+        )
+
+
+@dataclass(frozen=True)
+class _NewStrata:
+    design: PooledDesign
+    means: SampleMeans
+    targets: States  # the reference's, for each state of the design
+    placement: Placement
+    is_new: np.ndarray  # the observations of kinds that the reference lacks
+
+
+def _warn_of_small_batches(study: Study) -> None:
+    fewest = groups.sizes(study.batch[study.anchors]).min()
+    if fewest < FULL_VOTE:
+        warn(
+            f"A new batch has only {fewest} observations to define its correction, so much of "
+            "what is removed is their own noise and biology.",
+            Cure("Map whole batches, or join the small ones."),
         )
 
 
@@ -222,6 +284,12 @@ def _learn_factors(
     observed = spectrum.singular_values[: design.freedom]
     factors = Factors.of(spectrum.alpha, genes.controls)
 
+    if len(spectrum.alpha) and not factors.k and k != 0:
+        raise InputError(
+            Fact(Argument("controls"), " don't differ between batches, so they cannot measure Ŵ."),
+            Cure("Choose genes that are expressed, or ", Argument("controls", "all"), "."),
+        )
+
     deviations = design.deviations(factors.coordinates(means.values))
     profile = factors.profile((deviations.T * design.sizes) @ deviations)
     profile["eigenvalue"] = observed[: factors.k] ** 2
@@ -231,6 +299,8 @@ def _learn_factors(
         chosen = rank.auto_k(observed, noise, factors.k)
     elif isinstance(k, int):
         chosen = rank.given_k(k, factors.k, int(genes.controls.sum()), int(design.sizes.sum()))
+    elif k == "k_hat" and factors.k:
+        chosen = int(profile["norm"].argmax()) + 1
     else:
         chosen = factors.k
     return _Learned(factors.first(chosen), deviations[:, :chosen], profile)

@@ -6,6 +6,7 @@ integer codes with one entry to an observation. -1 and NaN mean unknown.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -62,9 +63,15 @@ class Study:
         joins = self.anchors & (self.batch >= 0)
         return groups.combine(np.where(joins, kinds, -1), self.condition + 1)
 
-    def rows_by_batch_and_condition(self) -> list[np.ndarray]:
-        """List the rows of each batch in each condition. Unknown is a level of both."""
-        return groups.members(groups.combine(self.batch + 1, self.condition + 1))
+    @cached_property
+    def batch_and_condition(self) -> np.ndarray:
+        """A code for each batch in each condition. Unknown is a level of both."""
+        return groups.combine(self.batch + 1, self.condition + 1)
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        """The same, with the anchors apart: they may be few, and differ from the other samples."""
+        return groups.combine(self.batch_and_condition, self.anchors.astype(int))
 
     @property
     def main_effects(self) -> sparse.csr_array:

@@ -1,0 +1,184 @@
+"""Which new observations are of a kind that a reference lacks.
+
+Each new batch is clustered on its own, so that a new kind gets clusters of its own. A cluster's
+mean is then fitted by the batch's shift plus a blend of the reference's centres. What is left, less
+sampling noise, is *unexplained*. A batch effect leaves some in every cluster, and most in those far
+from the middle of the batch. So it is taken as a share of the cluster's squared distance from that
+middle, plus the variance between the reference's states. A new kind leaves more than is typical.
+
+Cluster means are clusters × genes, and centres are states × genes.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy  # its subpackages load on first use
+
+from ..._blocks import Block, Matrix, dense
+from ..._blocks.sources import split_missing
+from .. import groups, linalg
+from ..fit.estimator import States
+from ..prps import embedding
+from ..prps.neighbourhoods import local_groups
+from ..prps.states import FULL_VOTE
+from .membership import project, state_axes
+from .study import Study, states_open_to
+
+# The weights of a blend need only sum to about 1, since protocols stretch the gaps between kinds.
+PULL_TO_ONE = 0.5
+# The batch's shift is a geometric median, which has settled after so many rounds.
+SHIFT_ROUNDS = 5
+# A blend is chosen to fit, so only about this share of its centres' sampling noise is left over.
+CENTRE_NOISE = 0.5
+# Less than this share of the variance between the reference's states is nothing to explain.
+LEAST_UNEXPLAINED = 0.02
+# Batch effects seldom leave a larger typical share. Above it, most of the batch is new.
+MOST_TYPICAL = 0.2
+# A cluster is new if its unexplained share is this many times the typical one,
+TIMES_TYPICAL = 1.25
+# and this much more. Both were chosen by leaving types out of real references. Lower bars find
+# closer types, and give more known ones only their batch's overall shift.
+ABOVE_TYPICAL = 0.05
+# It must also lie this many standard deviations of single observations away. With few genes,
+# clusters of pure noise lie up to two from their true centre.
+LEAST_DEVIATIONS = 2.5
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The clusters of one part of a new study."""
+
+    values: Block  # observations × genes
+    codes: np.ndarray
+    means: np.ndarray  # clusters × genes
+    sizes: np.ndarray
+    variances: np.ndarray  # of the observations about each mean, summed over genes
+
+    @classmethod
+    def of(cls, values: Block, codes: np.ndarray) -> "Clusters":
+        sizes = groups.sizes(codes)
+        membership = groups.indicator(codes).T
+        means = dense(membership @ values) / sizes[:, None]
+        row_squares = np.asarray((values * values).sum(1), float).ravel()
+        scatter = np.maximum(membership @ row_squares - sizes * (means**2).sum(1), 0)
+        # One more observation of the typical variance gives a cluster of one a variance too.
+        typical = scatter.sum() / max(len(codes) - len(sizes), 1)
+        return cls(values, codes, means, sizes, (scatter + typical) / sizes)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The expected squared error of each mean."""
+        return self.variances / self.sizes
+
+    def slope_axes(self, quantities: np.ndarray) -> np.ndarray:
+        """Return genes × orthonormal axes, along which some quantities move the observations."""
+        within, _ = groups.observed_deviations(quantities, self.codes)
+        slopes = self.values.T @ within[:, within.any(0)]
+        return np.linalg.qr(slopes).Q
+
+    def variances_along(self, directions: np.ndarray) -> np.ndarray:
+        """Return the variance within clusters along each row of `directions`."""
+        lengths = np.maximum(np.linalg.norm(directions, axis=1), linalg.TINY)
+        scores = self.values @ (directions.T / lengths).astype(self.values.dtype)
+        squares = (groups.deviations(scores, self.codes) ** 2).sum(0)
+        return squares / max(len(self.codes) - len(self.sizes), 1)
+
+
+def _blends(targets: np.ndarray, gram: np.ndarray, spread: float) -> np.ndarray:
+    """Return clusters × states of weights ≥ 0, from each cluster's products with the centres."""
+    pull = PULL_TO_ONE**2 * spread
+    # A little ridge, since centred states are linearly dependent.
+    root = np.linalg.cholesky(gram + pull + 1e-9 * spread * np.eye(len(gram)))
+    rotated = np.linalg.solve(root, (targets + pull).T).T
+    return np.array([scipy.optimize.nnls(root.T, row, maxiter=10_000)[0] for row in rotated])
+
+
+def new_clusters(clusters: Clusters, centres: np.ndarray, state_sizes: np.ndarray) -> np.ndarray:
+    """Flag the clusters that no blend of the states explains."""
+    origin = state_sizes @ centres / state_sizes.sum()
+    centres = centres - origin
+    means = clusters.means - origin
+    gram = centres @ centres.T
+    cell_variance = np.median(clusters.variances)
+    # A reference of one state has no spread, but its observations have.
+    spread = max(state_sizes @ gram.diagonal() / state_sizes.sum(), cell_variance / FULL_VOTE)
+    if not spread:
+        return np.zeros(len(means), bool)
+
+    votes = np.minimum(clusters.sizes, FULL_VOTE)
+    weights = votes
+    shift = np.zeros(means.shape[1])
+    for _ in range(SHIFT_ROUNDS):
+        blends = _blends((means - shift) @ centres.T, gram, spread)
+        residuals = means - blends @ centres
+        shift = weights @ residuals / weights.sum()
+        noise = clusters.noise + CENTRE_NOISE * cell_variance * (blends**2 @ (1 / state_sizes))
+        unexplained = ((residuals - shift) ** 2).sum(1) - noise
+        unexplained = np.maximum(unexplained, LEAST_UNEXPLAINED * spread)
+        weights = votes / np.sqrt(unexplained)
+
+    middle = weights @ means / weights.sum()
+    contrast = np.maximum(((means - middle) ** 2).sum(1) - clusters.noise, 0)
+    share = unexplained / (contrast + spread)
+    typical = min(np.median(np.repeat(share, clusters.sizes)), MOST_TYPICAL)
+    is_new = share > TIMES_TYPICAL * typical + ABOVE_TYPICAL
+    scatter = clusters.variances_along(residuals[is_new] - shift)
+    is_new[is_new] = unexplained[is_new] > LEAST_DEVIATIONS**2 * scatter
+    return is_new
+
+
+def _nearest_is_new(
+    matrix: Matrix,
+    genes: np.ndarray,
+    parts: list[np.ndarray],
+    clusters: list[Clusters],
+    is_new: list[np.ndarray],
+) -> np.ndarray:
+    """Give every observation the flag of the nearest cluster in its part, in one pass."""
+    deviations = np.vstack([own.means - own.means.mean(0) for own in clusters])
+    axes = state_axes(deviations, np.ones(len(deviations)))
+    origin = np.zeros(len(genes))
+    origin[genes] = clusters[0].means.mean(0)
+    points = project(matrix, genes, origin, axes)
+    flags = np.zeros(matrix.shape[0], bool)
+    for rows, own, own_is_new in zip(parts, clusters, is_new, strict=True):
+        centres = (own.means - origin[genes]) @ axes
+        flags[rows] = own_is_new[linalg.squared_distances(points[rows], centres).argmin(1)]
+    return flags
+
+
+def find_new(
+    matrix: Matrix, study: Study, sample: np.ndarray, reference: States, rng: np.random.Generator
+) -> np.ndarray:
+    """Flag the observations of kinds that the reference lacks, judging by a sample of rows."""
+    genes = reference.genes
+    part = study.parts
+    quantities = list(study.quantities[sample].T)
+    points = embedding.quick_points(matrix, sample, genes, part[sample], quantities, rng)
+    values = matrix.select(sample, genes)
+    centres = reference.centres[:, genes]
+
+    parts = []
+    found = []
+    flags = []
+    for rows, sampled in zip(groups.members(part), groups.members(part[sample]), strict=True):
+        observed, _ = split_missing(values[sampled])
+        clusters = Clusters.of(observed, local_groups(points[sampled], rng))
+        states = states_open_to(study.condition[rows[0]], reference.condition)
+        # A gene that this batch never shows may be one that it never measured.
+        shown = clusters.means.any(0)
+        own_centres = centres[states] * shown
+        # An unwanted quantity makes no new kind.
+        axes = clusters.slope_axes(study.quantities[sample[sampled]])
+        is_new = new_clusters(
+            replace(clusters, means=clusters.means - clusters.means @ axes @ axes.T),
+            own_centres - own_centres @ axes @ axes.T,
+            reference.sizes[states],
+        )
+        if is_new.any():
+            parts.append(rows)
+            found.append(clusters)
+            flags.append(is_new)
+    if not parts:
+        return np.zeros(matrix.shape[0], bool)
+    return _nearest_is_new(matrix, genes, parts, found, flags)
