@@ -7,7 +7,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 from helpers import quiet
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_equal
 
@@ -49,7 +49,9 @@ def table(adata):
     return pd.DataFrame(ruv.get.adjusted(adata), adata.obs_names, adata.var_names)
 
 
-@settings(max_examples=10, derandomize=True, deadline=None, database=None)
+# Shrinking a failure would take minutes.
+@settings(max_examples=8, derandomize=True, deadline=None, phases=[Phase.explicit, Phase.generate])
+@example(k="auto", within=False, continuous=True, lacks=("nothing",) * 2, new_first=False, seed=1)
 @example(k=0, within=False, continuous=False, lacks=("zeros", "absent"), new_first=False, seed=0)
 @example(k="auto", within=True, continuous=True, lacks=("nan", "zeros"), new_first=True, seed=0)
 @given(

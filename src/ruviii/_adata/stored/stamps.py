@@ -49,8 +49,11 @@ def _leading_bits(values: np.ndarray) -> np.ndarray:
 
 def make(fit_id: int, probes: Probes, mean: np.ndarray) -> np.ndarray:
     identity_field = fit_id << IDENTITY_SHIFT
-    gene_field = gene_hashes(mean)[probes.row_columns] << FIELD_BITS
-    value_field = _leading_bits(probes.row_values)
+    hashes = gene_hashes(mean)
+    gene_field = hashes[probes.row_columns] << FIELD_BITS
+    # A gene could be taken for another of the same mean, so its values are never checked.
+    is_ambiguous = pd.Index(hashes).duplicated(keep=False)[probes.row_columns]
+    value_field = np.where(is_ambiguous, 0, _leading_bits(probes.row_values))
     return identity_field | gene_field | value_field
 
 

@@ -55,7 +55,7 @@ class SampleMeans:
 
     @property
     def gaps(self) -> np.ndarray:
-        gaps = self.unmeasured.any(0)
+        gaps = self.unmeasured.sum(0) > 0
         return np.zeros_like(gaps) if gaps.all() else gaps  # then no gene is better than another
 
     def log_padding(self) -> None:

@@ -32,6 +32,8 @@ SHIFT_ROUNDS = 5
 CENTRE_NOISE = 0.5
 # Less than this share of the variance between the reference's states is nothing to explain.
 LEAST_UNEXPLAINED = 0.02
+# Clusters within this share of it count as one kind.
+ONE_KIND = 0.25
 # Batch effects seldom leave a larger typical share. Above it, most of the batch is new.
 MOST_TYPICAL = 0.2
 # A cluster is new if its unexplained share is this many times the typical one,
@@ -93,6 +95,15 @@ def _blends(targets: np.ndarray, gram: np.ndarray, spread: float) -> np.ndarray:
     return np.array([scipy.optimize.nnls(root.T, row, maxiter=10_000)[0] for row in rotated])
 
 
+def _votes(clusters: Clusters, spread: float) -> np.ndarray:
+    """Give each kind one vote on the batch's shift, however many clusters it fills."""
+    noise = clusters.noise
+    apart = linalg.squared_distances(clusters.means, clusters.means) - noise[:, None] - noise
+    alike = np.exp(-np.maximum(apart, 0) / (ONE_KIND * spread))
+    votes = np.minimum(clusters.sizes, FULL_VOTE)
+    return votes / (alike @ votes)
+
+
 def new_clusters(clusters: Clusters, centres: np.ndarray, state_sizes: np.ndarray) -> np.ndarray:
     """Flag the clusters that no blend of the states explains."""
     origin = state_sizes @ centres / state_sizes.sum()
@@ -105,24 +116,25 @@ def new_clusters(clusters: Clusters, centres: np.ndarray, state_sizes: np.ndarra
     if not spread:
         return np.zeros(len(means), bool)
 
-    votes = np.minimum(clusters.sizes, FULL_VOTE)
-    weights = votes
+    votes = _votes(clusters, spread)
+    # Starting from no shift, the smaller one wins where the kinds disagree.
     shift = np.zeros(means.shape[1])
     for _ in range(SHIFT_ROUNDS):
         blends = _blends((means - shift) @ centres.T, gram, spread)
         residuals = means - blends @ centres
-        shift = weights @ residuals / weights.sum()
         noise = clusters.noise + CENTRE_NOISE * cell_variance * (blends**2 @ (1 / state_sizes))
-        unexplained = ((residuals - shift) ** 2).sum(1) - noise
+        leftovers = residuals - shift
+        unexplained = (leftovers**2).sum(1) - noise
         unexplained = np.maximum(unexplained, LEAST_UNEXPLAINED * spread)
         weights = votes / np.sqrt(unexplained)
+        shift = weights @ residuals / weights.sum()
 
     middle = weights @ means / weights.sum()
     contrast = np.maximum(((means - middle) ** 2).sum(1) - clusters.noise, 0)
     share = unexplained / (contrast + spread)
     typical = min(np.median(np.repeat(share, clusters.sizes)), MOST_TYPICAL)
     is_new = share > TIMES_TYPICAL * typical + ABOVE_TYPICAL
-    scatter = clusters.variances_along(residuals[is_new] - shift)
+    scatter = clusters.variances_along(leftovers[is_new])
     is_new[is_new] = unexplained[is_new] > LEAST_DEVIATIONS**2 * scatter
     return is_new
 
