@@ -17,7 +17,17 @@ matplotlib.use("agg")
 
 # Public data that is not in the repository. Tests that read it skip without it.
 REAL_DATA = Path(os.environ.get("RUVIII_TEST_DATA", Path(__file__).parents[1] / "shared" / "data"))
-DOWNLOADING_EXAMPLES = {"lung", "mixology", "crosslab", "gastric", "housekeeping"}
+DOWNLOADING_EXAMPLES = {
+    "_published.crosslab",
+    "_published.gastric",
+    "_published.housekeeping",
+    "_published.lung",
+    "_published.mixology",
+    "_studies.pasilla",
+    "_studies.pasilla_files",
+    "_studies.pigs",
+    "_studies.tmt",
+}
 
 
 @pytest.fixture
@@ -52,7 +62,7 @@ def shrink_blocks(monkeypatch):
 @pytest.fixture(autouse=True)
 def _isolated(request, monkeypatch, doctest_namespace):
     """Keep every test on this machine, and close its figures."""
-    if request.node.name.rpartition("._published.")[2] in DOWNLOADING_EXAMPLES:
+    if request.node.name.removeprefix("ruviii.datasets.") in DOWNLOADING_EXAMPLES:
         request.getfixturevalue("real_data")
     doctest_namespace["ruv"] = ruviii
     monkeypatch.setenv(

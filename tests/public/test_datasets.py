@@ -56,6 +56,62 @@ def test_loaders_equal_independent_conversions(name, file, real_data, tmp_path):
     ours.write_h5ad(tmp_path / "saved.h5ad")
 
 
+def load_quietly(loader, tmp_path):
+    """Load a study, which must give no warning, and must be fit to save."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        adata = loader()
+    adata.write_h5ad(tmp_path / "saved.h5ad")
+    return adata
+
+
+def assert_same_labels(ours, theirs, columns):
+    assert list(ours.obs_names) == list(theirs.obs_names)
+    assert list(ours.var_names) == list(theirs.var_names)
+    for our_column, their_column in columns.items():
+        assert list(ours.obs[our_column]) == list(theirs.obs[their_column])
+
+
+def test_pigs_equal_an_independent_conversion(real_data, tmp_path):
+    ours = load_quietly(ruv.datasets.pigs, tmp_path)
+    theirs = ad.read_h5ad(real_data / "airway_pigs.h5ad")
+    columns = {"pig": "batch", "genotype": "condition", "cell_type": "cell_type"}
+    assert_same_labels(ours, theirs, columns)
+    assert_equal(ours.X.toarray(), theirs.to_df().to_numpy())
+    assert ours.obs["genotype"].cat.categories[0] == "WT"  # the default baseline of a test
+
+
+def test_pasilla_equals_an_independent_conversion(real_data, tmp_path):
+    ours = load_quietly(ruv.datasets.pasilla, tmp_path)
+    theirs = ad.read_h5ad(real_data / "bulk_pasilla.h5ad")
+    assert_same_labels(ours, theirs, {"type": "batch", "condition": "condition"})
+    assert_equal(ours.X, theirs.to_df().to_numpy())
+    assert ours.obs["condition"].cat.categories[0] == "untreated"
+
+
+@pytest.mark.usefixtures("real_data")
+def test_the_files_of_pasilla_read_as_its_loader_does():
+    read = ruv.read_table(*ruv.datasets.pasilla_files())
+    read.obs_names = read.obs_names.str.removesuffix("fb")  # the sheet's spelling
+    loaded = ruv.datasets.pasilla()
+    assert_same_labels(read, loaded, {"type": "type", "condition": "condition"})
+    assert_equal(read.X, loaded.X)
+
+
+def test_tmt_equals_an_independent_conversion(real_data, tmp_path):
+    ours = load_quietly(ruv.datasets.tmt, tmp_path)
+    theirs = ad.read_h5ad(real_data / "tmt_plubell.h5ad")
+    assert_same_labels(ours, theirs, {"plex": "batch", "channel": "channel", "label": "label"})
+    assert_allclose(np.log2(ours.X), theirs.X, rtol=1e-6)
+    their_words = {"bridge": "reference", "group pool": "group_pool"}
+    assert list(ours.obs["kind"].astype(str).replace(their_words)) == list(theirs.obs["kind"])
+    assert list(ours.obs["sample"].astype(str).replace("bridge", "pool")) == list(
+        theirs.obs["sample"]
+    )
+    assert list(ours.obs["group"].astype(object).fillna("pool")) == list(theirs.obs["condition"])
+    assert ours.var.loc["sp|A2A432|CUL4B_MOUSE", "gene"] == "Cul4b"
+
+
 @pytest.mark.filterwarnings("ignore:Unknown extension")  # from the reference's own read
 def test_gastric_equals_its_sheets_and_gives_no_warning(real_data):
     with warnings.catch_warnings():

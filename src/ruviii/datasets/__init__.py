@@ -3,6 +3,7 @@
 from ._bladder import bladder
 from ._published import brain, crosslab, gastric, housekeeping, lung, mixology
 from ._simulate import simulate
+from ._studies import pasilla, pasilla_files, pigs, tmt
 
 __all__ = [
     "bladder",
@@ -12,5 +13,9 @@ __all__ = [
     "housekeeping",
     "lung",
     "mixology",
+    "pasilla",
+    "pasilla_files",
+    "pigs",
     "simulate",
+    "tmt",
 ]

@@ -1,8 +1,5 @@
 """Loaders of published studies. Their labels are their authors'."""
 
-from contextlib import closing
-from itertools import islice
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -10,8 +7,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._messages import Argument, Cure, Fact, InputError, optional_import
+from .._messages import Argument, Cure, Fact, InputError
 from ._download import fetch
+from ._reading import as_text, categories, read_rda, read_sheet
 
 PROTOCOL_OF_MIXOLOGY_BATCH = {
     "sc_celseq2": "CEL-seq2",
@@ -20,37 +18,6 @@ PROTOCOL_OF_MIXOLOGY_BATCH = {
     "sc_celseq2_5cl_p2": "CEL-seq2",
     "sc_celseq2_5cl_p3": "CEL-seq2",
 }
-
-
-def _text(values: Any) -> list[str]:
-    return [str(value) for value in np.asarray(values)]
-
-
-def _labels(table: pd.DataFrame, index: Any, **columns: str) -> pd.DataFrame:
-    """Return some columns as categories, under new names."""
-    labels = {}
-    for new_name, old_name in columns.items():
-        texts = table[old_name].astype(object).map(str, na_action="ignore")
-        labels[new_name] = pd.Categorical(list(texts))
-    return pd.DataFrame(labels, index=_text(index))
-
-
-def _read_sheet(path: Path, name: str) -> pd.DataFrame:
-    """Read a sheet of a workbook whose stated size is right, without its empty rows."""
-    import openpyxl  # slow to import
-
-    with closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as workbook:
-        sheet = workbook[name]
-        # Stop at the last row. Excel's own settings follow it, and openpyxl warns about them.
-        with closing(sheet.iter_rows(values_only=True)) as all_rows:
-            header, *rows = islice(all_rows, sheet.max_row)
-    return pd.DataFrame(rows, columns=header).dropna(how="all")
-
-
-def _read_rda(name: str) -> dict[str, Any]:
-    rdata = optional_import("rdata", "datasets")
-    # Older R files don't declare their encoding. ASCII is a part of UTF-8.
-    return dict(rdata.read_rda(fetch(name), default_encoding="utf_8"))
 
 
 def lung() -> AnnData:
@@ -70,7 +37,7 @@ def lung() -> AnnData:
     """
     table = pd.read_csv(fetch("LungCancer_Nanostring_RawCounts.txt"), sep="\t")
     sheet = pd.read_csv(fetch("LungCancer_Nanostring_SampleInformation.txt"), sep="\t")
-    obs = _labels(
+    obs = categories(
         sheet,
         sheet["SampleNames"],
         sample="Patient.barcodes",
@@ -79,7 +46,7 @@ def lung() -> AnnData:
     )
     cartridges = obs["cartridge"].cat
     obs["cartridge"] = cartridges.reorder_categories(sorted(cartridges.categories, key=int))
-    var = _labels(table, table["Name"], probe_class="Code.Class")
+    var = categories(table, table["Name"], probe_class="Code.Class")
     var["housekeeping"] = var["probe_class"] == "Housekeeping"
     var["endogenous"] = var["probe_class"] == "Endogenous"
     counts = np.ascontiguousarray(table[obs.index].to_numpy().T)
@@ -114,8 +81,10 @@ def mixology() -> AnnData:
     counts = pd.concat(tables, axis=1, join="inner").sort_index()
     cells = pd.concat(sheets)
     names = [f"{batch}:{cell}" for cell, batch in cells["batch"].items()]
-    obs = _labels(cells, names, batch="batch", cell_type="cell_line_demuxlet", protocol="protocol")
-    var = pd.DataFrame(index=_text(counts.index))
+    obs = categories(
+        cells, names, batch="batch", cell_type="cell_line_demuxlet", protocol="protocol"
+    )
+    var = pd.DataFrame(index=as_text(counts.index))
     return AnnData(sparse.csr_matrix(counts.to_numpy(np.float32).T), obs=obs, var=var)
 
 
@@ -136,16 +105,16 @@ def crosslab() -> AnnData:
     >>> ruv.datasets.crosslab().shape
     (208, 1026)
     """
-    objects = _read_rda("crossLab.rda")
+    objects = read_rda("crossLab.rda")
     table = objects["peptideData"]
     peptides = table.select_dtypes("number")
     with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
         values = np.ascontiguousarray(np.log2(peptides.to_numpy(float)))
-    var = pd.DataFrame(index=_text(peptides.columns))
-    var["standard"] = var.index.isin(_text(objects["sisPeptides"]))
+    var = pd.DataFrame(index=as_text(peptides.columns))
+    var["standard"] = var.index.isin(as_text(objects["sisPeptides"]))
     has_gaps = np.isnan(values).any(axis=0)
     var["complete_background"] = ~var["standard"] & ~has_gaps
-    obs = _labels(table, table["filename"], site="site", mixture="mixture", pair="grouping")
+    obs = categories(table, table["filename"], site="site", mixture="mixture", pair="grouping")
     return AnnData(values, obs=obs, var=var)
 
 
@@ -174,11 +143,11 @@ def brain() -> AnnData:
     >>> adata = ruv.datasets.brain()  # doctest: +SKIP
     >>> ruv.pp.ruviii(adata, controls="spike_in", replicates="sample", k=10)  # doctest: +SKIP
     """
-    objects = _read_rda("brain.rda")
+    objects = read_rda("brain.rda")
     values = objects["Y.norm"]
     samples = objects["sampleinfo"]
     genes = objects["geneinfo"]
-    obs = _labels(
+    obs = categories(
         samples,
         _names_along(values, 0, samples.index),
         patient="patient",
@@ -190,7 +159,7 @@ def brain() -> AnnData:
     pairs = zip(obs["patient"], obs["region"], strict=True)
     obs["sample"] = pd.Categorical([f"{patient}, {region}" for patient, region in pairs])
     gene_names = _names_along(values, 1, genes.index)
-    var = _labels(genes, gene_names, symbol="sym", chromosome="chrom", gene_type="genetype")
+    var = categories(genes, gene_names, symbol="sym", chromosome="chrom", gene_type="genetype")
     flag_columns = {"housekeeping": "hkctl", "spike_in": "spikectl", "xy": "pctl"}
     for new_name, old_name in flag_columns.items():
         var[new_name] = genes[old_name].astype("boolean").to_numpy(bool, na_value=False)
@@ -221,7 +190,7 @@ def housekeeping(species: Literal["human", "mouse"] = "human") -> list[str]:
         )
     table = pd.read_csv(fetch(f"Housekeeping_Genes{species.title()}.csv"), sep=";")
     symbols = table.iloc[:, 1]  # each file heads this column differently
-    return sorted(set(_text(symbols)))
+    return sorted(set(as_text(symbols)))
 
 
 def gastric() -> AnnData:
@@ -242,12 +211,12 @@ def gastric() -> AnnData:
     17
     """
     path = fetch("GastricCancer_NMR.xlsx")
-    runs = _read_sheet(path, "Data")
-    peaks = _read_sheet(path, "Peak")
-    obs = pd.DataFrame(index=pd.Index(_text(runs["SampleID"]), name="SampleID"))
+    runs = read_sheet(path, "Data")
+    peaks = read_sheet(path, "Peak")
+    obs = pd.DataFrame(index=pd.Index(as_text(runs["SampleID"]), name="SampleID"))
     obs["order"] = runs["Idx"].to_numpy(np.int64)
     obs["qc"] = (runs["SampleType"] == "QC").to_numpy()
-    obs["group"] = pd.Categorical(_text(runs["Class"])).remove_categories("QC")
-    var = pd.DataFrame({"label": _text(peaks["Label"])}, index=_text(peaks["Name"]))
+    obs["group"] = pd.Categorical(as_text(runs["Class"])).remove_categories("QC")
+    var = pd.DataFrame({"label": as_text(peaks["Label"])}, index=as_text(peaks["Name"]))
     values = np.ascontiguousarray(runs[var.index].to_numpy(float))
     return AnnData(values, obs=obs, var=var)
