@@ -9,6 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ruviii as ruv
+from ruviii._adata.stored import fits
+from ruviii._blocks import as_matrix
+from ruviii._core.fit import estimator
 from ruviii._core.testing.regression import Terms, leverages, regress
 from ruviii._core.testing.weights import with_consensus_correlation
 
@@ -84,8 +87,7 @@ def test_bad_designs_are_refused(trial, options, words):
 def unadjusted(values, **obs):
     """Return a fit without factors, so that a test is plain limma-trend."""
     adata = ad.AnnData(values, obs=obs)
-    with quiet():
-        ruv.pp.recipe_mass_spec(adata, None, log=False)
+    fits.write_fit(adata, "ruviii", estimator.no_factors(as_matrix(values)), {})
     return adata
 
 
