@@ -186,6 +186,7 @@ def test_features_without_names_get_names(read):
     assert list(adata.var_names) == ["feature_1", "urea", "feature_3", "feature_4"]
     assert_equal(adata.X, [[5, 6, 7, 8]])
     assert_equal(read(each()).X, COUNTS)  # the first column is a sample too
+    assert list(read("ppm,a,b\n9.5,1,2\n9.25,3,4\n").var_names) == ["9.5", "9.25"]
     entrez = read({"Entrez": [7157, 60, 2597], "a": [5, 6, 7]})
     assert list(entrez.var_names) == ["7157", "60", "2597"]
 

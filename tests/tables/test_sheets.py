@@ -136,3 +136,8 @@ def test_exact_names_go_before_those_that_match_in_part(read, caplog):
     with pytest.warns(ruv.RuvWarning):
         adata = read("gene,a_x,b_x,Length\ng,1,2,3\n", sheet)
     assert list(adata.obs_names) == ["a_x", "b_x"]
+
+
+def test_a_sample_without_values_is_named(read):
+    with pytest.warns(ruv.RuvWarning, match="'b' hold no values"):
+        read("gene,a,b\nx,1,\ny,2,\n", {"name": ["a", "b"]})

@@ -35,8 +35,12 @@ def _could_be_names(column: int, values: Values) -> bool:
         return True
     if words.shape_of(name) in map(words.shape_of, header[column + 1 :]):
         return False
+    if not words.is_numbered(name) and all(map(words.is_numbered, header[column + 1 :])):
+        return True
     numbers = values.numbers(column)
-    return bool((np.diff(numbers) > 0).all() or (numbers == numbers.round()).all())
+    steps = np.diff(numbers)
+    is_axis = (steps > 0).all() or (steps < 0).all()  # of a spectrum
+    return bool(is_axis or (numbers == numbers.round()).all())
 
 
 def _is_blank(column: int, values: Values) -> bool:

@@ -13,7 +13,9 @@ from .cells import MISSING, as_label, is_missing, is_number, mostly_numbers, to_
 from .decimals import Evidence, usual_mark
 from .grid import Grid
 
-PART_ENTRIES = 3 * 10**6  # parsed at once, so that the whole table is held only once
+# Parsed at once, so that the whole table is held only once. Larger parts outgrow the cache.
+PART_ENTRIES = 10**6
+FEWEST_PART_ROWS = 100  # since pandas spends time on each column of each part
 ENOUGH_EXAMPLES = 1000  # of numbers that show their decimal mark
 WHOLLY_SEEN_CELLS = 10**6  # up to this size, every cell is asked before the user is
 GIVE_DECIMAL = Cure("Give ", Argument("decimal"), " as '.' or ','.")
@@ -157,7 +159,8 @@ def _with_pandas(grid: Grid, numeric: list[int], as_text: list[int], mark: str) 
     # pandas cannot take the separator as a decimal mark, so it then reads whole numbers only.
     decimal = "." if mark == grid.separator else mark
     readable = "iuf" if decimal == mark else "iu"
-    for rows in spans(len(grid.records), len(grid.header), PART_ENTRIES):
+    part_entries = max(PART_ENTRIES, FEWEST_PART_ROWS * len(grid.header))
+    for rows in spans(len(grid.records), len(grid.header), part_entries):
         table = grid.frame(rows, converters=converters, na_values=MISSING, decimal=decimal)
         kinds = [dtype.kind for dtype in table.dtypes]
         places = [i for i, column in enumerate(numeric) if kinds[column] in readable]

@@ -78,6 +78,8 @@ def choose(contents: Contents, options: Options, sheet: Sheet | None) -> Choice:
         choice.columns = _by_the_rule(choice, values)
         if samples_in is None and sheet is None:
             _warn_if_turned(choice, values)
+    if contents.layout.samples is None:
+        _warn_of_empty([name for j, name in choice.columns.items() if values.is_empty(j)], values)
     return choice
 
 
@@ -192,12 +194,16 @@ def _by_the_rule(choice: Choice, values: Values) -> dict[int, str]:
     empty = [name for name in names if name and not words.describes_features(name)]
     if all(words.is_marked(grid.header[column]) for column in verdict.chosen):
         empty = list(filter(words.is_marked, empty))
-    if empty:
+    _warn_of_empty(empty, values)
+    return {column: grid.header[column] for column in verdict.chosen}
+
+
+def _warn_of_empty(names: list[str], values: Values) -> None:
+    if names:
         warn(
-            f"{grid.source.path}: the columns {examples(empty)} hold no values.",
+            f"{values.grid.source.path}: the columns {examples(names)} hold no values.",
             Cure("Fill them in, or delete them."),
         )
-    return {column: grid.header[column] for column in verdict.chosen}
 
 
 def _warn_if_turned(choice: Choice, values: Values) -> None:
