@@ -279,6 +279,7 @@ def test_the_flags_of_a_test_reach_it(counts):
     adata.write_h5ad("cells.h5ad")
     line = (
         "cells cells.h5ad --batch batch --cell-type type --n-comps 3 -o result --compare dose "
+        "--within arm --align-conditions "
         "--sample donor --counts umi --min-cells 5 --n-hidden 0 --interaction arm --joint "
         "--contrasts dosed 0=-1 1=1/2 2=0.5 --contrasts more 1=-1 2=1"
     )
@@ -294,6 +295,7 @@ def test_the_flags_of_a_test_reach_it(counts):
         joint=True,
         contrasts={"dosed": {0: -1, 1: 0.5, 2: 0.5}, "more": {1: -1, 2: 1}},
     )
+    assert "X_pca_ruviii_aligned" in ad.read_h5ad("result/adjusted.h5ad").obsm
     assert expected["F"].notna().any()
     assert_allclose(pd.read_csv("result/compare.tsv", sep="\t")["F"], expected["F"], rtol=1e-6)
 

@@ -77,6 +77,11 @@ ADJUSTING: dict[str, dict[str, Any]] = {
         "action": BooleanOptionalAction,
         "help": "subtract only what the batch predicts among like cells",
     },
+    "align_conditions": {
+        "action": "store_true",
+        "default": None,
+        "help": "also give principal components in which the conditions are aligned",
+    },
     "log": {
         "action": BooleanOptionalAction,
         "help": "take log2; --no-log is for values that are logs already",
@@ -153,7 +158,7 @@ COMMANDS = {
         example="cells.h5ad --batch sample --within condition -o result",
         required=["batch"],
         optional=[
-            *["cell_type", "within", "continuous", "anchors"],
+            *["cell_type", "within", "align_conditions", "continuous", "anchors"],
             *["controls", "k", "pool", "n_comps", "layer", "rng"],
         ],
     ),
