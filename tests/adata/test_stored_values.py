@@ -217,3 +217,12 @@ def test_a_new_fit_drops_a_layer_of_counts_only_if_the_old_fit_wrote_it(recorded
     ruv.tl.fit(adata, controls="control", replicates="sample", k=2)
     assert ("ruviii_counts" in adata.layers) != recorded
     assert "adjusted_counts" not in adata.uns["ruviii"]
+
+
+def test_only_a_fit_with_blanks_carries_version_3():
+    adata = fitted()
+    fits.note_params(adata, "ruviii", {"qc": "is_qc"})
+    assert adata.uns["ruviii"]["format_version"] == 1
+    fits.note_params(adata, "ruviii", {"blank": "is_blank"})
+    assert adata.uns["ruviii"]["format_version"] == 3
+    assert pooled().uns["ruviii"]["format_version"] == 2

@@ -96,12 +96,12 @@ def _blends(targets: np.ndarray, gram: np.ndarray, spread: float) -> np.ndarray:
 
 
 def _votes(clusters: Clusters, spread: float) -> np.ndarray:
-    """Give each kind one vote on the batch's shift, however many clusters it fills."""
+    """Give each kind up to one vote on the batch's shift, however many clusters it fills."""
     noise = clusters.noise
     apart = linalg.squared_distances(clusters.means, clusters.means) - noise[:, None] - noise
     alike = np.exp(-np.maximum(apart, 0) / (ONE_KIND * spread))
     votes = np.minimum(clusters.sizes, FULL_VOTE)
-    return votes / (alike @ votes)
+    return votes / (alike @ votes + FULL_VOTE)
 
 
 def new_clusters(clusters: Clusters, centres: np.ndarray, state_sizes: np.ndarray) -> np.ndarray:
@@ -126,7 +126,8 @@ def new_clusters(clusters: Clusters, centres: np.ndarray, state_sizes: np.ndarra
         leftovers = residuals - shift
         unexplained = (leftovers**2).sum(1) - noise
         unexplained = np.maximum(unexplained, LEAST_UNEXPLAINED * spread)
-        weights = votes / np.sqrt(unexplained)
+        # With its noise, or the median would settle on the noisiest cluster.
+        weights = votes / np.sqrt(unexplained + clusters.noise)
         shift = weights @ residuals / weights.sum()
 
     middle = weights @ means / weights.sum()
