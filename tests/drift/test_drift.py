@@ -18,7 +18,8 @@ def cohort(drift=1.0, factors=0.0, n_features=60):
     batch, qc, time = runs // 80, runs % 8 == 0, runs % 80 / 80
     sample = np.full(240, 140)
     sample[~qc] = rng.permutation(np.arange(210) % 140)
-    truth = 20 + np.vstack([rng.normal(0, 0.3, (140, n_features)), np.ones(n_features)])[sample]
+    pool = np.linspace(-1, 1, n_features)  # of another material
+    truth = 20 + np.vstack([rng.normal(0, 0.3, (140, n_features)), pool])[sample]
     truth += rng.normal(0, 0.15, truth.shape)
     level, slope, wave = rng.normal(size=(3, 3, n_features))[:, batch]
     curves = level + slope * time[:, None] + 0.5 * wave * np.sin(6 * time[:, None])

@@ -5,7 +5,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
-from ruviii._core.drift import choice, outliers, smoother
+from ruviii._core.drift import choice, levels, outliers, smoother
 from ruviii._core.drift.runs import Runs
 
 
@@ -59,10 +59,33 @@ def test_residuals_are_clipped_and_wild_ones_dropped():
 
 
 def test_the_factors_are_limited_by_the_number_of_controls():
-    rng = np.random.default_rng(0)
-    runs = np.arange(80)
-    y = rng.normal(size=(80, 60))
-    trial = choice.Trial(runs % 40, runs // 40, np.zeros(80, bool), rng)
-    for are_standards, most in ((False, 3), (True, 27)):
-        chosen = choice.choose(y, y, trial, np.ones(60, bool), None, are_standards)
-        assert chosen.table["k"].max() == most
+    values = np.random.default_rng(0).normal(size=(80, 60))
+    adata = ad.AnnData(values, obs={"specimen": (np.arange(80) % 40).astype(str)})
+    for controls, most in ((None, 3), ("all", 27)):
+        ruv.pp.recipe_mass_spec(adata, None, replicates="specimen", controls=controls, log=False)
+        assert adata.uns["ruviii"]["choice"]["errors"]["k"].max() == most
+
+
+def test_the_levels_are_those_of_generalised_least_squares():
+    batch = np.repeat([0, 1, 2], 4)
+    specimen = np.array([0, 1, 2, 3, 0, 1, 4, 5, 0, 1, 5, 6])
+    qc = specimen == 0
+    means = np.random.default_rng(0).normal(size=(12, 1))
+    means[5] = np.nan
+    found = levels._solve(means, levels.Units.of(specimen, batch, qc), *np.array([[0.05], [0.2]]))
+
+    same = specimen[:, None] == specimen
+    covariance = same * np.where(qc, 1e7, 0.8) + np.diag(np.where(qc, 0.05, 0.2))
+    observed = ~np.isnan(means[:, 0])
+    precision = np.linalg.inv(covariance[np.ix_(observed, observed)])
+    design = np.eye(3)[batch[observed]]
+    normal = design.T @ precision @ design
+    assert_allclose(
+        found, np.linalg.solve(normal, design.T @ precision @ means[observed]), atol=1e-5
+    )
+
+
+def test_k_is_ruled_out_where_the_added_factors_tell_only_strangers_apart():
+    removed = [(0, 0), (10, 10), (11, 15), (20, 25), (21, 35)]
+    scores = (choice.Score(np.full((4, 2), 0.5), *pair) for pair in removed)
+    assert_allclose(choice._errors(scores, np.arange(5)), [0.5, 0.5, np.nan, 0.5, np.nan])

@@ -44,7 +44,8 @@ def drift(
 ) -> Drawn:
     """Plot features along the run order, before and after, with the curve, batch edges and QCs.
 
-    Runs are evenly spaced, batch by batch. Values far off the scale are drawn at its edge.
+    Runs are evenly spaced, batch by batch. Values far off the scale are drawn at its edge. Blanks
+    are left out, and so is the loading where the recipe removed it.
 
     Parameters
     ----------
@@ -78,24 +79,28 @@ def drift(
     params = drifts.drift_params(adata, name)
     if batch is None:
         batch = params.get("unwanted")
-    sequence = read_sequence(adata, order, batch, qc or params.get("qc"))
+    blank = params["blank"] if holds(adata, "obs", params.get("blank", "")) else None
+    sequence = read_sequence(adata, order, batch, qc or params.get("qc"), blank)
     shown = _features_to_show(adata, name, genes, n_genes)
 
     before = _columns(read_matrix(adata, params.get("layer")), shown)
     levelled = _columns(read_matrix(adata, name), shown)
     after = levelled if fit is None else _columns(matrix, shown) - fit.w @ fit.alpha[:, shown]
-    curves = before - levelled + groups.observed_medians(levelled[~sequence.qc])
+    curves = before - levelled + groups.observed_medians(levelled[~sequence.qc & ~sequence.blank])
 
     runs = _in_run_order(sequence)
     batches = sequence.batch.codes[runs]
     axes = panels(ax, len(shown), 2, (11, 0.6 + 1.9 * len(shown)))
     for j, (left, right) in enumerate(zip(axes[::2], axes[1::2], strict=True)):
-        limits = _limits(before[:, j])
+        limits = _limits(before[runs, j])
         _draw_runs(left, np.clip(before[runs, j], *limits), batches, sequence.qc[runs], limits)
         _draw_runs(right, np.clip(after[runs, j], *limits), batches, sequence.qc[runs], limits)
         _draw_curve(left, curves[runs, j], batches)
         left.set_ylabel(str(adata.var_names[shown[j]])[:24], **AS_TYPED)
-    for side, top, bottom in zip(SIDES, axes[:2], axes[-2:], strict=True):
+    titles = list(SIDES)
+    if "loading" in params and str(params.get("layer")).endswith("_normalised"):
+        titles[0] += ", less each run's loading"
+    for side, top, bottom in zip(titles, axes[:2], axes[-2:], strict=True):
         top.set_title(side)
         bottom.set_xlabel(f"Runs, by {order}", **AS_TYPED)
 
@@ -142,11 +147,12 @@ def _columns(matrix: Matrix, features: np.ndarray) -> np.ndarray:
 
 
 def _in_run_order(sequence: Sequence) -> np.ndarray:
-    """Sort the batches by their first run, and the runs within them."""
-    batch = sequence.batch.codes
-    times = np.nan_to_num(sequence.order, nan=np.inf)
+    """Sort the batches by their first run, and the runs within them. Leave out the blanks."""
+    runs = np.flatnonzero(~sequence.blank)
+    batch = groups.renumber(sequence.batch.codes[runs])
+    times = np.nan_to_num(sequence.order[runs], nan=np.inf)
     starts = np.array([times[rows].min() for rows in groups.members(batch)])
-    return np.lexsort((times, batch, starts[batch]))
+    return runs[np.lexsort((times, batch, starts[batch]))]
 
 
 def _limits(values: np.ndarray) -> tuple[float, float]:
@@ -170,6 +176,6 @@ def _draw_runs(
 
 
 def _draw_curve(ax: Axes, curve: np.ndarray, batch: np.ndarray) -> None:
-    for rows in groups.members(batch):
+    for rows in groups.members(groups.renumber(batch)):
         observed = rows[~np.isnan(curve[rows])]
         ax.plot(observed + 1, curve[observed], color=AFTER, linewidth=1.6)

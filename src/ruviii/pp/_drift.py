@@ -1,14 +1,11 @@
-import numpy as np
 from anndata import AnnData
 
-from .._adata.arguments.labels import read_each
 from .._adata.arguments.plain import Columns, as_list, rereadable, storable
-from .._adata.arguments.runs import read_sequence, read_values
+from .._adata.arguments.runs import read_biology, read_sequence, read_values
 from .._adata.arguments.values import read_matrix
 from .._adata.stored import drifts
 from .._adata.stored.transaction import target
 from .._blocks import as_matrix
-from .._core import groups
 from .._core.drift.runs import Runs, warn_of_confounding
 from .._core.drift.smoother import fit_drift
 from .._core.scale import warn_of_counts
@@ -75,10 +72,7 @@ def drift(
     matrix = read_matrix(adata, layer)
     key = drifts.check_drift_key(adata, key_added, layer)
     sequence = read_sequence(adata, order, batch, qc)
-    groupings = {
-        name: groups.renumber(np.where(sequence.qc, -1, labels.codes))
-        for name, labels in read_each(adata, biology, "biology").items()
-    }
+    groupings = read_biology(adata, biology, sequence)
     runs = Runs.of(sequence.batch.codes, sequence.order, sequence.qc, list(groupings.values()))
     values = read_values(matrix, copies=4)
     warn_of_counts(survey(as_matrix(values)).probes)

@@ -5,7 +5,6 @@ import pandas as pd
 from anndata import AnnData
 
 from .._adata.arguments.genes import Genes, read_mask
-from .._adata.arguments.labels import read_each
 from .._adata.arguments.plain import (
     Columns,
     Seed,
@@ -15,20 +14,20 @@ from .._adata.arguments.plain import (
     storable,
     whole_number,
 )
-from .._adata.arguments.runs import read_sequence, read_values
-from .._adata.arguments.values import column_names, read_matrix
+from .._adata.arguments.runs import read_biology, read_sequence, read_specimens, read_values
+from .._adata.arguments.values import read_matrix
 from .._adata.fitting import store_no_factors
 from .._adata.stored import drifts, fits
 from .._adata.stored.transaction import target, transaction
-from .._core import groups
-from .._core.drift import choice
-from .._core.drift.controls import least_biological
+from .._blocks import as_matrix
+from .._core.adjusted import adjust
+from .._core.drift import recipe, remarks
 from .._core.drift.intensities import checked_logs
-from .._core.labels import Labels, crossed
+from .._core.drift.part import Part
+from .._core.drift.runs import Study, warn_of_confounding
 from .._core.scale import UNLOGGED
-from .._messages import Argument, Cure, InputError, logger, muted, speaking_as, warn
-from ._drift import drift
-from ._ruviii import ruviii
+from .._core.survey import survey
+from .._messages import Argument, Cure, Fact, InputError, logger, muted, speaking_as
 
 
 @rereadable
@@ -39,8 +38,10 @@ def recipe_mass_spec(
     order: str | None = None,
     replicates: Columns = None,
     qc: str | None = None,
+    blank: str | None = None,
     biology: Columns = None,
     controls: Genes | None = None,
+    loading: bool | Literal["auto"] = "auto",
     k: int | Literal["auto"] = "auto",
     log: bool = True,
     layer: str | None = None,
@@ -48,10 +49,11 @@ def recipe_mass_spec(
     key_added: str = "ruviii",
     copy: bool = False,
 ) -> AnnData | None:
-    """Go from intensities to an adjusted log2 layer: :func:`~ruviii.pp.drift`, then RUV-III.
+    """Go from intensities to an adjusted log2 layer: remove loading, drift and unwanted factors.
 
-    Held-out replicates decide whether the drift is removed, and k, from 0. With neither repeats nor
-    QCs, only the drift is removed. See :doc:`/mass_spec`.
+    The batches are levelled on samples, repeats and QCs, each by its precision. Repeats that can
+    see a step decide whether it is taken, and held-out repeats or QCs choose k, from 0. What was
+    done, and why, is logged. See :doc:`/mass_spec`.
 
     Parameters
     ----------
@@ -61,9 +63,17 @@ def recipe_mass_spec(
         As in :func:`ruviii.pp.drift`. `batch` is None for a single batch.
     replicates
         `obs` columns that name the specimen of each run, so that repeats share a label.
+    blank
+        An `obs` column that marks solvent blanks, empty channels and conditioning runs. They take
+        no part in the correction or in later steps, and keep their unadjusted logs. Unmarked runs
+        that are far weaker than their batch don't move the others, and are named in a warning.
     controls
         Internal standards, given as in :func:`ruviii.pp.ruviii`. None takes all features, but for
         the fifth that respond most to `biology`.
+    loading
+        Remove each run's overall level, as measured on `controls`, or else on the features that
+        don't respond. With ``"auto"``, enough repeats decide. Failing those it is removed, given
+        three standards or 50 features.
     k
         The number of unwanted factors, from 0, or ``"auto"``.
     log
@@ -80,10 +90,12 @@ def recipe_mass_spec(
     Returns
     -------
     AnnData or None
-        Sets ``layers[key_added]``, the logs before any correction in
-        ``layers[f"{key_added}_log2"]``, the result of :func:`~ruviii.pp.drift` as
-        ``f"{key_added}_drift"``, and ``obs[f"{key_added}_specimen"]``. ``uns[key_added]["choice"]``
-        has what was chosen in ``summary``, and the held-out ``errors``.
+        Sets ``layers[key_added]``, and on the way ``layers[f"{key_added}_log2"]`` (no correction),
+        ``layers[f"{key_added}_normalised"]`` (if the loading is removed) and all that
+        :func:`~ruviii.pp.drift` sets as ``f"{key_added}_drift"``. ``obs[f"{key_added}_loading"]``
+        has each run's level, and ``obs[f"{key_added}_specimen"]`` its replicate set.
+        ``uns[key_added]["choice"]`` has what was chosen in ``summary``, and the held-out
+        ``errors``.
 
     Examples
     --------
@@ -97,96 +109,112 @@ def recipe_mass_spec(
     matrix = read_matrix(adata, layer)
     key = fits.check_fit_key(adata, key_added, layer)
     generator = read_rng(rng)
-    given_k = None
-    if not (isinstance(k, str) and k == "auto"):
-        given_k = whole_number(k, "k", least=0, others=', or "auto"')
+    given_k = None if _is_auto(k) else whole_number(k, "k", least=0, others=', or "auto"')
+    given_loading = _read_loading(loading)
     logs_key = f"{key}_log2"
     specimen_key = f"{key}_specimen"
     drift_key = drifts.check_drift_key(adata, f"{key}_drift", layer)
     fits.check_recipe_places(adata, key, layer, [("layers", logs_key), ("obs", specimen_key)])
-    sequence = read_sequence(adata, order, batch, qc)
-    biology = column_names(adata, biology, "biology")
-    specimens = _read_specimens(adata, replicates, sequence.qc)
-    has_replicates = groups.count(specimens.codes) < adata.n_obs
-    mask = read_mask(adata, "all" if controls is None else controls, "controls")
-    if given_k and not has_replicates:
+    drifts.check_loading_places(adata, key, drift_key, layer)
+    sequence = read_sequence(adata, order, batch, qc, blank)
+    groupings = read_biology(adata, biology, sequence)
+    specimens = read_specimens(adata, replicates, sequence)
+    standards = None if controls is None else read_mask(adata, controls, "controls")
+    logs = checked_logs(read_values(matrix, copies=10), log)
+    survey(as_matrix(logs))  # which refuses infinite values
+
+    all_runs = Study(
+        sequence.batch.codes, sequence.order, sequence.qc, specimens.codes, [*groupings.values()]
+    )
+    part = Part.of(logs, all_runs.batch, sequence.blank)
+    study = all_runs.of_rows(part.sound)
+    if standards is not None:
+        standards = standards[part.varying]
+    _check_what_is_left(part, study, standards, given_k)
+
+    # The scale was checked above, in this recipe's terms.
+    with transaction(adata), speaking_as(recipe_mass_spec), muted(UNLOGGED):
+        remarks.warn_of_weak_runs(adata.obs_names[part.weak])
+        for name, codes in zip(groupings, study.biology, strict=True):
+            warn_of_confounding(study.runs, name, codes, as_list(batch), order)
+        learned = recipe.learn(
+            part.of_values(logs), study, standards, given_loading, given_k, generator
+        )
+        remarks.warn_of_loading(learned.loading)
+
+        adata.layers[logs_key] = logs
+        names = pd.Index(specimens.names, dtype=object)
+        adata.obs[specimen_key] = pd.Categorical.from_codes(specimens.codes, names)
+        params = storable(
+            unwanted=as_list(batch),
+            biology=list(groupings),
+            order=order,
+            qc=qc,
+            blank=blank,
+            loading=loading if given_loading is None else given_loading,
+        )
+
+        source = logs_key
+        run_levels = part.all_loadings(logs, learned.loading.levels, all_runs.batch)
+        if learned.loading.is_removed:
+            drifts.write_loading(adata, key, run_levels, part.less_loading(logs, run_levels))
+            source = f"{key}_normalised"
+        else:
+            drifts.write_loading(adata, key, run_levels, None)
+
+        drift = part.all_curves(learned.drift, all_runs)
+        drift_params = params | {"layer": source}
+        drifts.write_drift(adata, drift_key, adata.layers[source], drift, drift_params, part.sound)
+        if learned.choice.remove_drift:
+            source = drift_key
+
+        if learned.choice.k:
+            values = adata.layers[source]
+            fit = part.fit_factors(values, study.specimen, learned.controls, learned.choice.k)
+            fit_params = storable(layer=source, replicates=[specimen_key], max_k=learned.choice.k)
+            adjusted = adjust.adjusted(as_matrix(values), fit.w, fit.alpha)
+            fits.write_fit(adata, key, fit, fit_params, adjusted)
+        else:
+            store_no_factors(adata, key, source, specimen_key)
+
+        summary = remarks.summary(learned, study, k_was_given=given_k is not None)
+        record = {"summary": summary, "errors": pd.DataFrame(learned.choice.table)}
+        params |= storable(before=logs_key, k=k, rng=rng)
+        fits.note_params(adata, key, params, choice=record)
+    logger.warning(summary)
+    return adata if copy else None
+
+
+def _is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _read_loading(loading: object) -> bool | None:
+    if _is_auto(loading):
+        return None
+    if not isinstance(loading, bool | np.bool_):
+        raise InputError(
+            Fact(Argument("loading"), f' must be True, False or "auto", not {loading!r}.')
+        )
+    return bool(loading)
+
+
+def _check_what_is_left(
+    part: Part, study: Study, standards: np.ndarray | None, k: int | None
+) -> None:
+    if not part.varying.any():
+        raise InputError(
+            "No feature differs between the runs, apart from blanks and far weaker runs.",
+            Cure("Check ", Argument("layer"), ", and how the data was read."),
+        )
+    if standards is not None and not standards.any():
+        raise InputError(
+            Fact("All the ", Argument("controls"), " are empty or constant."),
+            Cure("Name standards that were measured, or leave ", Argument("controls"), " out."),
+        )
+    if k and not study.has_replicates:
         raise InputError(
             f"k={k} needs repeats or QCs.",
             Cure("Give ", Argument("replicates"), " or ", Argument("qc"), "."),
             Cure("Or leave ", Argument("k"), " out."),
         )
-    logs = checked_logs(read_values(matrix, copies=6), log)
-
-    # The scale was checked above, in this recipe's terms.
-    with transaction(adata), speaking_as(recipe_mass_spec), muted(UNLOGGED):
-        adata.layers[logs_key] = logs
-        names = pd.Index(specimens.names, dtype=object)
-        adata.obs[specimen_key] = pd.Categorical.from_codes(specimens.codes, names)
-        drift(
-            adata, order, batch=batch, qc=qc, biology=biology, layer=logs_key, key_added=drift_key
-        )
-        levelled = adata.layers[drift_key]
-        if controls is None and biology:
-            with muted():
-                labels = crossed(read_each(adata, biology, "biology"), adata.n_obs)
-            mask = least_biological(levelled, np.where(sequence.qc, -1, labels.codes))
-
-        trial = choice.Trial(specimens.codes, sequence.batch.codes, sequence.qc, generator)
-        if given_k is None and has_replicates and not trial.is_possible:
-            warn(
-                "There are too few repeats or QCs to choose k on, so only the drift is removed.",
-                Cure("Give ", Argument("k"), " to use them."),
-            )
-        chosen = choice.choose(logs, levelled, trial, mask, given_k, controls is not None)
-        source = drift_key if chosen.remove_drift else logs_key
-        if chosen.k:
-            ruviii(
-                adata,
-                controls=mask,
-                replicates=specimen_key,
-                k=chosen.k,
-                max_k=chosen.k,
-                layer=source,
-                key_added=key,
-            )
-        else:
-            store_no_factors(adata, key, source, specimen_key)
-
-        summary = _summary(chosen, has_order=order is not None, was_judged=trial.is_possible)
-        params = storable(
-            unwanted=as_list(batch), biology=biology, order=order, qc=qc, before=logs_key, k=k
-        )
-        record = {"summary": summary, "errors": pd.DataFrame(chosen.table)}
-        fits.note_params(adata, key, params | storable(rng=rng), choice=record)
-    logger.warning(summary)
-    return adata if copy else None
-
-
-def _summary(chosen: choice.Choice, has_order: bool, was_judged: bool) -> str:
-    steps = []
-    if chosen.remove_drift:
-        steps.append("the batches' levels and drift" if has_order else "the batches' levels")
-    if chosen.k:
-        steps.append("1 unwanted factor" if chosen.k == 1 else f"{chosen.k} unwanted factors")
-    why = "as held-out replicates chose" if was_judged else "with no replicates to hold out"
-    return f"Removed {', then '.join(steps) or 'nothing'}, {why}."
-
-
-def _read_specimens(adata: AnnData, replicates: Columns, qc: np.ndarray) -> Labels:
-    """Return a specimen for every run. The QCs are one, and a run without a label is its own."""
-    columns = read_each(adata, replicates, "replicates", small_groups=True)
-    given = crossed(columns, adata.n_obs) if columns else Labels(np.full(adata.n_obs, -1), [])
-    alone = len(given.names) + np.arange(adata.n_obs)
-    samples = np.where(given.codes < 0, alone, given.codes)
-    codes = groups.renumber(np.where(qc, 0, samples + 1))
-
-    names = []
-    for number, row in enumerate(groups.first_rows(codes), 1):
-        if qc[row]:
-            label = "QC"
-        elif given.codes[row] >= 0:
-            label = given.names[given.codes[row]]
-        else:
-            label = "run"
-        names.append(f"{label} #{number}")
-    return Labels(codes, names)

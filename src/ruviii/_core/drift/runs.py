@@ -6,6 +6,7 @@ an orthonormal basis, runs × curves, in which the prior is diagonal. All featur
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,7 @@ CONFOUNDED = 0.3
 @dataclass(frozen=True)
 class Batch:
     rows: np.ndarray  # in the order of the runs
+    positions: np.ndarray  # from 0 to 1, by rank; NaN for a run that is on no curve
     basis: np.ndarray  # runs × (1 + curves), orthonormal; the first column is the level
     variances: np.ndarray  # of the curves, in a drift whose mean square is 1
 
@@ -37,16 +39,18 @@ class Batch:
         level = np.full((len(rows), 1), len(rows) ** -0.5)
         timed = ~np.isnan(order)
         times, time_of_run = np.unique(order[timed], return_inverse=True)
+        positions = np.full(len(rows), np.nan)
         if len(times) < FEWEST_RUNS:
-            return cls(rows, level, np.empty(0))
+            return cls(rows, positions, level, np.empty(0))
 
+        positions[timed] = time_of_run / (len(times) - 1)
         shapes = _prior_shapes(times)[time_of_run]
         prior_root = np.zeros((len(rows), shapes.shape[1]))
         prior_root[timed] = shapes - shapes.mean(0)
         curves, sizes, _ = np.linalg.svd(prior_root, full_matrices=False)
         kept = sizes > 1e-6 * sizes[0]
         variances = sizes[kept] ** 2 * len(rows) / (sizes**2).sum()
-        return cls(rows, np.hstack([level, curves[:, kept]]), variances)
+        return cls(rows, positions, np.hstack([level, curves[:, kept]]), variances)
 
     @property
     def has_curves(self) -> bool:
@@ -85,6 +89,13 @@ class Runs:
             groupings.append(np.where(qc, 0, -1))
         return cls(batches, groupings)
 
+    def positions(self) -> np.ndarray:
+        """Return each run's place in its batch, from 0 to 1, or NaN if it is on no curve."""
+        positions = np.empty(sum(len(batch.rows) for batch in self.batches))
+        for batch in self.batches:
+            positions[batch.rows] = batch.positions
+        return positions
+
     def unexplained(self, codes: np.ndarray, n_curves: int) -> float:
         """Return the least share of a contrast of groups that levels and slow curves leave."""
         labelled = codes >= 0
@@ -107,6 +118,37 @@ def _from_baseline(codes: np.ndarray, qc: np.ndarray) -> np.ndarray:
     """Make the samples without a label a group too, and the first group the baseline."""
     with_unlabelled = groups.renumber(np.where(qc, -1, codes + 1))
     return np.maximum(with_unlabelled - 1, -1)
+
+
+@dataclass(frozen=True)
+class Study:
+    """What is known of each run."""
+
+    batch: np.ndarray
+    order: np.ndarray  # NaN where unknown
+    qc: np.ndarray
+    specimen: np.ndarray
+    biology: list[np.ndarray]  # the codes of each column, with -1 for the QCs and the unlabelled
+
+    def of_rows(self, rows: np.ndarray) -> "Study":
+        return Study(
+            groups.renumber(self.batch[rows]),
+            self.order[rows],
+            self.qc[rows],
+            groups.renumber(self.specimen[rows]),
+            [groups.renumber(codes[rows]) for codes in self.biology],
+        )
+
+    @cached_property
+    def runs(self) -> Runs:
+        return Runs.of(self.batch, self.order, self.qc, self.biology)
+
+    def crossed_biology(self) -> np.ndarray:
+        return groups.combine(*self.biology) if self.biology else np.full(len(self.qc), -1)
+
+    @property
+    def has_replicates(self) -> bool:
+        return groups.count(self.specimen) < len(self.specimen)
 
 
 def _is_confounded(runs: Runs, codes: np.ndarray, n_curves: int) -> bool:
