@@ -202,7 +202,7 @@ def test_a_rerun_replaces_the_loading_and_the_users_own_column_is_safe():
     for earlier in (corrected(adata), joined):
         assert "ruviii_normalised" not in corrected(earlier, loading=False).layers
     adata.obs["ruviii_loading"] = 1.0
-    with pytest.raises(ruv.InputError, match="would overwrite `obs..ruviii_loading"):
+    with pytest.raises(ruv.InputError, match=r"would overwrite `obs..ruviii_loading"):
         corrected(adata)
 
 
@@ -269,7 +269,7 @@ def test_only_repeats_that_are_far_apart_may_keep_the_drift(gap, is_judged):
     assert steady.uns["ruviii"]["params"]["layer"] == (
         "ruviii_log2" if is_judged else "ruviii_drift"
     )
-    assert ("by default" in summary(steady)) != is_judged
+    assert ("is the default" in summary(steady)) != is_judged
     adata.X += np.outer(runs / 30, np.random.default_rng(1).normal(size=60))
     assert error(corrected(adata, None, **given)) < 0.2
 
@@ -280,7 +280,7 @@ def test_repeats_cannot_vouch_for_a_batch_that_they_never_reach():
     adata.X[40:] += np.random.default_rng(2).normal(size=200)
     result = corrected(with_repeats(adata, np.arange(10), np.arange(20, 30)), replicates="specimen")
     assert error(result) < 0.14
-    assert "by default" in summary(result)
+    assert "is the default" in summary(result)
 
 
 @pytest.mark.parametrize(

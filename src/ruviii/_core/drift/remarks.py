@@ -39,7 +39,7 @@ def summary(learned: Correction, study: Study, k_was_given: bool) -> str:
     if learned.trial.is_possible and learned.trial.sees_drift:
         sentences = [f"{done}, as held-out replicates chose."]
     else:
-        sentences = [f"{done}.", f"Too few repeats can check {levels}, so those went by default."]
+        sentences = [f"{done}.", "Too few repeats can check the levelling, so it is the default."]
         if not k_was_given and learned.trial.is_possible:
             sentences.append(f"Held-out replicates chose k = {k}.")
         elif not k_was_given:
