@@ -300,3 +300,30 @@ def test_bad_input_is_refused_before_any_change(options, says):
     with pytest.raises(ruv.InputError, match=says):
         ruv.pp.recipe_mass_spec(adata, "plex", log=False, **options)
     assert_equal(contents(adata), before)
+
+
+def test_a_weak_sample_gets_the_curve_of_its_nearest_neighbour():
+    adata = plexes(60, 1, 30, n_bridges=0)
+    adata.X += np.outer(np.arange(30) / 15, np.random.default_rng(1).normal(size=60))
+    adata.X[0] -= 6
+    with pytest.warns(ruv.RuvWarning, match="1 run is far weaker"):
+        result = corrected(adata, order="order", loading=False)
+    curves = adata.X - result.layers["ruviii_drift"]
+    assert_allclose(curves[0], curves[1])
+
+
+def test_the_qcs_loading_is_precise_though_they_are_of_another_material():
+    adata = plexes(100, 1, 40, n_bridges=12)
+    adata.X[:12] += np.random.default_rng(2).choice([-2, 2], 100)
+    levels = load(adata)
+    assert loading_error(corrected(adata, qc="qc"), levels)[:12].std() < 0.02
+
+
+def test_with_few_repeats_only_the_true_factors_are_taken():
+    for seed in range(3):
+        adata = with_repeats_in_next_plex(plexes(n_bridges=0, seed=seed))
+        rng = np.random.default_rng(seed + 10)
+        adata.X += rng.normal(size=(66, 2)) @ rng.normal(0, 0.2, (2, 200))
+        result = corrected(adata, replicates="specimen")
+        assert result.uns["ruviii"]["k"] == 2
+        assert share_kept(result) > 0.85

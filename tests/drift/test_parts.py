@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
 from ruviii._core.drift import choice, levels, outliers, smoother
-from ruviii._core.drift.runs import Runs
+from ruviii._core.drift.runs import Runs, Study
+from ruviii._core.drift.trial import Trial
 
 
 def layout(order):
@@ -89,3 +90,11 @@ def test_k_is_ruled_out_where_the_added_factors_tell_only_strangers_apart():
     removed = [(0, 0), (10, 10), (11, 15), (20, 25), (21, 35)]
     scores = (choice.Score(np.full((4, 2), 0.5), *pair) for pair in removed)
     assert_allclose(choice._errors(scores, np.arange(5)), [0.5, 0.5, np.nan, 0.5, np.nan])
+
+
+def test_qcs_are_judged_against_their_neighbours_in_the_batch():
+    runs = np.arange(40)
+    qc = runs % 4 == 0
+    study = Study(runs // 20, -runs.astype(float), qc, np.where(qc, 0, runs), [])
+    twins = Trial.of(study, np.random.default_rng(0)).twins
+    assert sorted(np.sort(twins).tolist()) == [[4, 8], [12, 16], [24, 28], [32, 36]]
