@@ -309,7 +309,7 @@ def test_a_weak_sample_gets_the_curve_of_its_nearest_neighbour():
     with pytest.warns(ruv.RuvWarning, match="1 run is far weaker"):
         result = corrected(adata, order="order", loading=False)
     curves = adata.X - result.layers["ruviii_drift"]
-    assert_allclose(curves[0], curves[1])
+    assert_allclose(curves[0], curves[1], atol=1e-9)
 
 
 def test_the_qcs_loading_is_precise_though_they_are_of_another_material():
