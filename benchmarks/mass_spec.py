@@ -1,6 +1,6 @@
 """recipe_mass_spec on a grid of simulated studies, and on a TMT study with bridges.
 
-    python benchmarks/mass_spec.py grid [--seeds 10] [--factors 2] [--gaps 0.05]
+    python benchmarks/mass_spec.py grid [--seeds 30] [--cells QUERY] [--factors 2] [--gaps 0.05]
     python benchmarks/mass_spec.py bridges tmt_plubell.h5ad
     python benchmarks/mass_spec.py speed
 
@@ -25,6 +25,8 @@ import pandas as pd
 import ruviii as ruv
 
 N_FEATURES = 300
+# The fixed choices are slow, and errors vary far less between seeds than false discoveries do.
+SEEDS_FOR_ERROR = 5
 FIXED_KS = (1, 2, 3, 5, 8, 12)
 
 
@@ -114,14 +116,15 @@ def fixed_errors(study, cell):
             layer = "ruviii_normalised" if loading else "ruviii_log2"
         else:
             layer = "ruviii_drift"
-        yield (loading, drift, 0), error(result.layers[layer], study)
+        yield f"{loading} {drift} 0", error(result.layers[layer], study)
         freedom = result.n_obs - result.obs["ruviii_specimen"].nunique()
         ks = [k for k in FIXED_KS if k <= freedom]
         if ks:
             given = {"replicates": "ruviii_specimen", "layer": layer, "key_added": "fixed"}
             ruv.tl.fit(result, controls="all", k=ks[-1], max_k=ks[-1], **given)
         for k in ks:
-            yield (loading, drift, k), error(ruv.get.adjusted(result, key="fixed", k=k), study)
+            adjusted = ruv.get.adjusted(result, key="fixed", k=k)
+            yield f"{loading} {drift} {k}", error(adjusted, study)
 
 
 def judge(cell, arguments):
@@ -138,25 +141,23 @@ def judge(cell, arguments):
             {
                 "effect": found.dropna() @ effect / (effect @ effect),
                 "fdp": (study.var["effect"][called] == 0).sum() / max(called.sum(), 1),
-                "error": error(result.layers["ruviii"], study),
                 "k": result.uns["ruviii"]["k"],
             }
         )
-        fixed.append(dict(fixed_errors(study, cell)))
+        if seed < SEEDS_FOR_ERROR:
+            fixed.append({"auto": error(result.layers["ruviii"], study)})
+            fixed[-1].update(fixed_errors(study, cell))
     scores = pd.DataFrame(rows).mean()
     errors = pd.DataFrame(fixed).mean()
-    return {
-        **asdict(cell),
-        **scores,
-        "excess": scores.error / errors.min(),
-        "best": errors.idxmin(),
-    }
+    excess = errors["auto"] / errors.drop("auto").min()
+    return {**asdict(cell), **scores, "error": errors["auto"], "excess": excess}
 
 
 def grid(arguments):
     switch = (False, True)
     levels = ("LC-MS", "TMT"), ("neither", "QCs", "repeats", "both"), switch, switch, switch
-    cells = [Cell(*each) for each in itertools.product(*levels)]
+    every = pd.DataFrame([Cell(*each) for each in itertools.product(*levels)])
+    cells = [Cell(*row) for row in every.query(arguments.cells).itertuples(index=False)]
     table = pd.DataFrame(judge(cell, arguments) for cell in cells)
     print(table.round(3).to_string(index=False))
     worst = table.groupby(["platform", "drift"]).agg(
@@ -209,9 +210,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("job", choices=["grid", "bridges", "speed"], nargs="?", default="grid")
     parser.add_argument("file", nargs="?")
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--factors", type=int, default=0, help="unwanted factors in every study")
     parser.add_argument("--gaps", type=float, default=0, help="the share below the limit")
+    parser.add_argument("--cells", default="index >= 0", help="a query, such as 'drift'")
     parsed = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("ruviii").setLevel(logging.ERROR)
