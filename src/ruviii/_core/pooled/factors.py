@@ -60,7 +60,9 @@ class Spectrum:
 def decompose(r: np.ndarray, genes: np.ndarray, most: int) -> Spectrum:
     """Return up to `most` rows of α̂ for all genes, with U taken from a mask of them."""
     marked = r if genes.all() else r[:, genes]
-    eigenvalues, vectors = _eigenpairs(small_gram(marked), most)
+    gram = small_gram(marked)
+    with linalg.threads_for(len(gram)):
+        eigenvalues, vectors = _eigenpairs(gram, most)
     k = min(most, numerical_rank(eigenvalues))
     u = vectors[:, :k]
     if len(u) != len(r):  # those were the right singular vectors
@@ -98,7 +100,7 @@ class Factors:
 
     def to_genes(self) -> np.ndarray:
         """Return the k × genes matrix that turns Z into Ŵα̂."""
-        return np.linalg.solve(self.t.T, self.alpha)
+        return np.linalg.inv(self.t.T) @ self.alpha  # `solve` is slow for many genes
 
     def profile(self, zz: np.ndarray) -> dict[str, np.ndarray]:
         """Return the k-profile from Z'Z, with the columns that only a fit can fill left blank."""

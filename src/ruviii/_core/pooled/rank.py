@@ -6,6 +6,7 @@ difference between random halves of each new stratum. Spectra are repeats × sin
 """
 
 import numpy as np
+import scipy  # its subpackages load on first use
 
 from ..._blocks import Matrix, dense
 from ..._blocks.sources import split_missing
@@ -40,7 +41,9 @@ UNPOOLED_SIZE = 15
 
 def singular_values(r: np.ndarray) -> np.ndarray:
     """Return them from the largest, in single precision, which is ample beside noise."""
-    eigenvalues = np.linalg.eigvalsh(small_gram(r.astype(np.float32)))[::-1]
+    gram = small_gram(r.astype(np.float32))
+    with linalg.threads_for(len(gram)):  # numpy would work in double precision
+        eigenvalues = scipy.linalg.eigvalsh(gram, check_finite=False)[::-1]
     return np.sqrt(np.maximum(eigenvalues, 0)).astype(float)
 
 
