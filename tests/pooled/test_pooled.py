@@ -41,7 +41,7 @@ def test_it_equals_the_equations_where_types_lie_far_apart():
     batch, kind = (adata.obs[name] for name in ("batch", "type"))
     d = table.groupby([kind, batch]).transform("mean") - table.groupby(kind).transform("mean")
     overall = d.groupby(batch).transform("mean")
-    expected = table - overall - (d - overall) * 40 / (40 + 5)
+    expected = table - overall - (d - overall) * 40 / (40 + 2)
     assert_allclose(integrated(adata, cell_type="type", k="max"), expected, atol=1e-5)
     top = np.linalg.svd(d)[2][:2]
     assert_allclose(

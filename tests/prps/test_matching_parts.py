@@ -4,12 +4,14 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import ruviii as ruv
 from ruviii._core import groups
 from ruviii._core.prps.neighbourhoods import rough_centres
+from ruviii._core.prps.states import _batch_p_value
 
 
 def test_centres_are_the_means_of_clear_clusters_however_rare():
@@ -25,6 +27,22 @@ def test_there_are_no_more_centres_than_distinct_points():
     centres = rough_centres(points, 8, np.random.default_rng(0), steps=15)
     assert_array_equal(centres[centres.argmax(0)], np.eye(3))
     assert len(centres) == 3
+
+
+def test_random_batches_look_alike_although_states_differ_in_size_and_spread():
+    rng = np.random.default_rng(0)
+    states = np.repeat(np.arange(6), [200, 100, 50, 8, 5, 1])
+    points = rng.normal(size=(len(states), 10)) * np.array([1, 1, 1, 3, 3, 3])[states, None]
+
+    def p_value(shift):
+        batch = rng.integers(3, size=len(states))
+        shifted = points + shift * (batch == 0)[:, None]
+        return _batch_p_value(shifted, states, groups.combine(states, batch))
+
+    z = scipy.special.ndtri([p_value(0) for _ in range(200)])
+    assert abs(z.mean()) < 0.25
+    assert 0.8 < z.std() < 1.25
+    assert p_value(0.7) < 1e-3
 
 
 def test_first_rows_are_in_order_of_code():

@@ -16,6 +16,7 @@ import numpy as np
 from ..._blocks import Block, Job, Matrix, sizes
 from ..._blocks.jobs import drain
 from ..._blocks.sources import LessLowRank
+from ..._blocks.threads import map_on_threads
 from .. import groups, linalg
 from ..fit.estimator import States
 from .design import PooledDesign
@@ -31,6 +32,8 @@ SOFTNESS = 8.0
 LEAST_VARIANCE = 1e-6
 # So many arrays of observations × states are held at once.
 COPIES_OF_MEMBERSHIPS = 4
+# Fewer observations are blended too quickly for threads to pay.
+THREADED_ROWS = 10_000
 
 
 def state_axes(centres: np.ndarray, state_sizes: np.ndarray) -> np.ndarray:
@@ -123,9 +126,8 @@ def blended_shifts(
 
     z = np.zeros((len(study.batch), factors.k))
     likeliest_state = np.full(len(z), -1)
-    for batch, rows, states in _chunks(design):
-        if batch < 0:
-            continue
+
+    def blend_chunk(batch: int, rows: np.ndarray, states: np.ndarray) -> None:
         strata = stratum_of[batch, states]
         present = strata >= 0
         expected = placement.centres[states] + on_axes.overall[batch]
@@ -140,6 +142,9 @@ def blended_shifts(
             blend += (r * above_typical) @ shifts.slopes[states, column]
         z[rows] = blend
         likeliest_state[rows] = states[r.argmax(1)]
+
+    chunks = (chunk for chunk in _chunks(design) if chunk[0] >= 0)
+    list(map_on_threads(blend_chunk, chunks, alone=len(z) < THREADED_ROWS))
     return Blend(z, likeliest_state)
 
 

@@ -39,8 +39,9 @@ K_MEANS_ROWS = 3000
 SHARPNESS = 4.0
 # A direction in which batches differ by a cluster's whole variance is shrunk by √(1 + this).
 DISCOUNT = 8.0
-# A stratum of this size is trusted halfway, against its batch's overall shift.
-PRIOR_SIZE = 5
+# A stratum of this size is trusted halfway, against its batch's overall shift. Less mixes the
+# batches further, but moves cells by their stratum's noise, which changes their neighbours.
+PRIOR_SIZE = 2
 # A stratum of this size has a full say in its batch's shift. With more, common types would decide.
 FULL_VOTE = 10
 # A gap points to another state if it covers this share of the way there,
@@ -51,7 +52,7 @@ LEAST_DEVIATIONS = 2.0
 GUARD_ROUNDS = 3
 # Batches are left unshifted if this share of the cells are in states of several batches,
 LEAST_SHARED = 0.9
-# and a test of their differences gives more than this. It is low because k-means fits noise.
+# and a test of their differences gives more than this. It is low, as a false alarm is costly.
 ALIKE_P_VALUE = 1e-3
 # The weight of an empty stratum, which keeps divisions finite.
 EMPTY = 1e-6
@@ -166,20 +167,41 @@ def _cluster(points: np.ndarray, n_states: int, rng: np.random.Generator) -> np.
     return linalg.squared_distances(points, rough_centres(some, n_states, rng, K_MEANS_STEPS))
 
 
+def _batch_p_value(points: np.ndarray, states: np.ndarray, strata: np.ndarray) -> float:
+    """Test whether the strata of each state differ more than random parts of it would.
+
+    States differ in size and in spread, so each gives its own mean and variance under the null.
+    """
+    deviations = groups.deviations(points, states)
+    variances, axes = np.linalg.eigh(deviations.T @ deviations)
+    used = variances > linalg.NEGLIGIBLE_EIGENVALUE * variances.max()
+    whitened = deviations @ (axes[:, used] / np.sqrt(variances[used]))
+    between = groups.sizes(strata) @ (groups.means(whitened, strata) ** 2).sum(1)
+
+    null_mean = 0.0
+    null_variance = 0.0
+    n_strata = np.bincount(states[groups.first_rows(strata)])
+    for rows, own_strata in zip(groups.members(states), n_strata, strict=True):
+        # By chance, the strata take a random q of the d dimensions in which the points scatter.
+        q = own_strata - 1
+        d = len(rows) - 1
+        scatter = whitened[rows].T @ whitened[rows]
+        null_mean += np.trace(scatter) * q / max(d, 1)
+        if q < d and d > 1:
+            unevenness = d * (scatter**2).sum() - np.trace(scatter) ** 2
+            null_variance += 2 * q * (d - q) * unevenness / (d**2 * (d + 2) * (d - 1))
+    if null_variance <= 0:
+        return 0.0  # nothing can be told
+    return float(scipy.special.ndtr((null_mean - between) / np.sqrt(null_variance)))
+
+
 def _alike_already(points: np.ndarray, states: np.ndarray, batch: np.ndarray) -> bool:
     """Tell whether the batches share most states, and differ inside them only by chance."""
     strata = groups.combine(states, batch)
     batches_in_state = np.bincount(states[groups.first_rows(strata)])
-    freedom_between = groups.count(strata) - groups.count(states)
-    freedom_within = len(points) - groups.count(strata)
-    if (batches_in_state[states] > 1).mean() < LEAST_SHARED or not freedom_within:
+    if (batches_in_state[states] > 1).mean() < LEAST_SHARED:
         return False
-    within = groups.deviations(points, strata)
-    between = groups.deviations(points, states) - within
-    precision = np.linalg.pinv(within.T @ within / freedom_within, hermitian=True)
-    chi_square = float(((between @ precision) * between).sum())
-    p_value = scipy.special.chdtrc(freedom_between * points.shape[1], chi_square)
-    return bool(p_value > ALIKE_P_VALUE)
+    return _batch_p_value(points, states, strata) > ALIKE_P_VALUE
 
 
 def _n_states(n_points: int, n_batches: int) -> int:
