@@ -4,6 +4,7 @@ import anndata as ad
 import numpy as np
 import pytest
 from count_studies import (
+    DISPERSION,
     N_MARKERS,
     as_cells,
     cells_with_truth,
@@ -11,10 +12,13 @@ from count_studies import (
     drawn,
     logs_of,
     type_means,
+    z_scores,
 )
 from helpers import quiet
 
 import ruviii as ruv
+from ruviii._blocks import as_matrix
+from ruviii._core.counts.sums import sum_counts
 
 N_GENES = 150
 N_CELLS = 1200
@@ -94,6 +98,27 @@ def test_a_gene_that_is_off_in_a_type_stays_off(fitted):
         is_own = (fitted.obs["type"] == str(kind)).to_numpy()
         assert (markers[~is_own] > 0).mean() < 0.001
         assert (markers[is_own] > 0).mean() > 0.85
+
+
+def test_the_dispersions_are_found(fitted):
+    strata = fitted.obs.groupby(["batch", "type"], observed=True).ngroup().to_numpy()
+    found = sum_counts(as_matrix(fitted.layers["counts"]), strata).dispersion
+    assert np.median(found) == pytest.approx(DISPERSION, abs=0.04)
+
+
+def test_deeper_cells_gain_more(fitted):
+    rows = (fitted.obs["batch"] == "0").to_numpy()
+    before = fitted.layers["counts"][rows].toarray().sum(1)
+    after = fitted.layers["ruviii_counts"][rows].toarray().sum(1)
+    assert np.polyfit(np.log(before), np.log(after), 1)[0] == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.slow
+def test_genes_that_are_alike_in_all_types_stay_alike():
+    adata = cells_with_truth(1000, 1500, n_types=2, depths=(0.5, 2), alike=0.8)
+    counts = adjusted(adata)[:, adata.var["alike"]]
+    is_first = (adata.obs["type"] == "0").to_numpy()
+    assert z_scores(counts[is_first], counts[~is_first])["mean"].std() < 1.15
 
 
 def test_with_nothing_to_remove_the_counts_come_back():
@@ -254,6 +279,21 @@ def test_mapped_cells_that_are_joined_to_their_reference_get_its_counts(mapping)
     before = mapping[0].layers["ruviii_counts"]
     differs = joined.layers["ruviii_counts"][: before.shape[0]] != before
     assert differs.mean() < 0.02  # the genes' dispersions now come from all cells
+
+
+def test_mapped_cells_keep_their_condition():
+    study = Study(n_batches=3)
+    treated = study.rng.random(N_CELLS) < 0.5
+    effect = study.effect(0.12)
+    adata = study.cells(np.outer(treated, effect), treated=treated)
+    reference = adata[study.batch < 2].copy()
+    query = adata[study.batch == 2].copy()
+    ruv.pp.recipe_single_cell(reference, "batch", within="treated", cell_type="type", n_comps=5)
+    with quiet():
+        ruv.pp.apply(query, reference, write_layer=False)
+    ruv.pp.adjust_counts(query)
+    counts = query.layers["ruviii_counts"].toarray()
+    assert share_of(effect, change(counts, treated[study.batch == 2])) == pytest.approx(1, abs=0.2)
 
 
 def test_a_subset_of_one_batch_is_still_moved(fitted):

@@ -12,9 +12,9 @@ from .._adata.stored.adjusted_counts import check_counts_layer, write_counts
 from .._adata.stored.reading import StoredFit
 from .._adata.stored.transaction import target
 from .._blocks import Matrix
+from .._core import counts_in_logs
 from .._core.counts import cells, parts, samples, units
 from .._core.counts.reference import Centres
-from .._core.counts_in_logs import are_whole
 from .._messages import Argument, Cure, Fact, InputError
 
 # With a larger share of zeros the observations are cells, whose logs can't be undone one by one.
@@ -110,12 +110,15 @@ def _read_counts(adata: AnnData, fit: StoredFit, matrix: Matrix, layer: str | No
 
 
 def _counts_in_x(adata: AnnData, logs: Matrix) -> Counts | None:
-    """Return `X` if it holds whole counts whose logs were fitted in a layer."""
+    """Return `X` if it holds raw counts whose logs were fitted in a layer."""
     if not adata.isbacked and adata.X is None:
         return None
     matrix = read_matrix(adata, None)
     rows = some_rows(matrix)
-    if are_whole(rows) and rows.min() >= 0 and units.find_base(rows, some_rows(logs)):
+    is_scaled = counts_in_logs.have_equal_totals(rows) or counts_in_logs.are_scaled_counts(rows)
+    if (rows < 0).any() or (is_scaled and not counts_in_logs.are_whole(rows)):
+        return None
+    if units.find_base(rows, some_rows(logs)):
         return Counts(matrix, None)
     return None
 

@@ -32,4 +32,5 @@ def denoised(sums: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     reach = LARGEST_MOVE * np.sqrt(sums + 1)
     smooth = np.clip(smooth, np.maximum(sums - reach, 0), sums + reach)
     smooth[(sums == 0) & (expected > EXPECTED_IF_OFF)] = 0
+    smooth[expected < LEAST] = 0  # the kind has no exposure to the gene
     return smooth / exposure
