@@ -296,6 +296,25 @@ def test_mapped_cells_keep_their_condition():
     assert share_of(effect, change(counts, treated[study.batch == 2])) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
+def test_a_mapped_type_that_the_reference_lacks_keeps_its_own_markers():
+    study = Study(n_batches=3, n_cells=1800)
+    study.kind[(study.kind == 2) & (study.batch < 2)] = 0
+    adata = study.cells()
+    reference = adata[study.batch < 2].copy()
+    query = adata[study.batch == 2].copy()
+    ruv.pp.recipe_single_cell(reference, "batch", n_comps=5)
+    with quiet():
+        ruv.pp.apply(query, reference, write_layer=False)
+    ruv.pp.adjust_counts(query)
+    is_new = study.kind[study.batch == 2] == 2
+    after = query.layers["ruviii_counts"][is_new].toarray()
+    before = query.layers["counts"][is_new].toarray()
+    own = slice(2 * N_MARKERS, 3 * N_MARKERS)
+    assert after[:, own].sum() == pytest.approx(before[:, own].sum(), rel=0.3)
+    assert (after[:, : 2 * N_MARKERS] > 0).mean() < 0.01
+
+
 def test_a_subset_of_one_batch_is_still_moved(fitted):
     parts = [fitted[fitted.obs["batch"] == batch].copy() for batch in "01"]
     ruv.pp.adjust_counts(parts[0], rng=1)

@@ -47,6 +47,7 @@ def test_bulk_gives_what_the_functions_give(counts, tmp_path, capsys):
     assert sorted(os.listdir("result")) == [
         "adjusted.h5ad",
         "adjusted.tsv",
+        "adjusted_counts.tsv",
         "compare.tsv",
         "factors.tsv",
         "report.html",

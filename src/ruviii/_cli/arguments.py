@@ -154,7 +154,7 @@ COMMANDS = {
     ),
     "cells": Command(
         function="recipe_single_cell",
-        purpose="integrate log-normalised cells, streamed from disk",
+        purpose="integrate raw or log-normalised cells, streamed from disk",
         example="cells.h5ad --batch sample --within condition -o result",
         required=["batch"],
         optional=[
@@ -179,6 +179,8 @@ COMMANDS = {
         optional=["replicates", "prps", "k", "max_k", "pool", "layer", "rng"],
     ),
 }
+# The commands that also write adjusted counts.
+ADJUST_COUNTS = {"bulk", "cells"}
 STYLE: dict[str, Any] = {"formatter_class": RawDescriptionHelpFormatter, "allow_abbrev": False}
 
 

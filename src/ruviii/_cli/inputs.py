@@ -16,7 +16,7 @@ from .._tables import reading
 from .._tables.table import Options, Table, note
 from .._tables.words import bare
 from . import stores
-from .arguments import READING, given
+from .arguments import ADJUST_COUNTS, READING, given
 
 # How search engines flag a row that is no protein of the samples: in a column, or in its name.
 FLAG_COLUMNS = {
@@ -40,7 +40,9 @@ def opened(arguments: Namespace) -> Iterator[tuple[ad.AnnData, Any]]:
     if len(arguments.input) > 1:
         raise InputError(f"{path} is AnnData, and must be the only input.", Cure("Join the files."))
     streamed = arguments.command == "cells"
-    counts = None if arguments.compare is None else arguments.counts or "counts"
+    counts = arguments.counts or "counts"
+    if arguments.compare is None and arguments.command not in ADJUST_COUNTS:
+        counts = None
     with stores.opened(path, arguments.layer, counts, streamed) as (adata, store):
         for flag in given(arguments, READING):
             raise InputError(Fact(Argument(flag), f" is for tables. {path} has its annotations."))

@@ -14,7 +14,14 @@ from .._messages import Argument, Cure, InputError, examples
 from .._tables.finding import is_zarr
 from .._tables.writing import write_tsv
 
-RESULTS = ("adjusted.h5ad", "adjusted.tsv", "factors.tsv", "compare.tsv", "report.html")
+RESULTS = (
+    "adjusted.h5ad",
+    "adjusted.tsv",
+    "adjusted_counts.tsv",
+    "factors.tsv",
+    "compare.tsv",
+    "report.html",
+)
 
 
 def check_folder(folder: Path, inputs: Iterable[Path], force: bool) -> None:
@@ -79,7 +86,16 @@ def write_factors(adata: ad.AnnData, path: Path) -> None:
 
 
 def write_values(adata: ad.AnnData, path: Path, samples_in: str) -> None:
-    table = adata.to_df("ruviii")
+    _write_table(adata, adata.to_df("ruviii"), path, samples_in)
+
+
+def write_counts(adata: ad.AnnData, path: Path, samples_in: str) -> None:
+    table = adata.to_df("ruviii_counts")
+    whole_numbers = "Int64" if table.isna().any(axis=None) else "int64"
+    _write_table(adata, table.astype(whole_numbers), path, samples_in)
+
+
+def _write_table(adata: ad.AnnData, table: pd.DataFrame, path: Path, samples_in: str) -> None:
     if samples_in == "columns":
         write_tsv(table.T, path, adata.var_names.name or "feature")
     else:

@@ -1,6 +1,7 @@
 """Read, adjust, test and write."""
 
 from argparse import Namespace
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,8 @@ import numpy as np
 from .. import pp, report, tl
 from .._messages import Argument, Cure, Fact, InputError, examples
 from .._tables.writing import write_tsv
-from . import inputs, results, stores
-from .arguments import ADJUSTING, COMMANDS, MARKS, TESTING, given
+from . import counts, inputs, results, stores
+from .arguments import ADJUST_COUNTS, ADJUSTING, COMMANDS, MARKS, TESTING, given
 from .console import Console
 
 
@@ -21,17 +22,22 @@ def run(arguments: Namespace, console: Console) -> None:
     ad.settings.allow_write_nullable_strings = True  # the input may hold them already
     sources = [*arguments.input, *given(arguments, ["samples"]).values()]
     results.check_folder(arguments.output, sources, arguments.force)
-    with results.staged(arguments.output) as stage, inputs.opened(arguments) as (adata, store):
+    with ExitStack() as stack:
+        stage = stack.enter_context(results.staged(arguments.output))
+        adata, store = stack.enter_context(inputs.opened(arguments))
         _check_test(arguments, adata)
-        _adjust(arguments, adata)
+        logs = stack.enter_context(counts.logs_of_raw_cells(arguments, adata, stage))
+        _adjust(arguments, adata, arguments.layer if logs is None else counts.LOGS)
         if arguments.compare is not None:
             table = tl.compare(adata, arguments.compare, **given(arguments, TESTING))
             write_tsv(table, stage / "compare.tsv", None)
             print(f"Model: {table.attrs['model']}")
+        if arguments.command in ADJUST_COUNTS:
+            counts.adjust(arguments, adata, store, are_raw=logs is not None)
         if console.warnings:
             adata.uns["ruviii"]["warnings"] = np.array(console.warnings, object)
         report(adata, stage / "report.html")
-        _write(arguments, adata, store, stage)
+        _write(arguments, adata, store, logs, stage)
     print(
         f"Adjusted {adata.n_obs:,} × {adata.n_vars:,} with k={adata.uns['ruviii']['k']}. "
         f"See {arguments.output / 'report.html'}"
@@ -41,7 +47,11 @@ def run(arguments: Namespace, console: Console) -> None:
 def _check_test(arguments: Namespace, adata: ad.AnnData) -> None:
     """Refuse a test that cannot be run, before the time for the fit is spent."""
     testing = given(arguments, TESTING)
+    if arguments.counts is not None and arguments.counts not in adata.layers:
+        raise InputError(Fact(Argument("counts"), f": there is no layer {arguments.counts!r}."))
     if arguments.compare is None:
+        if arguments.command in ADJUST_COUNTS:
+            testing.pop("counts", None)
         if testing:
             raise InputError(
                 Fact(Argument(next(iter(testing))), " is for a test."),
@@ -53,8 +63,6 @@ def _check_test(arguments: Namespace, adata: ad.AnnData) -> None:
             Fact("Cells are not independent, so ", Argument("compare"), " needs their donors."),
             Cure("Give their column as ", Argument("sample"), "."),
         )
-    if arguments.counts is not None and arguments.counts not in adata.layers:
-        raise InputError(Fact(Argument("counts"), f": there is no layer {arguments.counts!r}."))
     known = {*adata.obs.columns, *adata.obsm}
     naming_columns = ["compare", "sample", "groupby", "covariates", "interaction"]
     for flag, names in given(arguments, naming_columns).items():
@@ -65,9 +73,10 @@ def _check_test(arguments: Namespace, adata: ad.AnnData) -> None:
             raise InputError(Fact(Argument(flag), found))
 
 
-def _adjust(arguments: Namespace, adata: ad.AnnData) -> None:
+def _adjust(arguments: Namespace, adata: ad.AnnData, layer: str | None) -> None:
     command = COMMANDS[arguments.command]
     options = given(arguments, command.flags)
+    options["layer"] = layer
     if len(options.get("controls", ())) == 1:  # one word may be a column, or "all"
         options["controls"] = options["controls"][0]
     if arguments.command == "mass-spec":  # its function wants to be told that there is none
@@ -78,12 +87,14 @@ def _adjust(arguments: Namespace, adata: ad.AnnData) -> None:
     getattr(pp, command.function)(adata, **options)
 
 
-def _write(arguments: Namespace, adata: ad.AnnData, store: Any, folder: Path) -> None:
+def _write(arguments: Namespace, adata: ad.AnnData, store: Any, logs: Any, folder: Path) -> None:
     results.write_factors(adata, folder / "factors.tsv")
     if arguments.command != "cells":
         samples_in = adata.uns["samples_in"] if store is None else "rows"
         results.write_values(adata, folder / "adjusted.tsv", samples_in)
+        if "adjusted_counts" in adata.uns["ruviii"]:
+            results.write_counts(adata, folder / "adjusted_counts.tsv", samples_in)
     if store is None:
         results.write_h5ad(adata, folder / "adjusted.h5ad")
     else:
-        stores.write(adata, store, arguments.layer, folder / "adjusted.h5ad")
+        stores.write(adata, store, arguments.layer, folder / "adjusted.h5ad", logs)

@@ -12,6 +12,7 @@ import zarr
 from .._messages import Argument, Cure, InputError, examples
 from .._tables.files import TEN_X_CURE
 from .._tables.finding import is_zarr
+from .counts import ADJUSTED, LOGS
 
 # The parts of an AnnData that are copied from disk to disk, and those that are held in memory.
 LARGE_PARTS = ("X", "layers", "raw", "obsp", "varp")
@@ -136,13 +137,20 @@ def _copy(element: Any, group: h5py.Group, name: str) -> None:
         ad.io.write_elem(group, name, ad.io.read_elem(element))
 
 
-def write(adata: ad.AnnData, store: Any, layer: str | None, path: Path) -> None:
-    """Write the results, and copy the store's own matrices beside them, a piece at a time."""
+def write(adata: ad.AnnData, store: Any, layer: str | None, path: Path, logs: Any = None) -> None:
+    """Write the results, and copy the store's own matrices beside them, a piece at a time.
+
+    `logs` is the HDF5 group of a layer that was made on disk.
+    """
     layers = {name: adata.layers[name] for name in adata.layers if str(name).startswith("ruviii")}
+    if logs is not None:
+        del layers[LOGS]
     parts = {name: getattr(adata, name) for name in SMALL_PARTS}
     matrix = store["X"] if layer is None else store["layers"][layer]
     ad.AnnData(**parts, layers=layers).write_h5ad(path, **_compression(matrix))
     with h5py.File(path, "r+") as file:
+        if logs is not None:
+            _copy(logs, file["layers"], LOGS)
         for name in LARGE_PARTS:
             if name not in store or store[name].attrs.get("encoding-type") == "null":
                 continue
@@ -151,3 +159,6 @@ def write(adata: ad.AnnData, store: Any, layer: str | None, path: Path) -> None:
             _copy(store[name], file, name)
         if "ruviii" not in layers and "ruviii" in file["layers"]:  # it was an earlier fit's
             del file["layers"]["ruviii"]
+        were_an_earlier_fits = "uns/ruviii/adjusted_counts" in store and ADJUSTED not in layers
+        if were_an_earlier_fits and ADJUSTED in file["layers"]:
+            del file["layers"][ADJUSTED]

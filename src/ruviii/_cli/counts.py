@@ -1,0 +1,160 @@
+"""Counts in the command: raw cells are normalised first, and adjusted counts are written."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import h5py
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .. import pp
+from .._messages import Argument, InputError, message_of, progress_bar
+
+LOGS = "ruviii_log1p"
+ADJUSTED = "ruviii_counts"
+# Scanpy's tutorials normalise to this total, and mark this many genes from this many bins of means.
+TOTAL = 1e4
+N_VARIABLE = 2000
+N_BINS = 20
+# So many cells are looked at, from each of the start, the middle and the end.
+CELLS_TO_JUDGE = 100
+# No logarithm of a count is this large.
+LARGEST_LOG = 50
+# Counts of cells are mostly zeros, and intensities hardly ever.
+FEWEST_ZEROS = 0.2
+# Cells × genes that are read at a time.
+READ_ENTRIES = 2**24
+
+
+def _values(adata: ad.AnnData, layer: str | None) -> Any:
+    return adata.X if layer is None else adata.layers[layer]
+
+
+def _rows(matrix: Any, start: int, n_rows: int) -> sparse.csr_matrix:
+    stop = min(start + n_rows, matrix.shape[0])
+    rows = sparse.csr_matrix(matrix[start:stop], dtype=np.float32)
+    rows.sum_duplicates()
+    return rows
+
+
+def _are_raw(matrix: Any) -> bool:
+    """Tell counts, or estimates of them, from logs."""
+    last = max(matrix.shape[0] - CELLS_TO_JUDGE, 0)
+    rows = sparse.vstack([_rows(matrix, start, CELLS_TO_JUDGE) for start in (0, last // 2, last)])
+    values = rows.data[np.isfinite(rows.data)]
+    if not len(values) or values.min() < 0:
+        return False
+    if not (values % 1).any():
+        return bool(values.max() > 1)
+    share_of_zeros = 1 - np.count_nonzero(values) / np.prod(rows.shape)
+    return bool(values.max() > LARGEST_LOG and share_of_zeros >= FEWEST_ZEROS)
+
+
+def _variable_genes(means: np.ndarray, mean_squares: np.ndarray) -> np.ndarray:
+    """Mark the genes whose variance over mean stands out most among those of a like mean."""
+    expressed = np.flatnonzero((means > 0) & (mean_squares > means**2))
+    dispersions = pd.Series(np.log(mean_squares[expressed] / means[expressed] - means[expressed]))
+    bins = dispersions.groupby(pd.cut(np.log1p(means[expressed]), N_BINS, labels=False))
+    # A gene that is alone in its bin is among the most expressed, and counts as variable.
+    scores = ((dispersions - bins.transform("mean")) / bins.transform("std")).fillna(1)
+    marked = np.zeros(len(means), bool)
+    marked[expressed[scores.nlargest(N_VARIABLE).index]] = True
+    return marked
+
+
+def _write_logs(matrix: Any, file: h5py.File) -> np.ndarray:
+    """Normalise and log a piece at a time, and return the mask of variable genes."""
+    n_cells, n_genes = matrix.shape
+    sums = np.zeros(n_genes)
+    squares = np.zeros(n_genes)
+    step = max(1, READ_ENTRIES // n_genes)
+    with progress_bar("Normalising", n_cells) as bar:
+        for start in range(0, n_cells, step):
+            rows = _rows(matrix, start, step)
+            cell = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+            totals = np.bincount(cell, np.nan_to_num(rows.data), rows.shape[0])
+            normalised = rows.data * (TOTAL / np.where(totals > 0, totals, 1))[cell]
+            sums += np.bincount(rows.indices, np.nan_to_num(normalised), n_genes)
+            squares += np.bincount(rows.indices, np.nan_to_num(normalised) ** 2, n_genes)
+            rows.data = np.log1p(normalised).astype(np.float32)
+            if start:
+                ad.io.sparse_dataset(file[LOGS]).append(rows)
+            else:
+                growing = {"indptr_dtype": np.int64}
+                ad.io.write_elem(file, LOGS, rows, dataset_kwargs=growing)
+            bar.update(rows.shape[0])
+    return _variable_genes(sums / n_cells, squares / n_cells)
+
+
+@contextmanager
+def logs_of_raw_cells(arguments: Namespace, adata: ad.AnnData, folder: Path) -> Iterator[Any]:
+    """If the cells are raw counts, give them a layer of logs on disk, and yield its HDF5 group."""
+    matrix = _values(adata, arguments.layer)
+    if arguments.command != "cells" or not _are_raw(matrix):
+        yield None
+        return
+    if getattr(matrix, "format", None) == "csc":  # each piece would cost a read of the whole file
+        matrix = matrix.to_memory().tocsr()
+    with h5py.File(folder / "logs.h5", "w") as file:
+        variable = _write_logs(matrix, file)
+        adata.layers[LOGS] = ad.io.sparse_dataset(file[LOGS])
+        print(
+            f"These are raw counts. Each cell is scaled to {TOTAL:,.0f} and logged, "
+            f"in the layer {LOGS!r}."
+        )
+        if "highly_variable" not in adata.var and adata.n_vars > N_VARIABLE:
+            adata.var["highly_variable"] = variable
+            print(f"No genes were marked as highly variable, so {variable.sum():,} now are.")
+        yield file[LOGS]
+
+
+def _set_values(adata: ad.AnnData, layer: str | None, values: Any) -> None:
+    if layer is None:
+        adata.X = None  # or the values would be written into the file
+        adata.X = values
+    else:
+        adata.layers[layer] = values
+
+
+def _read_lazily(adata: ad.AnnData, layer: str | None) -> None:
+    """Have dask read sparse counts on disk, so that the adjusted ones are never held either."""
+    values = _values(adata, layer)
+    if find_spec("dask") and hasattr(values, "group") and values.format == "csr":
+        chunks = (min(max(1, READ_ENTRIES // adata.n_vars), adata.n_obs), adata.n_vars)
+        _set_values(adata, layer, ad.experimental.read_elem_lazy(values.group, chunks=chunks))
+
+
+def adjust(arguments: Namespace, adata: ad.AnnData, store: Any, are_raw: bool) -> None:
+    """Add the adjusted counts, or say why there are none. Only counts that were named must do."""
+    layer = arguments.counts
+    if layer is None and are_raw:
+        layer = arguments.layer
+    elif layer is None and arguments.command == "cells":
+        if "counts" not in adata.layers:
+            print(
+                "There are no adjusted counts, for want of raw ones. Name their layer in --counts."
+            )
+            return
+        layer = "counts"
+    if _has_own_layer(store):
+        print(f"There are no adjusted counts, since the input has its own layer {ADJUSTED!r}.")
+        return
+    if arguments.command == "cells":
+        _read_lazily(adata, layer)
+    try:
+        pp.adjust_counts(adata, counts=layer, rng=arguments.rng or 0)
+    except InputError as error:
+        if arguments.counts is not None and arguments.compare is None:
+            raise
+        print(f"There are no adjusted counts. {message_of(error).fact.text(Argument.as_words)}")
+
+
+def _has_own_layer(store: Any) -> bool:
+    has_layer = store is not None and f"layers/{ADJUSTED}" in store
+    return has_layer and "uns/ruviii/adjusted_counts" not in store
