@@ -215,3 +215,13 @@ def test_a_file_of_format_2_opens_whole():
     adata.X = adata.X * 2
     with pytest.raises(ruv.InputError, match="no longer belongs"):
         ruv.get.adjusted(adata)
+
+
+def test_a_file_of_format_3_opens_whole():
+    adata = ad.read_h5ad(DATA / "format_3.h5ad")
+    assert adata.uns["ruviii"]["format_version"] == 3
+    assert_allclose(ruv.get.adjusted(adata), adata.layers["ruviii"])
+    samples = adata[~adata.obs["blank"]].copy()
+    with quiet():
+        tables = [ruv.tl.assess(runs, biology="group") for runs in (adata, samples)]
+    assert_allclose(tables[0]["after"], tables[1]["after"])
