@@ -43,6 +43,8 @@ MOST_PASSES = 12
 TOLERANCE = 5e-4
 # The share of the variance that may be promised by the directions that a pass leaves out.
 UNCORRECTED = TOLERANCE / 2
+# And their share of all that is promised. With more, the last passes would gain too little.
+UNCORRECTED_PROMISE = 0.02
 # A promised gain below this share of the variance is rounding: the components are exact already.
 NEGLIGIBLE_GAIN = 1e-9
 # The passes' scores are kept while they have at most this many entries, 0.5 GB in float32. That
@@ -120,7 +122,8 @@ def _best_within(basis: np.ndarray, images: np.ndarray, diagonal: np.ndarray, k:
 
     # A pass costs in proportion to its vectors, so those that promise least are left as they are.
     by_gain = np.argsort(gains)
-    n_left = np.searchsorted(gains[by_gain].cumsum(), UNCORRECTED * squares[:k].sum())
+    spared_gain = min(UNCORRECTED * squares[:k].sum(), UNCORRECTED_PROMISE * gains.sum())
+    n_left = np.searchsorted(gains[by_gain].cumsum(), spared_gain)
     worthwhile = by_gain[min(n_left, len(gains) - SPARE) :]
     return _Estimate(squares[:k], rotation[:, :k], corrections[:, worthwhile], gains[:k].sum())
 
