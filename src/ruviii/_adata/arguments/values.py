@@ -14,6 +14,11 @@ from .plain import as_list, suggest
 
 
 def require_anndata(adata: object, argument: str = "adata") -> None:
+    if type(adata).__name__ == "MuData":
+        raise InputError(
+            Fact(Argument(argument), " is a MuData, not an AnnData."),
+            Cure("Give one modality, such as `mdata['rna']`."),
+        )
     if not isinstance(adata, AnnData):
         raise InputError(
             Fact(Argument(argument), f" is a {type(adata).__name__}, not an AnnData."),
