@@ -107,11 +107,14 @@ def test_replicate_numbers_that_cross_the_condition_remove_none_of_it():
     assert "12 specimens" in ruv.tl.compare(adata, "condition").attrs["model"]
 
 
+@pytest.mark.parametrize("count", [0, 50])
 @pytest.mark.parametrize("n_samples", [12, 60])
-def test_empty_genes_change_nothing_for_the_others(n_samples):
+def test_empty_and_constant_genes_change_nothing_for_the_others(n_samples, count):
     adata, _ = small_study(np.arange(n_samples) % 3, np.arange(n_samples) % 2)
-    padded = ad.AnnData(np.hstack([np.zeros((n_samples, 500)), adata.X]), obs=adata.obs.copy())
+    padded = ad.AnnData(
+        np.hstack([np.full((n_samples, 500), count), adata.X]), obs=adata.obs.copy()
+    )
     for one in (adata, padded):
         ruv.pp.recipe_bulk(one, unwanted="batch", biology="condition")
     assert_allclose(padded.layers["ruviii"][:, 500:], adata.layers["ruviii"], atol=1e-8)
-    assert not padded.layers["ruviii"][:, :500].any()
+    assert_equal(padded.layers["ruviii"][:, :500], padded.layers["ruviii_log2"][:, :500])

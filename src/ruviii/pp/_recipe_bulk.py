@@ -139,13 +139,13 @@ def recipe_bulk(
         replicates=column_names(adata, replicates, "replicates"),
     )
     columns = replace(columns, replicates=_replicates_within_biology(adata, columns))
-    totals = logs.library_sizes(matrix, "`X`" if layer is None else f"layer {layer!r}")
+    depths = logs.library_sizes(matrix, "`X`" if layer is None else f"layer {layer!r}")
     with_size = columns
-    if logs.differ(totals):
+    if logs.differ(depths.totals):
         with_size = replace(columns, continuous=[size_column, *columns.continuous])
 
     with transaction(adata), speaking_as(recipe_bulk):
-        adata.obs[size_column] = np.log2(totals)
+        adata.obs[size_column] = np.log2(depths.totals)
         is_automatic = isinstance(k, str) and k == "auto"
         has_few_samples = adata.n_obs < LARGE_STUDY and is_automatic
         is_small = has_few_samples and bool(columns.biology)
@@ -161,7 +161,7 @@ def recipe_bulk(
         with muted():
             freedom = read_design(adata, sets, prps_key).freedom
         learns_library_size = freedom >= N_FOLDS and not is_small
-        size_factors = None if learns_library_size else logs.size_factors(matrix, totals)
+        size_factors = None if learns_library_size else logs.size_factors(matrix, depths)
         if size_factors is not None or prps_key is None:
             adata.layers[log_layer] = logs.log_counts(matrix, size_factors)
         if learns_library_size or prps_key is not None:
@@ -171,6 +171,10 @@ def recipe_bulk(
 
         if controls is None:
             controls = f"negative_control_{key}"
+            all_logs = adata.layers[log_layer]
+            if size_factors is not None and depths.constant_genes.any():
+                # The size factors have made these vary, so that they would pass for controls.
+                adata.layers[log_layer] = all_logs * ~depths.constant_genes
             negative_controls(
                 adata,
                 unwanted=columns.unwanted,
@@ -180,6 +184,7 @@ def recipe_bulk(
                 rng=rng,
                 key_added=controls,
             )
+            adata.layers[log_layer] = all_logs
         max_k = max(1, freedom // 2) if has_stand_ins else DEFAULT_MAX_K
         fit_by_eigenvectors = partial(
             ruviii,
@@ -193,10 +198,11 @@ def recipe_bulk(
         )
         is_directed = is_automatic and (is_small or (has_few_samples and bool(columns.replicates)))
         if is_directed and has_stand_ins:
-            _fit_small_study(adata, key, columns, controls, np.empty((0, adata.n_vars)))
+            _fit_small_study(adata, key, columns, controls, depths, np.empty((0, adata.n_vars)))
         elif is_directed and columns.names_the_unwanted:
             fit_by_eigenvectors(replicates=sets)
-            _fit_small_study(adata, key, columns, controls, reading.read_fit(adata, key).alpha)
+            of_replicates = reading.read_fit(adata, key).alpha
+            _fit_small_study(adata, key, columns, controls, depths, of_replicates)
         else:
             fit_by_eigenvectors(replicates=sets, prps=prps_key)
 
@@ -295,7 +301,12 @@ def _batch_means(adata: AnnData, key: str, columns: _Columns) -> str:
 
 
 def _fit_small_study(
-    adata: AnnData, key: str, columns: _Columns, controls: Genes, further_alpha: np.ndarray
+    adata: AnnData,
+    key: str,
+    columns: _Columns,
+    controls: Genes,
+    depths: logs.Depths,
+    further_alpha: np.ndarray,
 ) -> None:
     matrix = read_matrix(adata, f"{key}_log2")
     fit = small_study.fit(
@@ -304,6 +315,7 @@ def _fit_small_study(
         [_crossed_codes(adata, [name]) for name in columns.unwanted],
         list(read_numbers(adata, columns.continuous, "continuous").values()),
         read_mask(adata, controls, "controls"),
+        depths.constant_genes,
         further_alpha,
     )
     if not len(fit.alpha):

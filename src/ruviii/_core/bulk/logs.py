@@ -4,12 +4,13 @@ The matrix is samples × genes, and is read in passes. Totals and size factors h
 sample. The test of a gene list takes its own logs, in `testing/count_logs.py`.
 """
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._blocks import Block, Job, Matrix, dense_chunks, require_room
+from ..._blocks import Block, Job, Matrix, dense, dense_chunks, require_room
 from ..._messages import Argument, Cure, InputError, warn
 from ..counts_in_logs import ROUNDING, snap_to_whole
 from ..scale import looks_like_counts
@@ -22,13 +23,24 @@ ROUNDING_OF_TOTALS = 1e-3
 MILLION = 1e6
 
 
-def _totals(block: Block) -> tuple[list[np.ndarray], int]:
+@dataclass(frozen=True)
+class Depths:
+    """Each sample's total. A gene with one count in all samples shows no depth, and is left out."""
+
+    totals: np.ndarray
+    constant_genes: np.ndarray
+
+
+def _totals(block: Block, first_row: np.ndarray) -> tuple[list[np.ndarray], int, np.ndarray]:
+    """Return the rows' totals, the negative values, and each gene's values unlike its first."""
     totals = []
     n_negative = 0
+    n_unlike = np.zeros(block.shape[1], int)
     for _, chunk in dense_chunks(block):
         totals.append(np.nansum(chunk, axis=1, dtype=float))
         n_negative += int((chunk < 0).sum())
-    return totals, n_negative
+        n_unlike += (chunk != first_row).sum(0)
+    return totals, n_negative, n_unlike
 
 
 def differ(totals: np.ndarray) -> bool:
@@ -36,10 +48,12 @@ def differ(totals: np.ndarray) -> bool:
     return bool(np.ptp(totals) > ROUNDING_OF_TOTALS * totals.mean())
 
 
-def library_sizes(matrix: Matrix, where: str) -> np.ndarray:
+def library_sizes(matrix: Matrix, where: str) -> Depths:
     """Return each observation's total, having checked that the values are counts."""
     sample = survey(matrix).probes.values
-    ((parts, n_negative),) = matrix.run(Job(_totals), label="Counting")
+    first_row = dense(matrix.rows(np.arange(1)))[0]
+    job = Job(partial(_totals, first_row=first_row))
+    parts, n_negative, n_unlike = matrix.run_one(job, label="Counting")
     totals = np.concatenate(parts)
     if n_negative:
         raise InputError(
@@ -65,7 +79,11 @@ def library_sizes(matrix: Matrix, where: str) -> np.ndarray:
             Cure("Name the counts in ", Argument("layer"), "."),
             Cure("On logs, use `ruv.pp.prps` and `ruv.pp.ruviii`."),
         )
-    return totals
+    is_constant = (n_unlike == 0) & (first_row > 0)
+    of_other_genes = totals - first_row[is_constant].sum(dtype=float)
+    if of_other_genes.min() <= 0:
+        return Depths(totals, np.zeros(len(first_row), bool))
+    return Depths(of_other_genes, is_constant)
 
 
 def _log(block: Block, out: np.ndarray, factors: np.ndarray) -> None:
@@ -106,17 +124,17 @@ def _median_ratios(block: Block, genes: np.ndarray, typical: np.ndarray) -> list
     return [np.median(np.log(chunk) - typical, axis=1) for _, chunk in dense_chunks(block, genes)]
 
 
-def size_factors(matrix: Matrix, totals: np.ndarray) -> np.ndarray:
+def size_factors(matrix: Matrix, depths: Depths) -> np.ndarray:
     """Return the median ratios of Anders and Huber (2010).
 
     Where few genes are always detected, relative totals stand in. Libraries of over a million are
     scaled down to that, as in log CPM, which calms the genes with few counts.
     """
     typical = matrix.run(Job(_log_sums), label="Counting")[0] / matrix.shape[0]
-    always_detected = np.flatnonzero(np.isfinite(typical))
-    logs = np.log(totals)
+    always_detected = np.flatnonzero(np.isfinite(typical) & ~depths.constant_genes)
+    logs = np.log(depths.totals)
     if len(always_detected) >= FEWEST_DETECTED:
         kernel = partial(_median_ratios, genes=always_detected, typical=typical[always_detected])
         logs = np.concatenate(matrix.run(Job(kernel), label="Counting")[0])
-    millions = np.exp(np.log(totals).mean()) / MILLION
+    millions = np.exp(np.log(depths.totals).mean()) / MILLION
     return np.exp(logs - logs.mean()) * max(1, millions)

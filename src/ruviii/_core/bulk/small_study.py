@@ -54,6 +54,7 @@ def fit(
     factors: list[np.ndarray],
     quantities: list[np.ndarray],
     controls: np.ndarray,
+    constant_counts: np.ndarray,
     further_alpha: np.ndarray,
 ) -> estimator.Fit:
     """Estimate Ŵ and α̂. `further_alpha` holds factors that true replicates have shown."""
@@ -65,7 +66,8 @@ def fit(
     sets = groups.renumber(sets[rows])
     values = np.asarray(dense(matrix.rows(rows)), float)
     r = groups.observed_deviations(values, sets)[0]
-    r[:, np.fmax.reduce(values) == np.fmin.reduce(values)] = 0  # a constant gene leaves rounding
+    # These vary only by rounding, or only by the size factors.
+    r[:, (np.fmax.reduce(values) == np.fmin.reduce(values)) | constant_counts] = 0
     mean = survey(matrix).mean
     if factors or quantities:
         u = _named_directions(
