@@ -2,7 +2,8 @@
 
     python benchmarks/calibration.py [FOLDER]
 
-FOLDER holds the studies that docs/results.md describes. Without it, only bladder and simulations are used.
+FOLDER holds the studies that docs/results.md describes. Without it, only bladder and simulations
+are used.
 """
 
 import sys
@@ -70,7 +71,7 @@ def tests(adata):
 
 
 def dealt(source, batch, specimen=None, known=None):
-    """Deal the specimens of a real study into arms, unevenly over batches, with and without a planted effect."""
+    """Deal specimens into arms, unevenly over batches, with and without a planted effect."""
     values = np.asarray(source.X, float)[:, :: source.n_vars // 2000 + 1]
     columns = {"batch": source.obs[batch], "known": source.obs[known] if known else "all"}
     obs = pd.DataFrame(
@@ -124,9 +125,8 @@ def small_studies():
             ruv.tl.compare(ruv.pp.recipe_bulk(study, biology="arm", copy=True), "arm")
             for study in studies
         )
-        print(
-            f"{n} against {n}, {n_factors} hidden: {np.mean([(t['pvalue'] < 0.05).mean() for t in tables]):.3f}"
-        )
+        rate = np.mean([(table["pvalue"].dropna() < 0.05).mean() for table in tables])
+        print(f"{n} against {n}, {n_factors} hidden: {rate:.3f}")
 
 
 def donors(folder):

@@ -86,6 +86,9 @@ def test_a_pass_over_dask_neither_adds_nor_takes_global_callbacks():
         return [len(Callback.active)]
 
     matrix = as_matrix(da.ones((40, 3), chunks=(20, 3)))
-    with Callback():  # the user's own, which another thread may be using
+    started = []
+    # The user's own, which another thread may be using too.
+    with Callback(start=started.append):
         (counts,) = matrix.run(Job(count_callbacks), label="Testing")
     assert counts == [1, 1]
+    assert len(started) == 1

@@ -42,7 +42,7 @@ def report_fit(adata: AnnData, key: str, matched: np.ndarray, batches: list[str]
         logger.warning(
             "%s have no match in another batch, and stay apart. `obs[%r]` is False for them. "
             "They may be a type that one batch has alone. If not, label a few of them and of their "
-            "counterparts, and give that column as the recipe's `cell_type`.",
+            "counterparts, and give that column in `ruv.pp.recipe_single_cell(cell_type=…)`.",
             cells,
             f"{key}_matched",
         )

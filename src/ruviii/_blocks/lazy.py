@@ -60,15 +60,23 @@ def _joined_in_a_tree(tasks: list[Any]) -> Any:
     return tasks[0]
 
 
+def _compute(task: Any, *callbacks: Any) -> Any:
+    """Compute with the user's own callbacks, such as a profiler, and with these.
+
+    They go with the call. Left to itself, dask takes the registered ones away from every other
+    thread while it works, and `with Callback()` would add ours to every thread's work.
+    """
+    return task.compute(callbacks=[*Callback.active, *callbacks])
+
+
 def _compute_with_bar(task: Any, label: str) -> Any:
     with progress_bar(label, len(task.dask), "tasks") as bar:
 
         def count_tasks(_graph: object, state: dict[str, Any]) -> None:
             bar.total = len(state["ready"]) + len(state["waiting"])
 
-        # Callbacks go with the call. Dask's `with Callback()` would reach every thread's work.
         callback = Callback(start_state=count_tasks, posttask=lambda *_: bar.update())
-        return task.compute(callbacks=[normalize_callback(callback)])
+        return _compute(task, normalize_callback(callback))
 
 
 def _fill(
@@ -176,7 +184,7 @@ class DaskMatrix(Matrix):
         return DaskMatrix(strips, heights, self.shape[1], self.dtype)
 
     def rows(self, rows: np.ndarray) -> Block:
-        return delayed(stack)(self._only(rows)._strips).compute(callbacks=[])
+        return _compute(delayed(stack)(self._only(rows)._strips))
 
     def subset(self, rows: np.ndarray) -> "DaskMatrix":
         subset = self._only(rows)

@@ -63,6 +63,11 @@ ADJUSTING: dict[str, dict[str, Any]] = {
     "anchors": _marks("a reference sample that was run in every batch"),
     "order": {"metavar": "COLUMN", "help": "the run order"},
     "qc": _marks("the pooled QCs"),
+    "blank": _marks("solvent blanks, empty channels and conditioning runs"),
+    "loading": {
+        "action": BooleanOptionalAction,
+        "help": "remove each run's overall level (default: decide from the data)",
+    },
     "prps": {"nargs": "+", "metavar": "KEY", "help": "pseudo-samples that the input already holds"},
     "controls": {
         "nargs": "+",
@@ -167,8 +172,8 @@ COMMANDS = {
         purpose="adjust mass spectrometry intensities",
         example="peaks.csv --samples runs.csv --batch batch --order order --qc is_qc -o result",
         optional=[
-            *["batch", "order", "replicates", "qc", "biology"],
-            *["controls", "k", "log", "layer", "rng"],
+            *["batch", "order", "replicates", "qc", "blank", "biology"],
+            *["controls", "loading", "k", "log", "layer", "rng"],
         ],
     ),
     "adjust": Command(

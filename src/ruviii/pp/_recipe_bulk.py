@@ -38,7 +38,9 @@ from ._steps import check_early
 # Two conditions in two or three batches need about this many samples before each batch and
 # condition has the nine that show library size, and so before k can be cross-validated.
 LARGE_STUDY = 48
+# As in the steps themselves.
 DEFAULT_MAX_K = 50
+DEFAULT_N_HIDDEN = 10
 
 
 @dataclass(frozen=True)
@@ -171,6 +173,8 @@ def recipe_bulk(
 
         if controls is None:
             controls = f"negative_control_{key}"
+            # Controls need only measure what will be removed.
+            has_only_named_factors = is_automatic and has_stand_ins and columns.names_the_unwanted
             all_logs = adata.layers[log_layer]
             if size_factors is not None and depths.constant_genes.any():
                 # The size factors have made these vary, so that they would pass for controls.
@@ -180,6 +184,7 @@ def recipe_bulk(
                 unwanted=columns.unwanted,
                 continuous=columns.continuous,
                 biology=columns.kept if prps_key else sets,
+                n_hidden=0 if has_only_named_factors else DEFAULT_N_HIDDEN,
                 layer=log_layer,
                 rng=rng,
                 key_added=controls,
