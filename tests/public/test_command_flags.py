@@ -17,7 +17,8 @@ def test_loading_and_blanks(flag, left, tmp_path, monkeypatch):
     logs = rng.normal(20, 2, 60) + rng.normal(0, 0.1, (12, 60)) + is_heavy[:, None]
     logs[11] -= 8
     pd.DataFrame(2**logs.T, [f"p{i}" for i in range(60)], names).to_csv(tmp_path / "peaks.csv")
-    pd.DataFrame({"type": ["sample"] * 11 + ["solvent"]}, names).to_csv(tmp_path / "runs.csv")
+    sheet = pd.DataFrame({"run": names, "type": ["sample"] * 11 + ["solvent"]})
+    sheet.to_csv(tmp_path / "runs.csv", index=False)
     files = [tmp_path / "peaks.csv", "--samples", tmp_path / "runs.csv", "-o", tmp_path / "out"]
     assert main(["mass-spec", *map(str, files), "--blank", "type=solvent", flag]) == 0
 
