@@ -1,4 +1,4 @@
-"""The page: a verdict, the assessment, figures, and what the fit was given."""
+"""The page: a verdict, the gene list, the evidence, and what the fit was given."""
 
 import os
 import platform
@@ -9,19 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import tl
 from .._messages import Argument, Cure, Fact, InputError, muted
-from ..tl._blanks import without_blanks
-from .figures import draw_figures
+from . import figures, measures
+from .gene_list import FDR, summarise
+from .study import Study
 from .verdict import judge
 
 LIBRARIES = ("ruviii", "anndata", "numpy", "pandas", "scipy", "scikit-learn")
-# The observations that are measured. It is the default of `tl.assess`, so that the two agree.
-MOST_OBS = 2000
 
 
 def report(
@@ -30,9 +27,12 @@ def report(
     *,
     biology: str | Sequence[str] | None = None,
     unwanted: str | Sequence[str] | None = None,
+    table: pd.DataFrame | None = None,
     key: str = "ruviii",
 ) -> None:
     """Write one self-contained HTML page on whether the correction worked, with the evidence.
+
+    See :doc:`/report` for how to read it.
 
     Parameters
     ----------
@@ -41,7 +41,10 @@ def report(
     path
         The file to write. An earlier page is replaced, and any other file is not.
     biology, unwanted
-        As in :func:`ruviii.tl.assess`.
+        As in :func:`ruviii.tl.assess`. Biology that the fit was not given makes the best check.
+    table
+        The whole result of :func:`ruviii.tl.compare`. The page then shows the model, what "up"
+        means, the numbers up and down, the volcano, the p-values and the top genes.
     key
         The name of the fit.
 
@@ -52,38 +55,45 @@ def report(
     >>> ruv.report(adata, getfixture("tmp_path") / "report.html", biology="group", unwanted="batch")
     """
     path = _read_path(path)
+    gene_list = None if table is None else summarise(table, adata)
     with muted():  # the page states the warnings
-        table = tl.assess(adata, biology=biology, unwanted=unwanted, max_obs=MOST_OBS, key=key)
-        entry = adata.uns[key]
-        params = {name: np.asarray(value).tolist() for name, value in entry["params"].items()}
-        figures = draw_figures(
-            adata,
-            key,
-            params,
-            unwanted=_groupings(table[table["kind"] == "unwanted"]),
-            biology=_groupings(table[table["kind"] == "biology"]),
+        study = Study.of(adata, key, biology, unwanted)
+        gene_figures = {}
+        if gene_list is not None:
+            gene_figures = figures.of_comparisons(gene_list.comparisons, gene_list.unit)
+        page = _template().render(
+            study=study,
+            summary=study.entry.get("choice", {}).get("summary", ""),
+            verdict=judge(study),
+            gene_list=gene_list,
+            gene_figures=gene_figures,
+            fdr=FDR,
+            **_evidence(study),
+            params={name: _as_text(value) for name, value in study.params.items()},
+            versions=_versions(),
         )
-    k = int(entry["k"])
-    drift_was_removed = "before" in params and params["before"] != params.get("layer")
-    verdict = judge(
-        table,
-        chance=_chance_shares(without_blanks(adata, key), table),
-        changed=k > 0 or drift_was_removed,
-        warnings=np.asarray(entry.get("warnings", [])).tolist(),
-    )
-    is_check = table["kind"] == "check"
-    page = _template().render(
-        verdict=verdict,
-        shape=adata.shape,
-        k=k,
-        summary=entry.get("choice", {}).get("summary", ""),
-        measures=list(table[~is_check].itertuples()),
-        checks=list(table[is_check].itertuples()),
-        figures=figures,
-        params={name: _as_text(value) for name, value in params.items()},
-        versions=_versions(),
-    )
     _write_whole(page, path)
+
+
+def _evidence(study: Study) -> dict[str, Any]:
+    """Deal the measures and the figures among the sections: cells, runs, and those of any fit."""
+    of_cells = list(measures.SHOULD_FOR_CELLS) if study.is_pooled else []
+    of_runs = measures.OF_QCS
+    of_any_fit = [name for name in measures.WORDS if name not in {*of_cells, *of_runs}]
+    unmatched = measures.find_unmatched(study)
+    cell_figures = []
+    if unmatched is not None and unmatched.groups:
+        cell_figures.append(figures.of_unmatched(study, unmatched.column))
+    return {
+        "cell_measures": measures.describe(study, of_cells),
+        "unmatched": unmatched,
+        "cell_figures": cell_figures,
+        "run_figures": figures.of_runs(study),
+        "run_measures": measures.describe(study, of_runs),
+        "measures": measures.describe(study, of_any_fit),
+        "checks": measures.passed_checks(study),
+        "figures": figures.of_any_fit(study),
+    }
 
 
 def _read_path(given: str | os.PathLike[str]) -> Path:
@@ -97,30 +107,11 @@ def _read_path(given: str | os.PathLike[str]) -> Path:
     return path
 
 
-def _groupings(table: pd.DataFrame) -> list[str]:
-    """Return the variables that hold groups. Only they have a silhouette."""
-    return list(table.loc[table["measure"] == "silhouette", "variable"])
-
-
-def _chance_shares(adata: AnnData, table: pd.DataFrame) -> dict[str, float]:
-    """Return the share of variance that each variable would explain if it had no effect."""
-    n_measured = min(adata.n_obs, MOST_OBS)
-    total_freedom = max(n_measured - 1, 1)
-    groupings = _groupings(table)
-    shares = {}
-    for name in table.loc[table["measure"] == "variance in genes", "variable"]:
-        if name in groupings:
-            n_groups = pd.Series(np.asarray(adata.obs[name])).nunique()
-            shares[name] = (n_groups - 1) / total_freedom
-        else:  # a straight line
-            shares[name] = 1 / total_freedom
-    return shares
-
-
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
+        trim_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
     return environment.get_template("report.html")

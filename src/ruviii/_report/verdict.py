@@ -1,9 +1,13 @@
-"""An assessment in plain words."""
+"""An assessment in plain words. The verdict claims no more than was checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from .chance import Evidence, chance_shares, weigh_variables
+from .study import Study
 
 # Rules of thumb, on the shares of variance beyond chance.
 # An unwanted variable that keeps more than this of its share was mostly not removed.
@@ -12,6 +16,13 @@ MOST_LEFT = 0.6
 LEAST_KEPT = 0.7
 # A smaller share hardly shows in a PCA, and its ratio to another is mostly noise.
 NEGLIGIBLE_SHARE = 0.03
+# Below this, a cell lacks most of the neighbours from other batches that it should have.
+LEAST_MIXING = 0.5
+
+MORE_REMOVAL = (
+    "That is right only if its levels hold different biology. "
+    "Otherwise try a larger k, or replicates that cross it."
+)
 
 
 @dataclass(frozen=True)
@@ -22,71 +33,197 @@ class Verdict:
     concerns: list[str]
 
 
-def judge(
-    table: pd.DataFrame, chance: dict[str, float], changed: bool, warnings: list[str]
-) -> Verdict:
-    """Judge the table of `tl.assess`, and the warnings that the fit gave.
+@dataclass
+class _Case:
+    """The evidence, as it is gathered."""
 
-    `chance` is the share of variance that each variable would explain if it had no effect.
-    `changed` says whether the correction changed any value.
-    """
-    shares = table[table["measure"] == "variance in genes"]
-    findings = [_finding(row) for row in shares.itertuples()]
-    concerns = [*warnings, *table.loc[table["concern"], "note"]]
-    for row in shares.itertuples():
-        concern = _concern(row, chance[row.variable])
-        if concern is not None:
-            concerns.append(concern)
-    concerns = list(dict.fromkeys(concerns))  # a check may repeat a warning of the fit
-    unnamed = _unnamed_kinds(set(shares["kind"]))
+    findings: list[str] = field(default_factory=list)
+    concerns: list[str] = field(default_factory=list)
+    remaining: list[str] = field(default_factory=list)  # unwanted variables that are partly left
+    real_biology: list[str] = field(default_factory=list)
+    independent: list[str] = field(default_factory=list)  # support that the fit could not arrange
 
+
+def judge(study: Study) -> Verdict:
+    """Judge the table of `tl.assess`, and the warnings that the fit gave."""
+    table = study.assessment
+    warnings = np.asarray(study.entry.get("warnings", [])).tolist()
+    case = _Case(concerns=[*warnings, *table.loc[table["concern"], "note"]])
+    chance = chance_shares(study)
+    evidence = weigh_variables(study)
+    for row in study.rows("variance in genes"):
+        weigh = _weigh_unwanted if row.kind == "unwanted" else _weigh_biology
+        weigh(case, row, chance[row.variable], evidence[row.kind, row.variable])
+    _weigh_neighbours(case, study)
+    _weigh_replicates(case, study)
+
+    if case.independent:
+        case.findings.append(f"Evidence that the fit was not given: {'; '.join(case.independent)}.")
+    elif study.was_changed:
+        case.findings.append(
+            "Nothing independent confirms the result: a fit looks good on the labels that it was "
+            "given. To check it, name biology that the fit never saw, such as sex, or look for "
+            "genes that you know should differ."
+        )
+
+    concerns = list(dict.fromkeys(case.concerns))  # a check may repeat a warning of the fit
     if concerns:
-        tone = "concern"
         count = "one concern" if len(concerns) == 1 else f"{len(concerns)} concerns"
         headline = f"Check this result before you use it: it raises {count}."
-    elif not changed:
-        tone = "good"
-        headline = "Nothing was found to remove, so the values are unchanged."
-    elif unnamed:
-        tone = "unsure"
-        headline = (
-            f"No check failed, but no {' or '.join(unnamed)} was named, "
-            "so the result is only partly judged."
-        )
-    else:
-        tone = "good"
-        headline = (
-            "The correction worked: the unwanted variation fell or was slight, "
-            "and the biology is kept."
-        )
-    return Verdict(tone, headline, findings, concerns)
+        return Verdict("concern", headline, case.findings, concerns)
+    doubt = _greatest_doubt(case, study, chance)
+    if doubt is not None:
+        return Verdict("unsure", doubt, case.findings, [])
+    headline = "The unwanted variation fell, the biology is kept, and an independent check agrees."
+    return Verdict("good", headline, case.findings, [])
 
 
-def _finding(row: Any) -> str:
-    role = "The unwanted variable" if row.kind == "unwanted" else "The biology"
+def _quoted(names: list[str]) -> str:
+    return " and ".join(f"“{name}”" for name in names)
+
+
+def _shares(row: Any) -> str:
     return (
-        f"{role} “{row.variable}” explained {row.before:.1%} of the variance before, "
+        f"“{row.variable}” explained {row.before:.1%} of the variance before, "
         f"and explains {row.after:.1%} now."
     )
 
 
-def _concern(row: Any, chance: float) -> str | None:
-    """Say if too much of an unwanted variable remains, or too little of the biology."""
-    before = max(row.before - chance, 0)
-    after = max(row.after - chance, 0)
-    if row.kind == "unwanted" and after > NEGLIGIBLE_SHARE and after > MOST_LEFT * before:
-        return (
-            f"Much of the effect of “{row.variable}” remains. That is right only if its levels "
-            "hold different biology. Otherwise try a larger k, or replicates that cross it."
-        )
-    if row.kind == "biology" and before > NEGLIGIBLE_SHARE and after < LEAST_KEPT * before:
-        return (
+def _fell(row: Any, chance: float) -> bool:
+    before = row.before - chance
+    return before > NEGLIGIBLE_SHARE and row.after - chance <= MOST_LEFT * before
+
+
+def _weigh_unwanted(case: _Case, row: Any, chance: float, evidence: Evidence) -> None:
+    finding = f"The unwanted variable {_shares(row)}"
+    is_large = row.after - chance > NEGLIGIBLE_SHARE
+    # This asks for no test, which a small study could pass with a large effect left.
+    if is_large and not _fell(row, chance):
+        case.concerns.append(f"Much of the effect of “{row.variable}” remains. {MORE_REMOVAL}")
+    elif evidence.stands_out and evidence.excess > NEGLIGIBLE_SHARE:
+        case.remaining.append(row.variable)
+        finding += " Part of it remains, beyond what chance and the biology account for."
+    elif not row.fitted and _fell(row, chance):
+        case.independent.append(f"the effect of “{row.variable}” fell")
+    elif row.after > NEGLIGIBLE_SHARE:
+        finding += f" Labels dealt at random would explain about {chance:.1%}."
+    case.findings.append(finding)
+
+
+def _weigh_biology(case: _Case, row: Any, chance: float, evidence: Evidence) -> None:
+    finding = f"The biology {_shares(row)}"
+    before = row.before - chance
+    was_lost = before > NEGLIGIBLE_SHARE and row.after - chance < LEAST_KEPT * before
+    if was_lost:
+        case.concerns.append(
             f"The biology “{row.variable}” has lost variance. It may be confounded with what was "
             "removed, or show in the controls. Try a smaller k, or other controls."
         )
+
+    if np.isnan(evidence.pvalue):
+        finding += " It cannot be told from chance: too few specimens or batches share a label."
+    elif evidence.stands_out:
+        case.real_biology.append(row.variable)
+        if not row.fitted and not was_lost:
+            case.independent.append(f"“{row.variable}” stands out from chance")
+    elif row.fitted:
+        finding += (
+            f" In the unadjusted data it is no more than chance (p = {evidence.pvalue:.2f}), so "
+            "any gain may be the fit's own making. A few features may still differ."
+        )
+    else:
+        finding += (
+            f" That is no more than chance (p = {evidence.pvalue:.2f}). "
+            "A few features may still differ."
+        )
+    case.findings.append(finding)
+
+
+def _weigh_neighbours(case: _Case, study: Study) -> None:
+    if not study.is_pooled:  # among bulk samples, the nearest are often just replicates
+        return
+    for mixing, kept in zip(study.rows("mixing"), study.rows("neighbours kept"), strict=True):
+        name = mixing.variable
+        if not np.isnan(mixing.after):
+            case.findings.append(
+                f"Mixing across “{name}” went from {mixing.before:.2f} to {mixing.after:.2f}, and "
+                f"the structure kept within it from {kept.before:.2f} to {kept.after:.2f}."
+            )
+        if mixing.after < LEAST_MIXING:
+            case.concerns.append(
+                f"The batches of “{name}” still lie apart: mixing is {mixing.after:.2f}. That is "
+                "right only if they hold different cell types or conditions. If so, name those."
+            )
+        if kept.after < LEAST_KEPT * kept.before:
+            case.concerns.append(
+                f"Within each “{name}”, cells have lost many of their neighbours, so biology may "
+                "have been removed. Try a smaller k."
+            )
+        elif kept.after >= LEAST_KEPT * kept.before:  # neither holds for NaN
+            case.independent.append(f"cells keep their neighbours within each “{name}”")
+
+
+def _weigh_replicates(case: _Case, study: Study) -> None:
+    for row in study.rows("RSD of QCs"):
+        if not np.isnan(row.after):
+            case.findings.append(
+                f"A typical feature varied by {row.before:.1%} between the QCs before, and varies "
+                f"by {row.after:.1%} now. The correction used them, which flatters this."
+            )
+    gaps = held_out_gaps(study)
+    if gaps is not None and gaps[1] < gaps[0]:
+        closer = 1 - gaps[1] / gaps[0]
+        case.independent.append(
+            f"repeats that were hidden from it in turn came {closer:.0%} closer, though they also "
+            "chose its steps"
+        )
+
+
+def held_out_gaps(study: Study) -> tuple[float, float] | None:
+    """Return the mass spectrometry recipe's held-out error, without its steps and with them."""
+    errors = study.entry.get("choice", {}).get("errors")
+    if errors is None:
+        return None
+    errors = pd.DataFrame({name: np.asarray(errors[name]) for name in ("drift", "k", "error")})
+    is_levelled = errors["drift"].astype(bool)
+    was_levelled = study.params.get("layer") == f"{study.key}_drift"
+    without = errors.loc[~is_levelled & (errors["k"] == 0), "error"]
+    chosen = errors.loc[(is_levelled == was_levelled) & (errors["k"] == study.k), "error"]
+    if without.empty or chosen.empty:
+        return None
+    return float(without.iloc[0]), float(chosen.iloc[0])
+
+
+def _greatest_doubt(case: _Case, study: Study, chance: dict[str, float]) -> str | None:
+    """Return the first reason not to call the correction a success, if there is one."""
+    if case.remaining:
+        return f"Part of the effect of {_quoted(case.remaining)} remains."
+    if not study.was_changed:
+        return "Nothing was removed, so the values are unchanged."
+    biology = [row.variable for row in study.rows("variance in genes", "biology")]
+    if biology and not case.real_biology:
+        return (
+            f"The biology {_quoted(biology)} cannot be told from chance, "
+            "so nothing shows that biology was kept."
+        )
+
+    # In sparse cells any one variable explains little of the genes, and shows in the PCs.
+    unwanted = [
+        *study.rows("variance in genes", "unwanted"),
+        *study.rows("variance in PCs", "unwanted"),
+    ]
+    unnamed = []
+    if not unwanted:
+        unnamed.append("unwanted variable")
+    if not biology:
+        unnamed.append("biology")
+    if unnamed:
+        return (
+            f"No check failed, but no {' or '.join(unnamed)} was named, "
+            "so the result is only partly judged."
+        )
+    if not any(_fell(row, chance[row.variable]) for row in unwanted):
+        return "No check failed, but the unwanted variables had little effect to remove."
+    if not case.independent:
+        return "The unwanted variation fell, but nothing independent could check the result."
     return None
-
-
-def _unnamed_kinds(named: set[str]) -> list[str]:
-    words = {"unwanted": "unwanted variable", "biology": "biology"}
-    return [word for kind, word in words.items() if kind not in named]

@@ -1,0 +1,214 @@
+"""Does a variable explain more of the data than labels dealt at random would?
+
+The share of variance that it explains, beyond the other variables, is compared with the shares of
+random directions among the same specimens. This rotation test allows for features that move
+together, and unlike shuffling it can judge three specimens against three.
+
+Biology that the fit was given is tested on the unadjusted values, because a fit keeps whatever its
+groups differ in, noise included. All else is tested on the adjusted values.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from .. import get
+from .study import MOST_OBS, Study
+
+# The test takes the eigenvalues of a matrix with this many rows, in a fraction of a second.
+MOST_ROWS = 1000
+# With that many rows, 80 MB.
+MOST_FEATURES = 10_000
+# Enough to place a p-value on the right side of the line, unless it lies close to it.
+N_ROTATIONS = 399
+# Labels dealt at random pass one time in twenty.
+SIGNIFICANCE = 0.05
+# In columns whose entries are about 1, anything smaller is rounding.
+ROUNDING = 1e-8
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What one variable explains, once the others are allowed for."""
+
+    pvalue: float  # NaN if no specimens are left to compare it with
+    excess: float  # its share of the variance, less that which chance would give
+
+    @property
+    def stands_out(self) -> bool:
+        return self.pvalue <= SIGNIFICANCE
+
+
+UNTESTABLE = Evidence(np.nan, np.nan)
+
+
+def chance_shares(study: Study) -> dict[str, float]:
+    """Return the share of variance that each variable would explain if it had no effect."""
+    total_freedom = max(min(study.adata.n_obs, MOST_OBS) - 1, 1)
+    shares = {}
+    for row in study.rows("variance in genes"):
+        if row.variable in study.groupings():
+            freedom = study.column(row.variable).nunique() - 1
+        else:  # a straight line
+            freedom = 1
+        shares[row.variable] = freedom / total_freedom
+    return shares
+
+
+def weigh_variables(study: Study) -> dict[tuple[str, str], Evidence]:
+    """Test each variable of the assessment. The keys are its kind and its name."""
+    variables = study.rows("variance in genes")
+    if not variables:
+        return {}
+    rng = np.random.default_rng(0)
+    rows = _some(study.adata.n_obs, MOST_ROWS, rng)
+    features = _some(study.adata.n_vars, MOST_FEATURES, rng)
+    adjusted, unadjusted = _values(study, rows, features)
+    designs = {one.variable: _design(study, one.variable, rows) for one in variables}
+
+    found = {}
+    for one in variables:
+        was_protected = one.kind == "biology" and one.fitted
+        values = unadjusted if was_protected else adjusted
+        # Two unwanted variables may stand for each other, and neither excuses what is left.
+        others = [
+            designs[other.variable]
+            for other in variables
+            if other.variable != one.variable and "biology" in {one.kind, other.kind}
+        ]
+        labels = study.column(one.variable).iloc[rows]
+        known = labels.notna().to_numpy()
+        specimens = _specimens(study, one.variable, one.kind, rows[known])
+        found[one.kind, one.variable] = rotation_test(
+            _means(values[known], specimens),
+            _means(designs[one.variable][known], specimens),
+            [_means(other[known], specimens) for other in others],
+            rng,
+        )
+    return found
+
+
+def rotation_test(
+    values: np.ndarray, design: np.ndarray, others: list[np.ndarray], rng: np.random.Generator
+) -> Evidence:
+    """Test the columns of `design`. Each array has one row to a specimen.
+
+    Each of `others` is allowed for, unless that would leave nothing to test.
+    """
+    if len(values) < 3:
+        return UNTESTABLE
+    space = linalg.null_space(np.ones((1, len(values))))
+    for other in others:
+        smaller = space @ _split(space.T @ other)[1]
+        n_tested = _basis(smaller.T @ design).shape[1]
+        if 0 < n_tested < smaller.shape[1]:
+            space = smaller
+    tested = _basis(space.T @ design)
+    freedom, n_tested = tested.shape
+    if not 0 < n_tested < freedom:
+        return UNTESTABLE
+
+    residuals = space.T @ values
+    products = residuals @ residuals.T
+    total = np.trace(products)
+    if total <= ROUNDING:
+        return Evidence(pvalue=1.0, excess=0.0)
+    explained = np.trace(tested.T @ products @ tested)
+    eigenvalues = np.linalg.eigvalsh(products)
+    n_as_large = 0
+    for _ in range(N_ROTATIONS):
+        directions, _ = np.linalg.qr(rng.normal(size=tested.shape))
+        if eigenvalues @ (directions**2).sum(axis=1) >= explained:
+            n_as_large += 1
+    pvalue = (n_as_large + 1) / (N_ROTATIONS + 1)
+    return Evidence(pvalue, excess=float(explained / total - n_tested / freedom))
+
+
+def _split(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return orthonormal bases of the span of the columns, and of all that is outside it."""
+    if not columns.size:
+        return np.empty((len(columns), 0)), np.eye(len(columns))
+    vectors, sizes, _ = np.linalg.svd(columns)
+    rank = int((sizes > ROUNDING).sum())
+    return vectors[:, :rank], vectors[:, rank:]
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    return _split(columns)[0]
+
+
+def _some(count: int, most: int, rng: np.random.Generator) -> np.ndarray:
+    return np.sort(rng.permutation(count)[:most])
+
+
+def _values(study: Study, rows: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the adjusted and the unadjusted values, centred, with 0 where missing."""
+    adata = study.adata
+    if len(rows) < adata.n_obs:
+        if adata.isbacked and adata.is_view:  # anndata cannot take a view of a view of a file
+            adata = adata.to_memory()
+        adata = adata[rows]
+    wanted = np.isin(np.arange(adata.n_vars), features)
+    adjusted = _centred(get.adjusted(adata, genes=wanted, key=study.key))
+    if not study.is_mass_spec:
+        return adjusted, _centred(get.adjusted(adata, genes=wanted, k=0, key=study.key))
+    # That recipe's curves knew the biology too, so go back to the logs. The loading would hide it.
+    logs = _centred(np.asarray(adata.layers[study.params["before"]])[:, features])
+    return adjusted, logs - logs.mean(axis=1, keepdims=True)
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    values = np.asarray(values, dtype=float)
+    observed = ~np.isnan(values)
+    means = np.nansum(values, axis=0) / np.maximum(observed.sum(axis=0), 1)
+    return np.where(observed, values - means, 0)
+
+
+def _design(study: Study, name: str, rows: np.ndarray) -> np.ndarray:
+    """Return a column for each group, or a single one for a quantity."""
+    column = study.column(name).iloc[rows]
+    if name in study.groupings():
+        codes, levels = pd.factorize(column)
+        return (codes[:, None] == np.arange(len(levels))).astype(float)
+    numbers = pd.to_numeric(column).where(column.notna()).to_numpy(float, na_value=np.nan)
+    centred = _centred(numbers[:, None])
+    return centred / max(np.abs(centred).max(), ROUNDING)
+
+
+def _specimens(study: Study, name: str, kind: str, rows: np.ndarray) -> np.ndarray:
+    """Code the units that a label was given to: replicate sets, whole batches, or single rows.
+
+    Replicates of a specimen, or the cells of a donor, would agree under any labels.
+    """
+    labels = _codes(study, [name], rows)
+    n_levels = len(np.unique(labels))
+    candidates = [np.arange(len(rows))]
+    replicates = study.params.get("replicates", [])
+    if replicates and name not in replicates and all(map(study.has_column, replicates)):
+        sets = _codes(study, replicates, rows)
+        if len(np.unique(sets)) > n_levels:  # or else the sets are these very groups
+            candidates.append(sets)
+    if kind == "biology":
+        candidates += [_codes(study, [batch], rows) for batch in study.groupings("unwanted")]
+    nested = [codes for codes in candidates if _has_one_label_each(codes, labels)]
+    return min(nested, key=lambda codes: len(np.unique(codes)))
+
+
+def _codes(study: Study, names: list[str], rows: np.ndarray) -> np.ndarray:
+    """Code the combinations of some columns. A row that lacks a label stands alone."""
+    each = np.column_stack([pd.factorize(study.column(name).iloc[rows])[0] for name in names])
+    codes = np.unique(each, axis=0, return_inverse=True)[1].ravel()
+    alone = len(rows) + np.arange(len(rows))
+    return np.where((each < 0).any(axis=1), alone, codes)
+
+
+def _has_one_label_each(units: np.ndarray, labels: np.ndarray) -> bool:
+    return bool((pd.Series(labels).groupby(units).nunique() == 1).all())
+
+
+def _means(values: np.ndarray, units: np.ndarray) -> np.ndarray:
+    if len(np.unique(units)) == len(units):
+        return values
+    return pd.DataFrame(values).groupby(units).mean().to_numpy()

@@ -1,0 +1,78 @@
+"""Two plots that only the report draws: each run's loading, and the precision of the QCs."""
+
+import numpy as np
+import pandas as pd
+
+from .. import get
+from ..pl._figure import AFTER, AS_TYPED, BEFORE, CONCERN, EmptyFigure, panels
+from .study import Study
+
+# Features that vary more than this, in percent, are of no use, and would squeeze the others.
+MOST_RSD = 100
+
+
+def _is_qc(study: Study) -> np.ndarray:
+    column = study.params.get("qc")
+    if not study.has_column(column):
+        return np.zeros(study.adata.n_obs, bool)
+    flags = study.column(str(column)).astype(str).str.lower()
+    return flags.isin(["true", "1", "1.0", "yes"]).to_numpy()
+
+
+def has_qcs(study: Study) -> bool:
+    return bool(_is_qc(study).sum() > 1)
+
+
+def _in_run_order(study: Study) -> pd.DataFrame:
+    """Return each run's batch, loading and kind, batch by batch and in the order of injection."""
+    runs = pd.DataFrame({"loading": study.column(f"{study.key}_loading"), "qc": _is_qc(study)})
+    batches = [name for name in study.params.get("unwanted", []) if study.has_column(name)]
+    runs["batch"] = 0
+    if batches:
+        labels = [study.column(name).map(str) for name in batches]
+        runs["batch"] = runs.groupby(labels, sort=False).ngroup()
+    runs["order"] = np.arange(len(runs))
+    if study.has_column(study.run_order()):
+        order = study.column(str(study.run_order()))
+        numbers = pd.to_numeric(order, errors="coerce")
+        runs["order"] = (numbers if numbers.notna().any() else order).rank()
+    runs["start"] = runs.groupby("batch")["order"].transform("min")
+    return runs.sort_values(["start", "batch", "order"], ignore_index=True)
+
+
+def loading(study: Study, figure: EmptyFigure) -> None:
+    runs = _in_run_order(study)
+    (ax,) = panels(figure, 1, 1, (7, 3))
+    size = float(np.clip(4000 / len(runs), 4, 20))
+    samples = runs[~runs["qc"]]
+    ax.scatter(samples.index + 1, samples["loading"], size, BEFORE, linewidths=0, label="Sample")
+    qcs = runs[runs["qc"]]
+    if len(qcs):
+        ax.scatter(qcs.index + 1, qcs["loading"], size, CONCERN, "D", linewidths=0, label="QC")
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    for edge in np.flatnonzero(np.diff(runs["batch"])) + 1.5:
+        ax.axvline(edge, color="black", linewidth=0.5, linestyle=":")
+    order = study.run_order()
+    ax.set_xlabel(f"Runs, by {order}" if study.has_column(order) else "Runs", **AS_TYPED)
+    ax.set_ylabel("Loading (log2)")
+
+
+def _rsds(logs: np.ndarray) -> np.ndarray:
+    """Return the relative SD, in percent, of each feature that two runs have."""
+    table = pd.DataFrame(np.asarray(logs, dtype=float))
+    intensities = 2 ** (table - table.max())  # the level cancels, and might overflow
+    return (100 * intensities.std() / intensities.mean()).dropna().to_numpy()
+
+
+def qc_precision(study: Study, figure: EmptyFigure) -> None:
+    is_qc = _is_qc(study)
+    before = _rsds(np.asarray(study.adata.layers[study.params["before"]])[is_qc])
+    after = _rsds(np.asarray(get.adjusted(study.adata, key=study.key))[is_qc])
+    (ax,) = panels(figure, 1, 1, (5.5, 3.4))
+    for label, rsds, colour in [("Before", before, BEFORE), ("After", after, AFTER)]:
+        shares = 100 * np.arange(1, len(rsds) + 1) / max(len(rsds), 1)
+        ax.step(np.sort(rsds), shares, where="post", color=colour, label=label)
+    widest = max(before.max(initial=1), after.max(initial=1))
+    ax.set(xlim=(0, min(widest, MOST_RSD)), ylim=(0, 101))
+    ax.set(xlabel="RSD of the QCs (%)", ylabel="Features under that RSD (%)")
+    ax.legend(frameon=False, loc="lower right")
