@@ -10,7 +10,10 @@ from matplotlib.text import Text
 from numpy.testing import assert_equal
 
 import ruviii as ruv
-from ruviii._report import page
+from ruviii._report import figures
+from ruviii._report.chance import chance_shares
+from ruviii._report.study import Study
+from ruviii._report.verdict import judge
 
 ROLES = {"biology": "group", "unwanted": "batch"}
 
@@ -79,15 +82,12 @@ def test_plots(marked, samples, name, options):
     assert drawn(marked) == drawn(samples)
 
 
-def test_the_reports_verdict_allows_for_chance_among_samples(marked, tmp_path, monkeypatch):
-    chances = []
-    judge = page.judge
-
-    def recording_judge(table, chance, **others):
-        chances.append(chance)
-        return judge(table, chance, **others)
-
-    monkeypatch.setattr(page, "judge", recording_judge)
-    monkeypatch.setattr(page, "draw_figures", lambda *_, **__: [])
+def test_the_report_counts_and_judges_the_samples_alone(marked, samples, tmp_path, monkeypatch):
+    study_of = {"key": "ruviii", **ROLES}
+    assert chance_shares(Study.of(marked, **study_of)) == {"batch": 3 / 41, "group": 1 / 41}
+    assert judge(Study.of(marked, **study_of)) == judge(Study.of(samples, **study_of))
+    monkeypatch.setattr(figures, "_draw", lambda title, *_: figures.Picture(title, "", ""))
     ruv.report(marked, tmp_path / "report.html", **ROLES)
-    assert chances == [{"batch": 3 / 41, "group": 1 / 41}]
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "42 observations" in page
+    assert "Blank runs left out: 6." in page

@@ -1,4 +1,4 @@
-"""Does a variable explain more of the data than labels dealt at random would?
+"""Test whether a variable explains more of the data than labels dealt at random would.
 
 The share of variance that it explains, beyond the other variables, is compared with the shares of
 random directions among the same specimens. This rotation test allows for features that move

@@ -62,8 +62,8 @@ def of_any_fit(study: Study) -> list[Picture]:
         pictures.append(design)
     k_profile = _draw(
         "Choice of k",
-        "k is the number of unwanted patterns, or factors, that were removed. "
-        "The dashed line marks it.",
+        "k is the number of unwanted patterns, or factors, that were removed. The dashed line "
+        "marks it. It should lie about where the curves level off.",
         _of_fit(pl.k_profile, study),
     )
     return [*pictures, k_profile]
@@ -121,7 +121,9 @@ def of_comparisons(comparisons: list[Comparison], unit: str | None) -> dict[str,
 def _of_comparison(comparison: Comparison, unit: str | None) -> list[Picture]:
     rows = comparison.rows.copy()
     rows.attrs["unit"] = unit or "effect"
-    colours = "Red is up, and blue is down." if comparison.is_signed else "Those found are coloured."
+    colours = "Those found are coloured."
+    if comparison.is_signed:
+        colours = "Red is up, and blue is down."
     volcano = _draw(
         "Volcano",
         f"Each dot is a feature: the higher, the stronger the evidence. {colours}",
@@ -129,8 +131,8 @@ def _of_comparison(comparison: Comparison, unit: str | None) -> list[Picture]:
     )
     histogram = _draw(
         "P-values",
-        "It should be flat, with a spike at zero if features differ. A hump, or a rise to the "
-        "right, means that the model misses something or is too cautious.",
+        "They should lie flat, with a spike at zero if features differ. A hump, or a rise to "
+        "the right, means that the model misses something or is too cautious.",
         lambda figure: pl.pvalues(rows, ax=figure, show=False),
     )
     return [volcano, histogram]

@@ -78,7 +78,7 @@ def summarise(table: pd.DataFrame, adata: AnnData) -> GeneList:
     _check(table)
     unit = table.attrs.get("unit")
     keys = [column for column in ("group", "contrast") if column in table]
-    table = table.astype({key: object for key in keys})
+    table = table.astype(dict.fromkeys(keys, object))
     for key in keys:  # a file's labels may have been read as numbers, or as missing
         table[key] = table[key].map(str)
 

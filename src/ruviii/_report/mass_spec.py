@@ -1,5 +1,7 @@
 """Two plots that only the report draws: each run's loading, and the precision of the QCs."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,14 +11,16 @@ from .study import Study
 
 # Features that vary more than this, in percent, are of no use, and would squeeze the others.
 MOST_RSD = 100
+# How a column that the recipe accepted may mark a QC.
+YES = ("true", "t", "yes", "y", "1", "1.0")
 
 
 def _is_qc(study: Study) -> np.ndarray:
     column = study.params.get("qc")
     if not study.has_column(column):
         return np.zeros(study.adata.n_obs, bool)
-    flags = study.column(str(column)).astype(str).str.lower()
-    return flags.isin(["true", "1", "1.0", "yes"]).to_numpy()
+    flags = study.column(str(column)).map(lambda flag: str(flag).strip().lower())
+    return flags.isin(YES).to_numpy()
 
 
 def has_qcs(study: Study) -> bool:
@@ -43,12 +47,12 @@ def _in_run_order(study: Study) -> pd.DataFrame:
 def loading(study: Study, figure: EmptyFigure) -> None:
     runs = _in_run_order(study)
     (ax,) = panels(figure, 1, 1, (7, 3))
-    size = float(np.clip(4000 / len(runs), 4, 20))
+    dots: dict[str, Any] = {"s": np.clip(4000 / len(runs), 4, 20), "linewidths": 0}
     samples = runs[~runs["qc"]]
-    ax.scatter(samples.index + 1, samples["loading"], size, BEFORE, linewidths=0, label="Sample")
+    ax.scatter(samples.index + 1, samples["loading"], color=BEFORE, label="Sample", **dots)
     qcs = runs[runs["qc"]]
     if len(qcs):
-        ax.scatter(qcs.index + 1, qcs["loading"], size, CONCERN, "D", linewidths=0, label="QC")
+        ax.scatter(qcs.index + 1, qcs["loading"], color=CONCERN, marker="D", label="QC", **dots)
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     for edge in np.flatnonzero(np.diff(runs["batch"])) + 1.5:
         ax.axvline(edge, color="black", linewidth=0.5, linestyle=":")

@@ -55,6 +55,7 @@ WORDS = {
 PERCENTAGES = {"variance in genes", "variance in PCs", "RSD of QCs"}
 SHOULD = {"unwanted": "fall", "biology": "not fall"}
 SHOULD_FOR_CELLS = {"mixing": "rise", "neighbours kept": "not fall"}
+OF_CELLS = ["mixing", "neighbours kept"]
 OF_QCS = ["RSD of QCs", "D-ratio"]
 MATCHED = "share matched"
 # More groups than this would bury the few that matter.

@@ -69,7 +69,7 @@ def report(
             gene_figures=gene_figures,
             fdr=FDR,
             **_evidence(study),
-            params={name: _as_text(value) for name, value in study.params.items()},
+            params={name: _as_text(value) for name, value in sorted(study.params.items())},
             versions=_versions(),
         )
     _write_whole(page, path)
@@ -77,7 +77,7 @@ def report(
 
 def _evidence(study: Study) -> dict[str, Any]:
     """Deal the measures and the figures among the sections: cells, runs, and those of any fit."""
-    of_cells = list(measures.SHOULD_FOR_CELLS) if study.is_pooled else []
+    of_cells = measures.OF_CELLS if study.is_pooled else []
     of_runs = measures.OF_QCS
     of_any_fit = [name for name in measures.WORDS if name not in {*of_cells, *of_runs}]
     unmatched = measures.find_unmatched(study)

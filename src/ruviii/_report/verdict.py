@@ -18,6 +18,8 @@ LEAST_KEPT = 0.7
 NEGLIGIBLE_SHARE = 0.03
 # Below this, a cell lacks most of the neighbours from other batches that it should have.
 LEAST_MIXING = 0.5
+# Above this, clusters are shared, whatever share of the variance the batches still explain.
+GOOD_MIXING = 0.8
 
 MORE_REMOVAL = (
     "That is right only if its levels hold different biology. "
@@ -51,14 +53,19 @@ def judge(study: Study) -> Verdict:
     case = _Case(concerns=[*warnings, *table.loc[table["concern"], "note"]])
     chance = chance_shares(study)
     evidence = weigh_variables(study)
+    well_mixed = [row.variable for row in study.rows("mixing") if row.after >= GOOD_MIXING]
     for row in study.rows("variance in genes"):
-        weigh = _weigh_unwanted if row.kind == "unwanted" else _weigh_biology
-        weigh(case, row, chance[row.variable], evidence[row.kind, row.variable])
+        of_row = evidence[row.kind, row.variable]
+        if row.kind == "biology":
+            _weigh_biology(case, row, chance[row.variable], of_row)
+        else:
+            cells_mix = study.is_pooled and row.variable in well_mixed
+            _weigh_unwanted(case, row, chance[row.variable], of_row, cells_mix)
     _weigh_neighbours(case, study)
     _weigh_replicates(case, study)
 
     if case.independent:
-        case.findings.append(f"Evidence that the fit was not given: {'; '.join(case.independent)}.")
+        case.findings.append(f"Independent support: {'; '.join(case.independent)}.")
     elif study.was_changed:
         case.findings.append(
             "Nothing independent confirms the result: a fit looks good on the labels that it was "
@@ -94,19 +101,27 @@ def _fell(row: Any, chance: float) -> bool:
     return before > NEGLIGIBLE_SHARE and row.after - chance <= MOST_LEFT * before
 
 
-def _weigh_unwanted(case: _Case, row: Any, chance: float, evidence: Evidence) -> None:
+def _weigh_unwanted(
+    case: _Case, row: Any, chance: float, evidence: Evidence, cells_mix: bool
+) -> None:
     finding = f"The unwanted variable {_shares(row)}"
     is_large = row.after - chance > NEGLIGIBLE_SHARE
-    # This asks for no test, which a small study could pass with a large effect left.
-    if is_large and not _fell(row, chance):
+    # An unbalanced batch shares variance with the biology, and rightly keeps that.
+    is_the_biologys = evidence.excess <= NEGLIGIBLE_SHARE
+    if is_large and is_the_biologys:
+        finding += " Little of that is left once chance and the biology are allowed for."
+    elif is_large and cells_mix:
+        finding += " Its cells mix well, so what is left may be unequal shares of the cell types."
+    elif is_large and not _fell(row, chance):
+        # This asks for no p-value, which a small study could miss with a large effect left.
         case.concerns.append(f"Much of the effect of “{row.variable}” remains. {MORE_REMOVAL}")
-    elif evidence.stands_out and evidence.excess > NEGLIGIBLE_SHARE:
+    elif evidence.stands_out and not is_the_biologys and not cells_mix:
         case.remaining.append(row.variable)
         finding += " Part of it remains, beyond what chance and the biology account for."
-    elif not row.fitted and _fell(row, chance):
-        case.independent.append(f"the effect of “{row.variable}” fell")
     elif row.after > NEGLIGIBLE_SHARE:
         finding += f" Labels dealt at random would explain about {chance:.1%}."
+    if not row.fitted and _fell(row, chance) and row.variable not in case.remaining:
+        case.independent.append(f"the effect of “{row.variable}” fell, though the fit never saw it")
     case.findings.append(finding)
 
 
@@ -125,7 +140,7 @@ def _weigh_biology(case: _Case, row: Any, chance: float, evidence: Evidence) -> 
     elif evidence.stands_out:
         case.real_biology.append(row.variable)
         if not row.fitted and not was_lost:
-            case.independent.append(f"“{row.variable}” stands out from chance")
+            case.independent.append(f"“{row.variable}”, which the fit never saw, exceeds chance")
     elif row.fitted:
         finding += (
             f" In the unadjusted data it is no more than chance (p = {evidence.pvalue:.2f}), so "
@@ -168,18 +183,21 @@ def _weigh_replicates(case: _Case, study: Study) -> None:
         if not np.isnan(row.after):
             case.findings.append(
                 f"A typical feature varied by {row.before:.1%} between the QCs before, and varies "
-                f"by {row.after:.1%} now. The correction used them, which flatters this."
+                f"by {row.after:.1%} now. The correction used the QCs, which flatters this."
             )
-    gaps = held_out_gaps(study)
-    if gaps is not None and gaps[1] < gaps[0]:
-        closer = 1 - gaps[1] / gaps[0]
+    gaps = _held_out_gaps(study)
+    if gaps is None:
+        return
+    without_steps, with_steps = gaps
+    if with_steps < without_steps:
+        closer = 1 - with_steps / without_steps
         case.independent.append(
-            f"repeats that were hidden from it in turn came {closer:.0%} closer, though they also "
-            "chose its steps"
+            f"repeats that were hidden from the fit in turn came {closer:.0%} closer, though they "
+            "also chose its steps"
         )
 
 
-def held_out_gaps(study: Study) -> tuple[float, float] | None:
+def _held_out_gaps(study: Study) -> tuple[float, float] | None:
     """Return the mass spectrometry recipe's held-out error, without its steps and with them."""
     errors = study.entry.get("choice", {}).get("errors")
     if errors is None:
