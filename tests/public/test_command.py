@@ -1,8 +1,7 @@
-"""The command and the report."""
+"""The command."""
 
 import os
 import shlex
-import shutil
 import subprocess
 import sys
 
@@ -11,7 +10,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cells, fitted, study
+from helpers import cells, study
 from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
@@ -19,7 +18,6 @@ from ruviii._cli import main
 from ruviii._messages import Argument, Cure, Fact, logger, warn
 
 BULK = "bulk counts.tsv --samples sheet.csv --unwanted batch --biology group -o result"
-LABEL = "<img src=x onerror=alert(1)>"
 
 
 @pytest.fixture
@@ -38,7 +36,7 @@ def counts(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("ruviii._cli.running.report", lambda _, path: path.write_text("page"))
+    monkeypatch.setattr("ruviii._cli.running.report", lambda _, to, table: to.write_text("page"))
 
 
 def test_bulk_gives_what_the_functions_give(counts, tmp_path, capsys):
@@ -62,7 +60,15 @@ def test_bulk_gives_what_the_functions_give(counts, tmp_path, capsys):
     table = pd.read_csv("result/compare.tsv", sep="\t")
     assert list(table["gene"][:2]) == ["'=1+1", "'@x"]
     assert_allclose(table["t"], ruv.tl.compare(counts, "group")["t"])
-    assert capsys.readouterr().err == ""
+    printed = capsys.readouterr()
+    assert printed.err == ""
+    found = table[table["fdr"] < 0.05]
+    numbers = f"{(found['effect'] > 0).sum()} up and {(found['effect'] < 0).sum()} down"
+    baseline, level = sorted(set(counts.obs["group"]))
+    page = (tmp_path / "result" / "report.html").read_text("utf-8")
+    for said in ("~ group + batch", numbers, f"higher in “{level}” than in “{baseline}”"):
+        assert said in printed.out
+        assert said in page
 
 
 @pytest.mark.usefixtures("no_report")
@@ -112,7 +118,7 @@ def test_arguments_become_flags_and_labels_stay_as_typed(counts, monkeypatch, ca
 
 
 def test_an_interrupt_leaves_nothing(counts, monkeypatch):
-    def interrupted(_, path):
+    def interrupted(_, path, table):
         path.write_text("half")
         raise KeyboardInterrupt
 
@@ -141,7 +147,7 @@ def test_mass_spec_keeps_samples_in_rows(counts, tmp_path):
         == 0
     )
     assert ruv.read_table("result/adjusted.tsv", samples_in="rows").shape == (96, 60)
-    assert "<h2>Drift</h2>" in (tmp_path / "result" / "report.html").read_text("utf-8")
+    assert "<h3>Drift</h3>" in (tmp_path / "result" / "report.html").read_text("utf-8")
 
 
 @pytest.mark.usefixtures("no_report")
@@ -315,66 +321,3 @@ def test_help_has_an_example_and_loads_no_library():
     )
     assert "ruviii bulk counts.tsv" in result.stdout
     assert "numpy" not in result.stderr
-
-
-def page(path, **options):
-    adata = fitted(study(96, 200), **options)
-    adata.obs[LABEL] = adata.obs["batch"]
-    ruv.report(adata, path, biology="group", unwanted=LABEL)
-    return path.read_text("utf-8")
-
-
-def test_the_verdict_follows_the_evidence_and_labels_stay_text(tmp_path):
-    good = page(tmp_path / "a.html")
-    assert "The correction worked" in good
-    assert LABEL not in good
-    assert "&lt;img src=x" in good
-    assert "Check this result" in page(tmp_path / "a.html", replicates="batch", k=1)
-    (tmp_path / "data.csv").write_text("mine")
-    with pytest.raises(ruv.InputError, match=r"an \.html file"):
-        page(tmp_path / "data.csv")
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(
-    not (shutil.which("chromium") and shutil.which("chromedriver")), reason="needs Chromium"
-)
-def test_the_page_in_a_browser(tmp_path):
-    from selenium import webdriver
-
-    page(tmp_path / "a.html")
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    flags = [
-        "headless",
-        "disable-gpu",
-        "disable-quic",
-        "no-first-run",
-        "disable-background-networking",
-        "disable-component-update",
-        "disable-sync",
-        "host-resolver-rules=MAP * ~NOTFOUND",
-    ]
-    if os.geteuid() == 0:
-        flags.append("no-sandbox")
-    for flag in flags:
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(
-        options, webdriver.ChromeService(shutil.which("chromedriver"))
-    ) as browser:
-        for width in (1280, 375):
-            metrics = {"width": width, "height": 700, "deviceScaleFactor": 1, "mobile": False}
-            browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
-            browser.get((tmp_path / "a.html").as_uri())
-            assert browser.execute_script("return document.documentElement.scrollWidth") <= width
-            assert (
-                browser.execute_script("return [...document.images].map(i => i.naturalWidth > 0)")
-                == [True] * 4
-            )
-            assert (
-                browser.execute_script("return performance.getEntriesByType('resource').length")
-                == 0
-            )
-            verdict = browser.find_element("id", "verdict")
-            assert LABEL in verdict.text
-            assert verdict.location["y"] < 300

@@ -5,6 +5,7 @@ import shutil
 
 import anndata as ad
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import DATA, contents, fitted, in_form, quiet, shifted, study
 from numpy.testing import assert_allclose, assert_equal
@@ -105,13 +106,21 @@ def test_mass_spectrometry_shows_drift_loading_and_qcs(runs, words):
     assert np.corrcoef(samples[:, 1], injected["truth"][~is_qc])[0, 1] > 0.98
 
 
+def test_held_out_repeats_count_only_if_they_saw_every_step(runs, words):
+    assert "Nothing independent" in words(runs)
+    checked = runs.copy()
+    errors = pd.DataFrame({"drift": [False, True], "k": 0, "error": [0.8, 0.2]})
+    checked.uns["ruviii"]["choice"]["errors"] = errors
+    assert "came 75% closer" in words(checked)
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_fits_of_earlier_releases(version, words):
     adata = ad.read_h5ad(DATA / f"format_{version}.h5ad")
     keys = [key for key, entry in adata.uns.items() if "k" in entry and "k_profile" in entry]
     assert keys
     for key in keys:
-        assert f"k = {adata.uns[key]['k']}." in words(adata, key=key)
+        assert f"{adata.n_obs} observations × {adata.n_vars} features" in words(adata, key=key)
 
 
 @pytest.mark.parametrize("form", ["backed csr", pytest.param("lazy dense", marks=pytest.mark.slow)])

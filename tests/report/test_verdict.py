@@ -18,8 +18,12 @@ def assessed(adata, biology="group", unwanted="batch"):
         return Study.of(adata, "ruviii", biology, unwanted)
 
 
-def bulk(biology_sd):
-    adata = study(24, 300, n_groups=2, n_replicates=1, batch_sd=2, k=1, biology_sd=biology_sd)
+def bulk(dealt_at_random=False):
+    adata = study(24, 300, n_groups=2, n_replicates=1, batch_sd=2, k=1)
+    if dealt_at_random:
+        rng = np.random.default_rng(0)
+        groups = adata.obs["group"].astype(str).groupby(adata.obs["batch"], observed=True)
+        adata.obs["group"] = groups.transform(lambda labels: rng.permutation(labels.to_numpy()))
     adata.X = np.round(2 ** (adata.X / 2 + 2))
     with quiet():
         ruv.pp.recipe_bulk(adata, unwanted="batch", biology="group")
@@ -46,13 +50,13 @@ def test_green_needs_biology_that_the_fit_never_saw():
     assert verdict.tone == "good"
     assert "“group”, which the fit never saw, exceeds chance" in verdict.findings[-1]
 
-    verdict = judge(assessed(bulk(biology_sd=1)))
+    verdict = judge(assessed(bulk()))
     assert verdict.tone == "unsure"
     assert "nothing independent could check" in verdict.headline
 
 
 def test_labels_that_mean_nothing_are_called_chance():
-    verdict = judge(assessed(bulk(biology_sd=0)))
+    verdict = judge(assessed(bulk(dealt_at_random=True)))
     assert verdict.tone == "unsure"
     assert "“group” cannot be told from chance" in verdict.headline
     assert "may be the fit's own making" in verdict.findings[1]
@@ -117,4 +121,4 @@ def test_what_was_not_named_or_not_done_is_not_praised():
     adata = fitted()
     assert "no biology was named" in judge(assessed(adata, biology=None)).headline
     adata.obs["shelf"] = np.random.default_rng(0).integers(2, size=48).astype(str)
-    assert "little effect to remove" in judge(assessed(adata, unwanted="shelf")).headline
+    assert "changed little" in judge(assessed(adata, unwanted="shelf")).headline

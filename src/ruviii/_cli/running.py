@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import pp, report, tl
 from .._messages import Argument, Cure, Fact, InputError, examples
+from .._report import summarise
 from .._tables.writing import write_tsv
 from . import counts, inputs, results, stores
 from .arguments import ADJUST_COUNTS, ADJUSTING, COMMANDS, MARKS, TESTING, given
@@ -28,15 +29,16 @@ def run(arguments: Namespace, console: Console) -> None:
         _check_test(arguments, adata)
         logs = stack.enter_context(counts.logs_of_raw_cells(arguments, adata, stage))
         _adjust(arguments, adata, arguments.layer if logs is None else counts.LOGS)
+        table = None
         if arguments.compare is not None:
             table = tl.compare(adata, arguments.compare, **given(arguments, TESTING))
             write_tsv(table, stage / "compare.tsv", None)
-            print(f"Model: {table.attrs['model']}")
+            print(summarise(table, adata).text())
         if arguments.command in ADJUST_COUNTS:
             counts.adjust(arguments, adata, store, are_raw=logs is not None)
         if console.warnings:
             adata.uns["ruviii"]["warnings"] = np.array(console.warnings, object)
-        report(adata, stage / "report.html")
+        report(adata, stage / "report.html", table=table)
         _write(arguments, adata, store, logs, stage)
     print(
         f"Adjusted {adata.n_obs:,} × {adata.n_vars:,} with k={adata.uns['ruviii']['k']}. "

@@ -23,7 +23,8 @@ MOST_PCA_COLOURS = 2
 # Each takes a second to draw, and a screen to show.
 MOST_DRAWN_COMPARISONS = 6
 
-Plot: TypeAlias = Callable[[EmptyFigure], Any]
+# It gets an EmptyFigure, which the public plots accept as `ax` but leave out of their types.
+Plot: TypeAlias = Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def of_any_fit(study: Study) -> list[Picture]:
     k_profile = _draw(
         "Choice of k",
         "k is the number of unwanted patterns, or factors, that were removed. The dashed line "
-        "marks it. It should lie about where the curves level off.",
+        "marks it.",
         _of_fit(pl.k_profile, study),
     )
     return [*pictures, k_profile]

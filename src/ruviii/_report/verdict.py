@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .chance import Evidence, chance_shares, weigh_variables
+from .chance import SIGNIFICANCE, Evidence, chance_shares, weigh_variables
 from .study import Study
 
 # Rules of thumb, on the shares of variance beyond chance.
@@ -129,7 +129,9 @@ def _weigh_biology(case: _Case, row: Any, chance: float, evidence: Evidence) -> 
     finding = f"The biology {_shares(row)}"
     before = row.before - chance
     was_lost = before > NEGLIGIBLE_SHARE and row.after - chance < LEAST_KEPT * before
-    if was_lost:
+    # Meaningless labels share some variance with the batches by chance, and rightly lose it.
+    was_never_there = row.fitted and evidence.pvalue > SIGNIFICANCE
+    if was_lost and not was_never_there:
         case.concerns.append(
             f"The biology “{row.variable}” has lost variance. It may be confounded with what was "
             "removed, or show in the controls. Try a smaller k, or other controls."
@@ -240,8 +242,10 @@ def _greatest_doubt(case: _Case, study: Study, chance: dict[str, float]) -> str 
             f"No check failed, but no {' or '.join(unnamed)} was named, "
             "so the result is only partly judged."
         )
-    if not any(_fell(row, chance[row.variable]) for row in unwanted):
-        return "No check failed, but the unwanted variables had little effect to remove."
+    any_fell = any(_fell(row, chance[row.variable]) for row in unwanted)
+    came_to_mix = any(row.before < GOOD_MIXING <= row.after for row in study.rows("mixing"))
+    if not any_fell and not (study.is_pooled and came_to_mix):
+        return "No check failed, but the unwanted variation changed little."
     if not case.independent:
         return "The unwanted variation fell, but nothing independent could check the result."
     return None
