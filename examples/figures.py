@@ -14,6 +14,11 @@ import ruviii as ruv
 MANUAL_FIGURES = Path(__file__).resolve().parents[1] / "docs" / "figures"
 # Sharp at the width of a page, and small enough to keep in the repository.
 DOTS_PER_INCH = 100
+# The cell types get colours that no pig has.
+COLOURS = {
+    "pig": ["tab:blue", "tab:orange", "tab:red", "tab:green", "tab:pink", "gold", "tab:cyan"],
+    "cell_type": ["rebeccapurple", "darkgoldenrod", "darkgray"],
+}
 
 
 def draw_pigs():
@@ -33,7 +38,7 @@ def draw_pigs():
                 shuffled,
                 color=label,
                 title=f"{stage}, by {label.replace('_', ' ')}",
-                palette="tab10" if label == "pig" else "Dark2",
+                palette=COLOURS[label],
                 size=14,
                 legend_loc="right margin" if stage == "After" else None,
                 ax=ax,
