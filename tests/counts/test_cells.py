@@ -252,7 +252,8 @@ def mapping(request):
     adjusted(reference)
     with quiet():
         ruv.pp.apply(query, reference, write_layer=False)
-    ruv.pp.adjust_counts(query)
+    with pytest.warns(ruv.RuvWarning, match="by a quarter.*as `reference`"):
+        ruv.pp.adjust_counts(query)
     return reference, query
 
 
@@ -281,6 +282,54 @@ def test_mapped_cells_that_are_joined_to_their_reference_get_its_counts(mapping)
     assert differs.mean() < 0.02  # the genes' dispersions now come from all cells
 
 
+def test_the_reference_may_be_given_and_may_have_other_genes(mapping):
+    reference, whole = mapping
+    genes = reference.var_names[:120][::-1]
+    query = as_cells(whole.layers["counts"].toarray(), type=whole.obs["type"].to_numpy())
+    query = query[:, [*genes, *reference.var_names[120:130]]].copy()
+    query.var_names = [*genes, *"abcdefghij"]
+    with quiet():
+        ruv.pp.apply(query, reference, write_layer=False)
+    ruv.pp.adjust_counts(query, reference=reference)
+    both = np.vstack(
+        [each[:, genes].layers["ruviii_counts"].toarray() for each in (reference, query)]
+    )
+    is_new = np.arange(len(both)) >= reference.n_obs
+    kind = np.concatenate([reference.obs["type"], query.obs["type"]])
+    assert (differences_of_batches(both, is_new, kind) < 1.15).all()
+    # Genes that the reference lacks follow the depth.
+    gain = query.layers["ruviii_counts"].sum(0) / query.layers["counts"].sum(0)
+    depth = both[is_new].sum() / query.layers["counts"][:, :120].sum()
+    np.testing.assert_allclose(gain[0, 120:].mean(), depth, rtol=0.08)
+
+
+def test_the_padded_genes_of_a_reference_do_not_lower_those_of_mapped_cells():
+    study = Study(n_batches=3)
+    lacking = np.arange(N_GENES) % 6 == 0
+    adata = study.cells(np.where(np.outer(study.batch == 1, lacking), -np.inf, 0))
+    reference = adata[study.batch < 2].copy()
+    query = adata[study.batch == 2].copy()
+    with quiet():
+        counts = adjusted(reference, cell_type="type")
+        ruv.pp.apply(query, reference, write_layer=False)
+    ruv.pp.adjust_counts(query, reference=reference)
+    expected = counts[reference.obs["batch"] == "0"][:, lacking].mean()
+    assert query.layers["ruviii_counts"][:, lacking].mean() == pytest.approx(expected, rel=0.08)
+
+
+def test_a_wrong_reference_is_refused(mapping, fitted):
+    reference, query = mapping
+    for wrong in (fitted, query):
+        with pytest.raises(ruv.InputError, match="not the fitted data"):
+            ruv.pp.adjust_counts(query, reference=wrong)
+    with pytest.raises(ruv.InputError, match="only for data that"):
+        ruv.pp.adjust_counts(fitted, reference=reference)
+    bare = reference.copy()
+    del bare.layers["counts"]
+    with pytest.raises(ruv.InputError, match="In `reference`: The raw counts"):
+        ruv.pp.adjust_counts(query, reference=bare)
+
+
 def test_mapped_cells_keep_their_condition():
     study = Study(n_batches=3)
     treated = study.rng.random(N_CELLS) < 0.5
@@ -291,7 +340,7 @@ def test_mapped_cells_keep_their_condition():
     ruv.pp.recipe_single_cell(reference, "batch", within="treated", cell_type="type", n_comps=5)
     with quiet():
         ruv.pp.apply(query, reference, write_layer=False)
-    ruv.pp.adjust_counts(query)
+    ruv.pp.adjust_counts(query, reference=reference)
     counts = query.layers["ruviii_counts"].toarray()
     assert share_of(effect, change(counts, treated[study.batch == 2])) == pytest.approx(1, abs=0.2)
 
@@ -306,7 +355,7 @@ def test_a_mapped_type_that_the_reference_lacks_keeps_its_own_markers():
     ruv.pp.recipe_single_cell(reference, "batch", n_comps=5)
     with quiet():
         ruv.pp.apply(query, reference, write_layer=False)
-    ruv.pp.adjust_counts(query)
+    ruv.pp.adjust_counts(query, reference=reference)
     is_new = study.kind[study.batch == 2] == 2
     after = query.layers["ruviii_counts"][is_new].toarray()
     before = query.layers["counts"][is_new].toarray()
@@ -317,8 +366,30 @@ def test_a_mapped_type_that_the_reference_lacks_keeps_its_own_markers():
 
 def test_a_subset_of_one_batch_is_still_moved(fitted):
     parts = [fitted[fitted.obs["batch"] == batch].copy() for batch in "01"]
-    ruv.pp.adjust_counts(parts[0], rng=1)
+    with pytest.warns(ruv.RuvWarning, match="subset afterwards"):
+        ruv.pp.adjust_counts(parts[0], rng=1)
     assert_near(*parts)
+
+
+def test_only_a_subset_that_lacks_batches_is_warned_of():
+    adata = cells_with_truth(900, 100, depths=(0.5, 0.7, 1.5, 2))
+    whole = adjusted(adata, cell_type="type")
+    with pytest.warns(ruv.RuvWarning, match="won't match those of the other cells"):
+        ruv.pp.adjust_counts(adata[adata.obs["batch"].isin(["0", "1"])].copy())
+    rows = (adata.obs["type"] != "0").to_numpy()
+    part = ruv.pp.adjust_counts(adata[rows], copy=True).layers["ruviii_counts"]
+    assert part.mean() == pytest.approx(whole[rows].mean(), rel=0.04)
+
+
+def test_small_estimates_keep_their_mean(fitted):
+    counts = fitted.layers["counts"].toarray()
+    shared = slice(-20, None)  # as if most of their reads fitted other genes as well
+    counts[:, shared] *= 0.15
+    adata = as_cells(counts, batch=fitted.obs["batch"].to_numpy(), type=fitted.obs["type"].values)
+    expected = 0.15 * fitted.layers["ruviii_counts"][:, shared].mean()
+    found = adjusted(adata, cell_type="type")
+    assert not (found % 1).any()
+    assert found[:, shared].mean() == pytest.approx(expected, rel=0.05)
 
 
 def test_the_logs_of_the_counts_follow_the_adjusted_logs(fitted):

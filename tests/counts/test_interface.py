@@ -18,7 +18,8 @@ def array(values):
 
 
 def counts_of(adata, **options):
-    return array(ruv.pp.adjust_counts(adata, copy=True, **options).layers["ruviii_counts"])
+    with quiet():  # mapped cells are without their reference
+        return array(ruv.pp.adjust_counts(adata, copy=True, **options).layers["ruviii_counts"])
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +72,8 @@ def test_one_seed_gives_one_result_in_every_form(studies, name, form):
     adata.layers["counts"] = FORMS[form](raw)
     if form in IN_MEMORY:
         adata.X = FORMS[form](array(adata.X))
-    ruv.pp.adjust_counts(adata)
+    with quiet():
+        ruv.pp.adjust_counts(adata)
     result = adata.layers["ruviii_counts"]
     assert isinstance(result, da.Array) == form.startswith("dask")
     in_memory = result.compute() if form.startswith("dask") else result

@@ -90,3 +90,12 @@ def test_a_gene_that_a_batch_never_measured_is_not_invented(filling):
     assert np.median(counts[~lacks, :30] / adata.X[~lacks, :30].clip(1)) == pytest.approx(
         1, abs=0.2
     )
+
+
+def test_a_few_genes_are_adjusted_as_they_are_among_all():
+    adata = samples_with_truth(12, 400)
+    ruv.pp.recipe_bulk(adata, unwanted="batch", biology="condition")
+    genes = np.argsort(adata.X.mean(0))[200:202]
+    few = ruv.pp.adjust_counts(adata[:, genes], copy=True).layers["ruviii_counts"]
+    ruv.pp.adjust_counts(adata)
+    np.testing.assert_allclose(few, adata.layers["ruviii_counts"][:, genes], rtol=0.1, atol=1)

@@ -3,6 +3,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from .._adata.arguments.genes import positions_of
 from .._adata.arguments.plain import Seed, read_rng, storable
 from .._adata.arguments.values import layer_names, read_matrix
 from .._adata.count_groups import read_batches, read_biologies, read_cells
@@ -15,18 +16,21 @@ from .._blocks import Matrix
 from .._core import counts_in_logs
 from .._core.counts import cells, parts, samples, units
 from .._core.counts.reference import Centres
-from .._messages import Argument, Cure, Fact, InputError
+from .._messages import Argument, Cure, Fact, InputError, message_of, warn
 
 # With a larger share of zeros the observations are cells, whose logs can't be undone one by one.
 MOST_ZEROS_OF_SAMPLES = 0.5
 # Up to so many observations may be samples however sparse they are, as those of a microbiome are.
 MOST_SPARSE_SAMPLES = 200
+# With a smaller share of the fit's genes, a sample's total is no longer the size of its library.
+LEAST_SHARE_OF_GENES = 0.5
 
 
 def adjust_counts(
     adata: AnnData,
     *,
     counts: str | None = None,
+    reference: AnnData | None = None,
     key: str = "ruviii",
     rng: Seed = 0,
     copy: bool = False,
@@ -51,6 +55,10 @@ def adjust_counts(
         The layer of raw counts. The default is the matrix that :func:`ruviii.pp.recipe_bulk` read,
         or else ``layers["counts"]`` or `X`, if it agrees with the fit's values. Estimates, such as
         salmon's, are accepted.
+    reference
+        For cells from :func:`ruviii.pp.apply`, the data that they were mapped onto, with its raw
+        counts. It is not changed. Without it, its depth and mean counts are only estimated.
+        Mapped samples need none.
     key
         The name of the fit.
     rng
@@ -78,11 +86,13 @@ def adjust_counts(
     fit, matrix = reading.read_fit_and_matrix(adata, key)
     raw = _read_counts(adata, fit, matrix, counts)
     check_counts_layer(adata, key)
+    if reference is not None:
+        _check_reference(adata, fit, reference)
 
     if not fit.w.any():
         values = samples.unchanged_counts(raw.matrix)
     elif fit.pooled:
-        values = _of_cells(adata, fit, matrix, raw, seed)
+        values = _of_cells(adata, fit, matrix, raw, reference, seed)
     else:
         values = _of_samples(adata, fit, matrix, raw, seed)
     write_counts(adata, key, values, storable(counts=raw.layer or "X", rng=rng))
@@ -134,7 +144,12 @@ def _read_base(fit: StoredFit, matrix: Matrix, raw: Counts) -> float:
     return base
 
 
-def _read_centres(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts) -> Centres:
+def _read_centres(
+    adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts, all_parts: list[parts.Part]
+) -> Centres | None:
+    """Return the centres, if any part must do with them."""
+    if not any(part.target is parts.Target.CENTRES for part in all_parts):
+        return None
     base = _read_base(fit, matrix, raw)
     return Centres(
         values=reading.read_states(adata, fit)[0].centres,
@@ -145,13 +160,102 @@ def _read_centres(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts) -
     )
 
 
-def _of_cells(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts, seed: int) -> Any:
-    all_parts = parts.split(read_cells(adata, fit, matrix))
-    centres = None
-    if any(part.target is parts.Target.CENTRES for part in all_parts):
-        centres = _read_centres(adata, fit, matrix, raw)
+def _gene_positions(adata: AnnData, reference: AnnData) -> np.ndarray:
+    """Return each gene's position in the reference, or -1."""
+    if adata.var_names.equals(reference.var_names):
+        return np.arange(adata.n_vars)
+    return positions_of(adata.var_names, reference.var_names, "reference")
+
+
+def _another_reference_error() -> InputError:
+    return InputError(
+        Fact(Argument("reference"), " is not the fitted data that this was mapped onto."),
+        Cure("Give the same reference as to `ruv.pp.apply`."),
+    )
+
+
+def _check_reference(adata: AnnData, fit: StoredFit, reference: AnnData) -> None:
+    theirs = reading.read_fit(reference, fit.key, "reference")
+    if "applied" not in fit.params and "mapped" not in fit.entry:
+        raise InputError(
+            Fact(Argument("reference"), " is only for data that `ruv.pp.apply` has mapped."),
+            Cure("Leave ", Argument("reference"), " out."),
+        )
+    source = _gene_positions(adata, reference)
+    shared = (source >= 0) & (fit.status != "none")
+    # A mapping copies its reference's means.
+    is_theirs = shared.any() and np.allclose(fit.mean[shared], theirs.mean[source[shared]])
+    if not is_theirs or theirs.pooled != fit.pooled:
+        raise _another_reference_error()
+
+
+def _reference_means(adata: AnnData, reference: AnnData, key: str, layer: str | None) -> np.ndarray:
+    """Return the reference's adjusted mean counts, as states × the genes of `adata`."""
+    fit, matrix = reading.read_fit_and_matrix(reference, key)
+    is_named = layer is not None and layer in layer_names(reference)
+    try:
+        raw = _read_counts(reference, fit, matrix, layer if is_named else None)
+    except InputError as error:
+        raise InputError(
+            Fact("In ", Argument("reference"), ": ", message_of(error).fact),
+            Cure("Keep its raw counts in `layers['counts']`."),
+            Cure("For a rougher result, leave ", Argument("reference"), " out."),
+        ) from None
+    all_parts = parts.split(read_cells(reference, fit, matrix))
+    if not parts.fitted(all_parts):
+        raise _another_reference_error()
+    centres = _read_centres(reference, fit, matrix, raw, all_parts)
+    comparable = fit.comparable(np.ones(reference.n_vars, bool))
+    means = cells.means_of_reference(raw.matrix, all_parts, comparable, centres)
+    source = _gene_positions(adata, reference)
+    return means[:, source] * (source >= 0)
+
+
+def _is_subset(fit: StoredFit) -> bool:
+    """Tell whether some cells of the fit are gone. Its fingerprint knows them by their Ŵ."""
+    tags = np.asarray(fit.entry["fingerprint"])[:, 0]
+    return not np.isin(tags, fit.w[:, 0]).all()
+
+
+def _warn_of_absent_cells(all_parts: list[parts.Part], lacks_batches: bool) -> None:
+    """Warn if the cells that these should be moved towards are not at hand."""
+    estimated = [part for part in all_parts if part.target is parts.Target.CENTRES]
+    n_mapped = sum(len(part.rows) for part in estimated if part.is_mapped)
+    if n_mapped:
+        warn(
+            f"{n_mapped:,} mapped cells lack the reference's like cells, whose counts are "
+            "estimated from their mean logs. The depth may differ from theirs by a quarter.",
+            Cure("Give all the cells that they were mapped onto as ", Argument("reference"), "."),
+        )
+    if lacks_batches:
+        warn(
+            "These cells are a subset that lacks much of some batches of the fit, so their "
+            "adjusted counts won't match those of the other cells, in depth or gene by gene.",
+            Cure("Adjust the counts of all the cells, and take the subset afterwards."),
+            Cure("If only these cells matter, fit again on them."),
+        )
+
+
+def _of_cells(
+    adata: AnnData,
+    fit: StoredFit,
+    matrix: Matrix,
+    raw: Counts,
+    reference: AnnData | None,
+    seed: int,
+) -> Any:
     comparable = fit.comparable(np.ones(adata.n_vars, bool))
-    return cells.adjusted_counts(raw.matrix, all_parts, comparable, centres, seed)
+    means = None
+    states = None
+    if reference is not None:
+        means = _reference_means(adata, reference, fit.key, raw.layer)
+        states = np.flatnonzero(means.any(1))
+        comparable = comparable & means.any(0)
+    all_cells = read_cells(adata, fit, matrix)
+    all_parts = parts.split(all_cells, states)
+    centres = _read_centres(adata, fit, matrix, raw, all_parts)
+    _warn_of_absent_cells(all_parts, _is_subset(fit) and parts.is_lopsided(all_cells))
+    return cells.adjusted_counts(raw.matrix, all_parts, comparable, centres, means, seed)
 
 
 def _of_samples(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts, seed: int) -> Any:
@@ -173,5 +277,6 @@ def _of_samples(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts, see
         units.find_units(raw.matrix, matrix, base),
         read_biologies(adata, fit),
         read_batches(adata, fit),
-        seed,
+        keeps_totals=adata.n_vars >= LEAST_SHARE_OF_GENES * len(fit.entry.get("genes", [])),
+        seed=seed,
     )

@@ -17,13 +17,22 @@ import numpy as np
 from ..._blocks import Job, Matrix
 from ..._blocks.rewrite import rewritten
 from . import draws, rates, reference
-from .parts import Part, Target, strata_of_parts
+from .parts import Part, Target, fitted, strata_of_parts
 from .rates import Observed, Rates
 from .reference import Centres
 from .sums import Sums, sum_counts, sums_of_groups
 
 # A factor of exactly 0 would make the binomial's formulas divide by zero.
 LEAST_FACTOR = 1e-6
+
+
+def _whole(chunk: np.ndarray, first_row: int, seed: int) -> np.ndarray:
+    """Round estimates at random. To the nearest count, a gene of small shares would vanish."""
+    counts = np.floor(chunk)
+    if (counts < chunk).any():
+        chances = draws.chances(seed + 1, first_row, chunk.shape)
+        counts += draws.as_uniform(chances) < chunk - counts
+    return counts
 
 
 def _move(
@@ -37,7 +46,7 @@ def _move(
     shapes: np.ndarray,
     seed: int,
 ) -> np.ndarray:
-    counts = np.rint(chunk)
+    counts = _whole(chunk, row_numbers[0], seed)
     chances = draws.chances(seed, row_numbers[0], chunk.shape)
     means = mean[stratum]
     means *= relative_depth[:, None]
@@ -64,9 +73,13 @@ def _move(
 
 
 def _rates_of_parts(
-    parts: list[Part], sums: Sums, comparable: np.ndarray, centres: Centres | None
+    parts: list[Part],
+    sums: Sums,
+    comparable: np.ndarray,
+    centres: Centres | None,
+    reference_means: np.ndarray | None,
 ) -> list[Rates]:
-    """Return each part's rates. If there are fitted cells, they are the first part."""
+    """Return each part's rates. Those of fitted cells come first."""
     exposure = sums.of_strata @ comparable.astype(float)
     if centres is not None:
         log_sums = sums_of_groups(centres.logs, sums.stratum) * centres.log_of_base
@@ -78,7 +91,11 @@ def _rates_of_parts(
         elif part.target is Target.EACH_OTHER:
             found = rates.among_batches(observed)
         elif part.target is Target.FITTED_CELLS:
-            known = reference.from_cells(parts[0], all_rates[0], comparable)
+            if reference_means is None:
+                own_parts = fitted(parts)
+                own_rates = all_rates[: len(own_parts)]
+                reference_means = reference.means_of_states(own_parts, own_rates, comparable)
+            known = reference.from_means(reference_means, comparable)
             found = rates.onto_reference(observed, known)
         else:
             assert centres is not None
@@ -89,25 +106,42 @@ def _rates_of_parts(
     return all_rates
 
 
+def _sum_parts(counts: Matrix, parts: list[Part]) -> Sums:
+    stratum = np.empty(counts.shape[0], np.int64)
+    for part, own in zip(parts, strata_of_parts(parts), strict=True):
+        stratum[part.rows] = own.start + part.strata.of_cell
+    return sum_counts(counts, stratum)
+
+
+def means_of_reference(
+    counts: Matrix, parts: list[Part], comparable: np.ndarray, centres: Centres | None
+) -> np.ndarray:
+    """Return states × genes: the mean counts that the fitted cells have once they are adjusted."""
+    found = _rates_of_parts(parts, _sum_parts(counts, parts), comparable, centres, None)
+    own_parts = fitted(parts)
+    return reference.means_of_states(own_parts, found[: len(own_parts)], comparable)
+
+
 def adjusted_counts(
-    counts: Matrix, parts: list[Part], comparable: np.ndarray, centres: Centres | None, seed: int
+    counts: Matrix,
+    parts: list[Part],
+    comparable: np.ndarray,
+    centres: Centres | None,
+    reference_means: np.ndarray | None,
+    seed: int,
 ) -> Any:
     """Return the adjusted counts of the cells of all parts.
 
     `comparable` is the mask of genes that every batch measured, on which depths are compared.
-    `centres` are needed only if some part is moved onto them.
+    `centres` are needed only if some part is moved onto them. Mapped cells are moved onto
+    `reference_means`, or without them onto the fitted cells among the parts.
     """
-    n_cells = counts.shape[0]
-    stratum = np.empty(n_cells, np.int64)
-    for part, own in zip(parts, strata_of_parts(parts), strict=True):
-        stratum[part.rows] = own.start + part.strata.of_cell
-    sums = sum_counts(counts, stratum)
-
-    found = _rates_of_parts(parts, sums, comparable, centres)
+    sums = _sum_parts(counts, parts)
+    found = _rates_of_parts(parts, sums, comparable, centres, reference_means)
     change = np.concatenate([np.maximum(each.factor, LEAST_FACTOR) - 1 for each in found])
     mean = np.concatenate([each.mean for each in found])
     mean[change <= 0] = 0  # thinning needs none
     kernel = partial(_move, mean=mean, change=change, shapes=1 / sums.dispersion, seed=seed)
-    rows = (np.arange(n_cells), stratum, sums.relative_depth.astype(np.float32))
+    rows = (np.arange(counts.shape[0]), sums.stratum, sums.relative_depth.astype(np.float32))
     del found, sums  # the result needs the room
     return rewritten(counts, Job(kernel, rows), "Adjusting counts")

@@ -24,6 +24,9 @@ from .strata import Cells, Strata
 # Fitted cells can stand for the reference if they have the states of this share of the mapped ones.
 # A subset may have lost them.
 LEAST_COVERED = 0.9
+# The Ŵ of a whole study averages to about zero. A mean of this share of its spread is what losing
+# one of five equal batches leaves.
+LARGEST_MEAN_W = 0.25
 
 
 class Target(Enum):
@@ -39,10 +42,16 @@ class Part:
     nearest: np.ndarray  # each cell's nearest state, or -1 if it doesn't define the correction
     strata: Strata
     target: Target
+    is_mapped: bool
 
     @classmethod
     def of(cls, rows: np.ndarray, cells: Cells, strata: Strata, target: Target) -> "Part":
-        return cls(rows, np.where(cells.defines, cells.state, -1), strata, target)
+        nearest = np.where(cells.defines, cells.state, -1)
+        return cls(rows, nearest, strata, target, is_mapped=bool(cells.mapping.all()))
+
+
+def fitted(parts: list[Part]) -> list[Part]:
+    return [part for part in parts if not part.is_mapped]
 
 
 def strata_of_parts(parts: list[Part]) -> list[slice]:
@@ -136,18 +145,33 @@ def _mapped(rows: np.ndarray, cells: Cells, fitted_states: np.ndarray) -> Part:
     return Part.of(rows, cells, Strata.of(cells), Target.FITTED_CELLS)
 
 
-def split(cells: Cells) -> list[Part]:
-    """Return parts that hold every cell once. If there are fitted cells, they come first."""
+def is_lopsided(cells: Cells) -> bool:
+    """Tell whether the joint mean of the fitted cells is far from that of the fit's batches."""
+    w = cells.w[cells.mapping == 0]
+    if not len(w):
+        return False
+    return bool(np.linalg.norm(w.mean(0)) > LARGEST_MEAN_W * np.linalg.norm(w.std(0)))
+
+
+def split(cells: Cells, reference_states: np.ndarray | None = None) -> list[Part]:
+    """Return parts that hold every cell once. Those of fitted cells come first.
+
+    `reference_states` are those that have cells in a separate reference, if there is one.
+    """
     is_moved = cells.w.any(axis=1)
+    is_fitted = cells.mapping == 0
     parts = []
-    for is_member, make in [(is_moved & (cells.mapping == 0), _fitted), (~is_moved, _unmoved)]:
+    for is_member, make in [
+        (is_fitted & is_moved, _fitted),
+        (is_fitted & ~is_moved, _unmoved),
+        (~is_fitted & ~is_moved, _unmoved),
+    ]:
         rows = np.flatnonzero(is_member)
         if len(rows):
             parts.append(make(rows, cells.only(rows)))
-    fitted_states = np.empty(0, int)
-    if parts and not cells.mapping[parts[0].rows].any():
-        fitted_states = np.unique(parts[0].nearest)
+    if reference_states is None:
+        reference_states = np.unique(np.concatenate([[-1], *(p.nearest for p in fitted(parts))]))
     for mapping in np.setdiff1d(cells.mapping[is_moved], 0):
         rows = np.flatnonzero(is_moved & (cells.mapping == mapping))
-        parts.append(_mapped(rows, cells.only(rows), fitted_states))
+        parts.append(_mapped(rows, cells.only(rows), reference_states))
     return parts

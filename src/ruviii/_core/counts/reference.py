@@ -16,6 +16,7 @@ Mean logs are natural logs. They and the mean counts are states or strata × gen
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ..._blocks import Matrix
 from ..._messages import Cure, InputError
@@ -88,13 +89,35 @@ def _depth_ratio(
     return float(np.exp((low + high) / 2))
 
 
-def from_cells(part: Part, rates: Rates, comparable: np.ndarray) -> Reference:
-    """Average, for each state, the means that the fitted cells get."""
-    members = (groups.indicator(part.nearest).T @ groups.indicator(part.strata.of_cell)).tocsr()
-    counts = members @ (rates.mean * rates.factor).astype(float)
-    counts /= np.maximum(groups.sizes(part.nearest), 1)[:, None]
-    depths = np.maximum(counts @ comparable.astype(float), LEAST)
-    return Reference(counts / depths[:, None], depths, known=counts.any(0))
+def means_of_states(parts: list[Part], rates: list[Rates], comparable: np.ndarray) -> np.ndarray:
+    """Average, for each state, the means that the fitted cells of these parts get.
+
+    A gene that is not `comparable` is averaged over the batches that measured it.
+    """
+    n_states = max(groups.count(part.nearest) for part in parts)
+    gaps = np.flatnonzero(~comparable)
+    sums = np.zeros((n_states, len(comparable)))
+    sizes = np.zeros(n_states)
+    sizes_at_gaps = np.zeros((n_states, len(gaps)))
+    for part, own in zip(parts, rates, strict=True):
+        strata = part.strata
+        members = np.zeros((n_states, len(strata.sizes)))
+        defines = part.nearest >= 0
+        np.add.at(members, (part.nearest[defines], strata.of_cell[defines]), 1)
+        means = (own.mean * own.factor).astype(float)
+        sums += sparse.csr_array(members) @ means
+        sizes += members.sum(1)
+        measured = groups.indicator(strata.batch).T @ means[:, gaps] > 0
+        sizes_at_gaps += members @ measured[strata.batch]
+    at_gaps = sums[:, gaps] / np.maximum(sizes_at_gaps, 1)
+    sums /= np.maximum(sizes, 1)[:, None]
+    sums[:, gaps] = at_gaps
+    return sums
+
+
+def from_means(means: np.ndarray, comparable: np.ndarray) -> Reference:
+    depths = np.maximum(means @ comparable.astype(float), LEAST)
+    return Reference(means / depths[:, None], depths, known=means.any(0))
 
 
 def from_centres(

@@ -51,6 +51,7 @@ def _move(
     *,
     alpha: np.ndarray,
     off: list[np.ndarray],
+    keeps_totals: bool,
     seed: int,
 ) -> np.ndarray:
     counts = chunk.astype(float)
@@ -59,8 +60,9 @@ def _move(
     np.maximum(moved, 0, out=moved)
     for table, codes in zip(off, memberships.T, strict=True):
         moved[table[codes] & (counts == 0)] = 0
-    totals = np.nansum(moved, axis=1)
-    moved *= (np.nansum(counts, axis=1) / np.where(totals > 0, totals, 1))[:, None]
+    if keeps_totals:
+        totals = np.nansum(moved, axis=1)
+        moved *= (np.nansum(counts, axis=1) / np.where(totals > 0, totals, 1))[:, None]
     moved += draws.as_uniform(draws.chances(seed, row_numbers[0], chunk.shape))
     return np.floor(moved)
 
@@ -72,19 +74,21 @@ def adjusted_counts(
     units: np.ndarray,
     biologies: list[np.ndarray],
     batches: list[np.ndarray],
+    keeps_totals: bool,
     seed: int,
 ) -> Any:
     """Return the adjusted counts, for an α̂ in natural logs.
 
     `biologies` and `batches` are groupings of the samples. A gene without any count in one biology
     gets none there. A gene that a batch never measured is not adjusted: its α̂ holds that gap.
+    `keeps_totals` is for whole libraries. The total of a few genes is itself moved by the batch.
     """
     n_samples = counts.shape[0]
     for batch in batches:
         alpha = np.where(_unmeasured_genes(counts, batch), 0, alpha)
     off = [_off_genes(counts, biology) for biology in biologies]
     memberships = np.array(biologies, int).reshape(len(biologies), n_samples).T
-    kernel = partial(_move, alpha=alpha, off=off, seed=seed)
+    kernel = partial(_move, alpha=alpha, off=off, keeps_totals=keeps_totals, seed=seed)
     job = Job(kernel, (np.arange(n_samples), w, units, memberships))
     return rewritten(counts, job, "Adjusting counts")
 

@@ -1,7 +1,7 @@
 """One pass over the raw counts, for all that the model of cells needs.
 
-The sums are strata × genes. They are taken in double precision, which is exact for whole counts, so
-they don't depend on the blocks. A missing count adds nothing.
+The sums are strata × genes. They are taken in double precision, which is exact for whole counts and
+for estimates on a fine grid, so they don't depend on the blocks. A missing count adds nothing.
 """
 
 from dataclasses import dataclass
@@ -21,6 +21,8 @@ BYTES_TO_AN_ENTRY = 32
 PRIOR_PAIRS = 10.0
 # The least is as good as Poisson. Beyond the largest, a few cells would get all that is added.
 DISPERSION_LIMITS = (0.005, 10.0)
+# Estimates are summed in so many steps to a count. It is a power of two, which keeps sums exact.
+STEPS_TO_A_COUNT = 1024
 
 
 @dataclass(frozen=True)
@@ -56,12 +58,16 @@ def _sum_block(
         counts = counts.copy()
         counts.sum_duplicates()
     refuse_impossible(counts.data)
-    whole = np.rint(counts.data, dtype=float)
-    whole[np.isnan(whole)] = 0
-    counts.data = whole
+    values = np.multiply(counts.data, STEPS_TO_A_COUNT, dtype=float)
+    np.rint(values, out=values)
+    values /= STEPS_TO_A_COUNT
+    values[np.isnan(values)] = 0
+    counts.data = values
     sums = group_sums(counts, membership)
     totals = counts @ np.ones(counts.shape[1])
-    counts.data = whole * (whole - 1)
+    # The ordered pairs of molecules, on average if an estimate is rounded at random.
+    whole = np.floor(values)
+    counts.data = whole * (2 * values - whole - 1)
     return sums, [totals], column_sums(counts)
 
 
