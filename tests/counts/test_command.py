@@ -15,7 +15,7 @@ CELLS = "cells in.h5ad --batch batch --n-comps 3 -o result"
 @pytest.fixture(autouse=True)
 def _in_a_folder_without_reports(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(running, "report", lambda *_: None)
+    monkeypatch.setattr(running, "report", lambda *_, **__: None)
 
 
 def run(line, adata):

@@ -117,7 +117,7 @@ def means_of_states(parts: list[Part], rates: list[Rates], comparable: np.ndarra
 
 def from_means(means: np.ndarray, comparable: np.ndarray) -> Reference:
     depths = np.maximum(means @ comparable.astype(float), LEAST)
-    return Reference(means / depths[:, None], depths, known=means.any(0))
+    return Reference(means / depths[:, None], depths, known=means.sum(0) > 0)
 
 
 def from_centres(
