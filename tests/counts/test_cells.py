@@ -252,7 +252,7 @@ def mapping(request):
     adjusted(reference)
     with quiet():
         ruv.pp.apply(query, reference, write_layer=False)
-    with pytest.warns(ruv.RuvWarning, match="by a quarter.*as `reference`"):
+    with pytest.warns(ruv.RuvWarning, match="depth may be off.*as `reference`"):
         ruv.pp.adjust_counts(query)
     return reference, query
 

@@ -224,7 +224,7 @@ def _warn_of_absent_cells(all_parts: list[parts.Part], lacks_batches: bool) -> N
     if n_mapped:
         warn(
             f"{n_mapped:,} mapped cells lack the reference's like cells, whose counts are "
-            "estimated from their mean logs. The depth may differ from theirs by a quarter.",
+            "estimated from their mean logs. The depth may be off by 40%.",
             Cure("Give all the cells that they were mapped onto as ", Argument("reference"), "."),
         )
     if lacks_batches:
