@@ -105,3 +105,11 @@ def test_neighbours_kept_are_those_of_each_batchs_own_pcs():
         shared += [len(first & second) / 15 for first, second in pairs]
     kept = neighbours.neighbours_kept(values, [faithful, other], batch)
     assert_allclose(kept, [1, np.mean(shared)])
+
+
+def test_the_span_counts_observations_that_have_no_replicate():
+    # Two pairs with a scatter of 4 about 0, and two lone observations far from them.
+    w = np.array([[1.0], [-1], [1], [-1], [10], [-10]])
+    check = checks.replicates_span_w(w, Design.build(np.array([0, 0, 1, 1, 2, 3])))
+    assert check.value == pytest.approx((4 + 200) / 4)
+    assert "20.4 times" in check.note  # (204 / 5) / (4 / 2)

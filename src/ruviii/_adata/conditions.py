@@ -49,7 +49,7 @@ def _is_from_prps(name: str, batches: list[str]) -> bool:
     return any(name.endswith((f"_{batch}_set", f"_{batch}_sample")) for batch in batches)
 
 
-def warn_of_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> None:
+def warn_of_lost_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> None:
     """Name the columns that look like a condition which was not named among those `kept`."""
     names = list(adata.obs.columns)
     batch_codes = [Labels.of(read_column(adata, name)).codes for name in batches]
@@ -75,6 +75,12 @@ def warn_of_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> N
             Cure(
                 "If it is a condition to keep, such as a treatment or a genotype, give it in ",
                 Argument("within"),
+                ".",
+            ),
+            Cure(
+                "To cluster its groups together all the same, also give "
+                "`ruv.pp.recipe_single_cell` ",
+                Argument("align_conditions", True),
                 ".",
             ),
             Cure("If it is technical, name it with the batch columns."),

@@ -9,12 +9,12 @@ from .._core.fit import estimator
 from .._core.labels import Labels
 from .._core.pooled.genes import GeneRoles
 from .._core.pooled.model import PooledModel
-from .._messages import Argument, Cure, Message, listening, logger, warn
+from .._messages import logger
 from . import unmatched
 from .arguments.genes import Genes, read_mask, read_mask_var
 from .arguments.plain import Columns, Seed, as_list, read_k, read_rng, storable, whole_number
 from .arguments.values import read_column, read_matrix
-from .conditions import warn_of_conditions
+from .conditions import warn_of_lost_conditions
 from .designs import read_design
 from .stored import fits
 from .stored.pseudo_samples import prps_params
@@ -81,21 +81,6 @@ def fit_and_store(
     logger.info("Fitted k=%d, with %d controls.", len(fit.alpha), fit.controls.sum())
     if fit.matched is not None:
         unmatched.report_fit(adata, key, fit.matched, given.unwanted)
-
-
-def warn_of_lost_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> None:
-    """Name the conditions that go with batches of cells, and offer shared clusters as well."""
-    found: list[Message] = []
-    with listening(found.append):
-        warn_of_conditions(adata, batches, kept)
-    shared_clusters = Cure(
-        "To cluster its groups together all the same, also give `ruv.pp.recipe_single_cell` ",
-        Argument("align_conditions", True),
-        ".",
-    )
-    for message in found:
-        keep_it, *others = message.cures
-        warn(message.fact, keep_it, shared_clusters, *others)
 
 
 def _first_batch(adata: AnnData, prps: Columns) -> np.ndarray | None:

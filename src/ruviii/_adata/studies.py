@@ -52,8 +52,8 @@ def _only_key(replicates: Columns, prps: Columns) -> str:
         raise InputError(
             Fact(Argument("pool", True), takes, "."),
             Cure("Name every unwanted variable in one call of `ruv.pp.prps`."),
-            Cure("Give it a sample that was run in every batch as ", Argument("anchors"), "."),
-            Cure("Other replicates can be its ", Argument("biology"), "."),
+            Cure("A sample that was run in every batch goes in `ruv.pp.prps(anchors=...)`."),
+            Cure("Other replicates go in `ruv.pp.prps(biology=...)`."),
         )
     return keys[0]
 

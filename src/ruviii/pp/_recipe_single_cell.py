@@ -5,8 +5,8 @@ from anndata import AnnData
 from .. import tl
 from .._adata.arguments.genes import Genes, read_mask_var
 from .._adata.arguments.plain import Columns, Seed, as_list, rereadable, whole_number
-from .._adata.arguments.values import column_names, read_matrix
-from .._adata.fitting import warn_of_lost_conditions
+from .._adata.arguments.values import column_names, read_column, read_matrix
+from .._adata.conditions import warn_of_lost_conditions
 from .._adata.stored import fits, pseudo_samples
 from .._adata.stored.transaction import target, transaction
 from .._blocks import require_room
@@ -133,17 +133,18 @@ def recipe_single_cell(
             rng=rng,
             key_added=f"prps_{key}",
         )
-        if controls is None and as_list(within) and not pool:
+        if controls is None and not pool and _has_conditions(adata, within):
             controls = f"negative_control_{key}"
-            negative_controls(
-                adata,
-                unwanted=batch,
-                biology=within,
-                n_genes=SHARE_OF_CONTROLS,
-                n_hidden=0,
-                layer=layer,
-                key_added=controls,
-            )
+            with speaking_as(recipe_single_cell, unwanted="batch", biology="within"):
+                negative_controls(
+                    adata,
+                    unwanted=batch,
+                    biology=within,
+                    n_genes=SHARE_OF_CONTROLS,
+                    n_hidden=0,
+                    layer=layer,
+                    key_added=controls,
+                )
         controls = "all" if controls is None else controls
         fit = ruviii if write_layer else tl.fit
         fit(
@@ -177,6 +178,11 @@ def recipe_single_cell(
             pseudo_samples.drop_prps(adata, f"prps_{aligned}")
             fits.note_params(adata, aligned, {"aligned_for": key})
     return adata if copy else None
+
+
+def _has_conditions(adata: AnnData, within: Columns) -> bool:
+    """Tell whether there are two conditions, without which no gene responds to any."""
+    return any(read_column(adata, name).nunique() > 1 for name in as_list(within))
 
 
 def _check_alignment(adata: AnnData, within: Columns, key: str, layer: str | None) -> None:
