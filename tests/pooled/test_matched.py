@@ -8,6 +8,8 @@ from helpers import contents, quiet
 from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
+from ruviii._core.pooled.matched import linking_states
+from ruviii._core.pooled.novelty import Clusters, new_clusters
 
 N_GENES = 60
 TRUTH = np.random.default_rng(0)
@@ -191,3 +193,45 @@ def test_empty_and_constant_genes_change_nothing_for_the_others(fill, labels):
     assert_allclose(ruv.get.adjusted(padded)[:, ~is_real], fill)
     assert_allclose(padded.obsm["X_pca_ruviii"], plain.obsm["X_pca_ruviii"], atol=1e-5)
     assert_equal(matched(padded), matched(plain))
+
+
+def test_a_tiny_batch_does_not_unmatch_what_large_batches_share():
+    counts = [[200, 200, 20], [200, 200, 20], [0, 0, 2]]
+    state = np.concatenate([np.repeat(np.arange(3), row) for row in counts])
+    batch = np.repeat(np.arange(3), np.sum(counts, axis=1))
+    unlabelled = np.zeros(len(state), bool)
+    assert linking_states(state, batch, np.zeros_like(batch), unlabelled).all()
+
+
+def test_a_state_of_one_stray_cell_does_not_explain_a_new_type():
+    rng = np.random.default_rng(0)
+    types = 8 * np.eye(5, 1000)
+    codes = np.repeat(np.arange(5), 100)
+    clusters = Clusters.of(types[codes] + rng.normal(0, 0.4, (500, 1000)), codes)
+    stray = types[4] + rng.normal(0, 0.4, 1000)
+    centres = np.vstack([types[:4], stray])
+    novelty = new_clusters(clusters, centres, np.array([200, 200, 200, 200, 1]))
+    assert list(novelty.is_new) == [False] * 4 + [True]
+
+
+def test_a_batch_of_one_type_that_is_moved_far_gives_a_warning(reference):
+    new = simulate([[60, 60, 60, 0, 0], [0, 0, 0, 0, 120]], first_batch=3)
+    with pytest.warns(ruv.RuvWarning, match="1 of 2 new batches hold only one kind"):
+        ruv.pp.apply(new, reference, batch="batch")
+    # Any warning fails these: a known type that is near, and a reference of that type alone.
+    assert matched(ruv.pp.apply(simulate([[120]], 3), reference, copy=True)).all()
+    assert matched(ruv.pp.apply(simulate([[120]], 3), fit(simulate([[200]] * 2)), copy=True)).all()
+
+
+def test_one_condition_leaves_all_genes_as_controls():
+    adata = simulate([[60, 60]] * 2)
+    adata.obs["arm"] = "control"
+    with quiet():
+        expected = ruv.get.adjusted(fit(adata, pool=False))
+        assert_equal(ruv.get.adjusted(fit(adata, pool=False, within="arm")), expected)
+
+
+def test_a_k_that_the_controls_cannot_give_is_not_advised():
+    adata = simulate([[30, 30]] * 6)
+    with pytest.warns(ruv.RuvWarning, match="k=1 leaves .* Give more `controls`: .* 5 factors"):
+        fit(adata, cell_type="type", controls=np.arange(N_GENES) < 1)

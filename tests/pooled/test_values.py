@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
 from ruviii._core.pooled.design import PooledDesign
-from ruviii._core.pooled.factors import Factors, decompose
+from ruviii._core.pooled.factors import ShiftFactors, leading_factors
 from ruviii._core.pooled.membership import SOFTNESS, Placement, blended_shifts
-from ruviii._core.pooled.shifts import Shifts
+from ruviii._core.pooled.shifts import Shifts, fit_shifts
 from ruviii._core.pooled.study import Study
 
 N_GENES = 40
@@ -108,10 +108,34 @@ def test_memberships_are_the_posterior_of_a_mixture():
     placement = Placement(np.array([True, False]), np.eye(1), points, np.array([[0.0], [3.0]]))
     # Only the second state is shifted, and off the axis, so that Z is its membership.
     shifts = Shifts(np.zeros((1, 1)), np.array([[0.0], [1.0]]), np.zeros((2, 0, 1)))
-    factors = Factors.of(np.array([[0.0, 1.0]]), np.ones(2, bool))
+    factors = ShiftFactors.of(np.array([[0.0, 1.0]]), np.ones(2, bool))
     z = blended_shifts(PooledDesign(study, state), placement, shifts, factors).z
     density = [31, 11] * np.exp(-((points - [0, 3]) ** 2) / (2 * SOFTNESS))
     assert_allclose(z[:, 0], density[:, 1] / density.sum(1))
+
+
+def test_a_stratum_is_sought_where_its_own_shift_puts_it():
+    state = np.repeat([0, 1], 20)
+    study = Study.of([], [], np.zeros(40, int), np.ones(40, bool))
+    # The second state's centre is at 3, and this batch shifts it by 2 along the axis.
+    points = state[:, None] * 5.0 + np.tile([-1.0, 1.0], 20)[:, None]
+    placement = Placement(np.array([True]), np.eye(1), points, np.array([[0.0], [3.0]]))
+    shifts = Shifts(np.zeros((1, 1)), np.array([[0.0], [2.0]]), np.zeros((2, 0, 1)))
+    factors = ShiftFactors(np.eye(1), np.ones(1, bool), np.eye(1), np.eye(1))
+    z = blended_shifts(PooledDesign(study, state), placement, shifts, factors).z
+    density = np.exp(-((points - [0, 5]) ** 2) / (2 * SOFTNESS))
+    assert_allclose(z[:, 0], 2 * density[:, 1] / density.sum(1))
+
+
+@pytest.mark.parametrize("prior_size", [1, 20])
+def test_a_states_own_slope_is_shrunk_by_the_prior_size(prior_size):
+    state = np.repeat([0, 1], 20)
+    depth = np.tile([-1.0, 1.0], 20)
+    design = PooledDesign(Study.of([], [depth], np.zeros(40, int), np.ones(40, bool)), state)
+    # Slopes of 1 and -1, so that the common one is 0.
+    means = design.quantities * np.array([[1], [-1]])[design.sample_state]
+    shifts = fit_shifts(design, means, centres_known=True, prior_size=prior_size)
+    assert_allclose(shifts.slopes.ravel(), np.array([20, -20]) / (20 + prior_size))
 
 
 @pytest.mark.parametrize("small_side", [0, 500])
@@ -121,9 +145,9 @@ def test_alpha_and_the_spectrum_are_those_of_the_svd(n_rows, small_side, monkeyp
     r = np.random.default_rng(0).normal(size=(n_rows, 40))
     genes = np.arange(40) % 2 == 0
     u, singular_values, _ = np.linalg.svd(r[:, genes])
-    spectrum = decompose(r, genes, 3)
-    assert_allclose(spectrum.singular_values, singular_values)
-    assert_allclose(spectrum.alpha.T @ spectrum.alpha, r.T @ u[:, :3] @ u[:, :3].T @ r, atol=1e-10)
+    leading = leading_factors(r, genes, 3)
+    assert_allclose(leading.singular_values, singular_values)
+    assert_allclose(leading.alpha.T @ leading.alpha, r.T @ u[:, :3] @ u[:, :3].T @ r, atol=1e-10)
 
 
 def test_new_batches_reach_the_truth_whatever_the_order_of_their_genes(reference):

@@ -54,14 +54,14 @@ def fit_and_store(
             given.kinds,
             labelled=given.labelled,
             genes=GeneRoles.of(mask, matching=read_mask_var(adata, ...)),
-            roles=given.roles,
+            columns=given.columns,
             k=rule,
             max_k=max_k,
             rng=generator,
         )
         if len(fit.alpha):
-            warn_of_lost_conditions(adata, given.unwanted, given.roles.within + given.biology)
-        conditions = given.roles.conditions
+            warn_of_lost_conditions(adata, given.unwanted, given.columns.within + given.biology)
+        conditions = given.columns.conditions
         pooled_params = given.params
     else:
         design = read_design(adata, replicates, prps)

@@ -13,7 +13,7 @@ from .._core import groups
 from .._core.labels import Labels, crossed
 from .._core.pooled.genes import GeneRoles
 from .._core.pooled.model import PooledModel
-from .._core.pooled.study import Roles, Study
+from .._core.pooled.study import ModelColumns, Study
 from .._messages import Argument, Cure, Fact, InputError, examples, muted, warn
 from .arguments.genes import read_flags
 from .arguments.labels import read_each, read_numbers
@@ -28,7 +28,7 @@ class StudyToFit:
     study: Study
     kinds: np.ndarray  # each observation's group of like cells, or -1
     labelled: np.ndarray  # the mask of those whose kind the user gave
-    roles: Roles
+    columns: ModelColumns
     unwanted: list[str]
     biology: list[str]
 
@@ -38,10 +38,10 @@ class StudyToFit:
         return {
             "pool": 1,
             "unwanted": self.unwanted,
-            "continuous": self.roles.continuous,
-            "within": self.roles.within,
+            "continuous": self.columns.continuous,
+            "within": self.columns.within,
             "biology": self.biology,
-            "anchors": self.roles.anchors,
+            "anchors": self.columns.anchors,
         }
 
 
@@ -96,9 +96,9 @@ def read_study(adata: AnnData, replicates: Columns, prps: Columns) -> StudyToFit
     # `pp.prps` gave a kind to anchors alone, so their column need not be read again.
     anchors = (kinds >= 0) & (condition.codes >= 0)
     study = Study.of(batches, list(quantities.values()), condition.codes, anchors)
-    roles = Roles(within, continuous, params.get("anchors"), condition.names)
+    columns = ModelColumns(within, continuous, params.get("anchors"), condition.names)
     biology = params.get("biology", [])
-    return StudyToFit(study, kinds, _labelled(adata, biology), roles, unwanted, biology)
+    return StudyToFit(study, kinds, _labelled(adata, biology), columns, unwanted, biology)
 
 
 def _labelled(adata: AnnData, biology: list[str]) -> np.ndarray:
@@ -114,56 +114,58 @@ def read_model(reference: AnnData, fit: reading.StoredFit) -> PooledModel:
     for key in params.get("prps", []):  # version 0.2 named the anchors only there
         if anchors is None and key in prps_keys(reference):
             anchors = prps_params(reference, key).get("anchors")
-    roles = Roles(params.get("within", []), params.get("continuous", []), anchors, conditions)
+    columns = ModelColumns(
+        params.get("within", []), params.get("continuous", []), anchors, conditions
+    )
     alpha = fit.alpha[: fit.origin.k]
-    return PooledModel(alpha, fit.mean, states, GeneRoles.of(fit.controls, states.genes), roles)
+    return PooledModel(alpha, fit.mean, states, GeneRoles.of(fit.controls, states.genes), columns)
 
 
-def read_new_study(adata: AnnData, batches: dict[str, Labels], roles: Roles) -> Study:
-    """Read new observations by the roles of a model."""
+def read_new_study(adata: AnnData, batches: dict[str, Labels], columns: ModelColumns) -> Study:
+    """Read new observations from the columns that a model was fitted with."""
     batch_columns = [labels.codes for labels in batches.values()]
     if batches and groups.combine_with_gaps(*batch_columns).min() < 0:
         raise InputError(
             Fact(Argument("batch"), f" ({examples(batches)}) is missing for some observations."),
             Cure("Fill it in, or drop them."),
         )
-    condition = _new_conditions(adata, roles)
-    quantities = _new_quantities(adata, roles)
+    condition = _new_conditions(adata, columns)
+    quantities = _new_quantities(adata, columns)
     study = Study.of(batch_columns, quantities, condition, np.ones(adata.n_obs, bool))
-    if roles.anchors is None:
+    if columns.anchors is None:
         return study
-    return replace(study, anchors=_new_anchors(adata, roles.anchors, study.batch))
+    return replace(study, anchors=_new_anchors(adata, columns.anchors, study.batch))
 
 
-def _new_conditions(adata: AnnData, roles: Roles) -> np.ndarray:
+def _new_conditions(adata: AnnData, columns: ModelColumns) -> np.ndarray:
     """Return each observation's condition by the model's codes, or -1."""
-    if not roles.within:
+    if not columns.within:
         return np.zeros(adata.n_obs, np.int64)
     condition = np.full(adata.n_obs, -1)
-    if all(name in adata.obs.columns for name in roles.within):
-        given = crossed(read_each(adata, roles.within, "within"), adata.n_obs)
-        code_of_name = pd.Index(roles.conditions).get_indexer_for(given.names)
+    if all(name in adata.obs.columns for name in columns.within):
+        given = crossed(read_each(adata, columns.within, "within"), adata.n_obs)
+        code_of_name = pd.Index(columns.conditions).get_indexer_for(given.names)
         condition = np.append(code_of_name, -1)[given.codes]
     n_unknown = np.count_nonzero(condition < 0)
     if n_unknown:
         warn(
             f"{n_unknown:,} observations have none of the reference's conditions in "
-            f"{examples(roles.within)} ({examples(roles.conditions)}), so their condition's "
+            f"{examples(columns.within)} ({examples(columns.conditions)}), so their condition's "
             "effect may be removed with the batch.",
             Cure("Give that column the reference's labels, or fit both together."),
         )
     return condition
 
 
-def _new_quantities(adata: AnnData, roles: Roles) -> list[np.ndarray]:
-    lacking = [name for name in roles.continuous if name not in adata.obs.columns]
+def _new_quantities(adata: AnnData, columns: ModelColumns) -> list[np.ndarray]:
+    lacking = [name for name in columns.continuous if name not in adata.obs.columns]
     if lacking:
         warn(
             f"The reference was adjusted for {examples(lacking)}, which `obs` lacks, so that "
             "effect stays.",
             Cure("Add the column."),
         )
-    present = [name for name in roles.continuous if name not in lacking]
+    present = [name for name in columns.continuous if name not in lacking]
     return list(read_numbers(adata, present, "continuous").values())
 
 

@@ -152,11 +152,11 @@ def _adjust(
     conditions: list[str] = []
     if stored.pooled:
         model = read_model(reference, stored).on_genes(source)
-        study = read_new_study(adata, batches, model.roles)
+        study = read_new_study(adata, batches, model.columns)
         max_k = params["max_k"] or DEFAULT_MAX_K
         fit = model.map(matrix, study, max_k=max_k, rng=np.random.default_rng(0))
-        conditions = model.roles.conditions
-        params["anchors"] = model.roles.anchors
+        conditions = model.columns.conditions
+        params["anchors"] = model.columns.anchors
     else:
         fit = estimator.transfer(
             matrix,

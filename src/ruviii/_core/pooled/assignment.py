@@ -23,13 +23,13 @@ def _assign_batch(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     shifted = points
     for sharpness in SHARPNESS_BY_ROUND:
         distances = linalg.squared_distances(shifted, centres)
-        r = soft_clusters(distances, sharpness)
-        counts = r.sum(0) + EMPTY
-        gaps = r.T @ points / counts[:, None] - centres
+        memberships = soft_clusters(distances, sharpness)
+        counts = memberships.sum(0) + EMPTY
+        gaps = memberships.T @ points / counts[:, None] - centres
         votes = np.minimum(counts, FULL_VOTE)
         overall = votes @ gaps / votes.sum()
         peculiar = (gaps - overall) * (votes / (votes + PRIOR_SIZE))[:, None]
-        shifted = points - overall - r @ peculiar
+        shifted = points - overall - memberships @ peculiar
     return distances.argmin(1)
 
 

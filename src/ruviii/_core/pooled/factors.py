@@ -52,12 +52,12 @@ def _eigenpairs(gram: np.ndarray, n_vectors: int) -> tuple[np.ndarray, np.ndarra
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class LeadingFactors:
     alpha: np.ndarray  # the leading factors × genes
     singular_values: np.ndarray  # all of them, from the largest
 
 
-def decompose(r: np.ndarray, genes: np.ndarray, most: int) -> Spectrum:
+def leading_factors(r: np.ndarray, genes: np.ndarray, most: int) -> LeadingFactors:
     """Return up to `most` rows of α̂ for all genes, with U taken from a mask of them."""
     marked = r if genes.all() else r[:, genes]
     gram = small_gram(marked)
@@ -68,18 +68,18 @@ def decompose(r: np.ndarray, genes: np.ndarray, most: int) -> Spectrum:
     if len(u) != len(r):  # those were the right singular vectors
         u = marked @ (u / np.sqrt(eigenvalues[:k]))
     alpha = u.T @ r
-    return Spectrum(alpha * linalg.signs(alpha)[:, None], np.sqrt(eigenvalues))
+    return LeadingFactors(alpha * linalg.signs(alpha)[:, None], np.sqrt(eigenvalues))
 
 
 @dataclass(frozen=True)
-class Factors:
+class ShiftFactors:
     alpha: np.ndarray  # k × genes
     controls: np.ndarray
     q: np.ndarray  # controls × k
     t: np.ndarray  # k × k
 
     @classmethod
-    def of(cls, alpha: np.ndarray, controls: np.ndarray) -> "Factors":
+    def of(cls, alpha: np.ndarray, controls: np.ndarray) -> "ShiftFactors":
         """Keep as many leading factors as the controls can tell apart."""
         q, t = w_hat.control_basis(alpha, controls)
         return cls(alpha[: len(t)], controls, q, t)
@@ -88,8 +88,8 @@ class Factors:
     def k(self) -> int:
         return len(self.t)
 
-    def first(self, k: int) -> "Factors":
-        return Factors(self.alpha[:k], self.controls, self.q[:, :k], self.t[:k, :k])
+    def first(self, k: int) -> "ShiftFactors":
+        return ShiftFactors(self.alpha[:k], self.controls, self.q[:, :k], self.t[:k, :k])
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         """Turn rows × genes into rows × k: their Z."""

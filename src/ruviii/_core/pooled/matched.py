@@ -33,8 +33,13 @@ def _lone_in_condition(counts: np.ndarray) -> np.ndarray:
     frequencies = counts / np.maximum(batch_sizes, 1)[:, None]
     richest = frequencies.max(0)
     elsewhere = frequencies.sum(0) - richest
-    n_in_other_batches = batch_sizes.sum() - batch_sizes[frequencies.argmax(0)]
-    return (elsewhere < LONE_SHARE * richest) & (richest * n_in_other_batches >= LEAST_EXPECTED)
+    richest_batch = frequencies.argmax(0)
+    n_in_other_batches = batch_sizes.sum() - batch_sizes[richest_batch]
+    is_scarce_elsewhere = elsewhere < LONE_SHARE * richest
+    absence_shows = richest * n_in_other_batches >= LEAST_EXPECTED
+    # A tiny or sorted batch is rich in whatever it holds, even if the others hold far more of it.
+    holds_most = 2 * counts[richest_batch, np.arange(counts.shape[1])] > counts.sum(0)
+    return is_scarce_elsewhere & absence_shows & holds_most
 
 
 def linking_states(

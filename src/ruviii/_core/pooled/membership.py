@@ -1,7 +1,7 @@
-"""Each observation's soft membership of the states, and from it Ŵ_i = Σ_s r_is d(s, batch of i).
+"""Each observation's soft membership of the states, and from it Ŵ_i = Σ_s p_is d(s, batch of i).
 
 Observations are placed on the few axes along which the states' centres differ. There the strata of
-a batch are taken as a Gaussian mixture with one covariance, and r_is is the posterior probability
+a batch are taken as a Gaussian mixture with one covariance, and p_is is the posterior probability
 of state s. Each observation then gets the blend of its batch's shifts d.
 
 Points are observations × axes, memberships are observations × states, and Z is observations × k.
@@ -20,7 +20,7 @@ from ..._blocks.threads import map_on_threads
 from .. import groups, linalg
 from ..fit.estimator import States
 from .design import PooledDesign
-from .factors import Factors, numerical_rank, small_gram
+from .factors import ShiftFactors, numerical_rank, small_gram
 from .shifts import Shifts
 from .study import states_open_to
 
@@ -113,7 +113,7 @@ def blended_shifts(
     design: PooledDesign,
     placement: Placement,
     shifts: Shifts,
-    factors: Factors,
+    factors: ShiftFactors,
     softness: float = SOFTNESS,
 ) -> Blend:
     """Give each observation its Z, from shifts in the factors' coordinates."""
@@ -133,15 +133,16 @@ def blended_shifts(
         expected = placement.centres[states] + on_axes.overall[batch]
         expected[present] += on_axes.peculiar[strata[present]]
         counts = np.where(present, design.sizes[strata], 0)
-        r = _memberships(placement.points[rows] @ whiten, expected @ whiten, counts, softness)
+        points = placement.points[rows] @ whiten
+        memberships = _memberships(points, expected @ whiten, counts, softness)
 
         peculiar = np.where(present[:, None], shifts.peculiar[strata], 0)
-        blend = r @ (shifts.overall[batch] + peculiar)
+        blend = memberships @ (shifts.overall[batch] + peculiar)
         for column, values in enumerate(study.quantities[rows].T):
             above_typical = np.nan_to_num(values[:, None] - state_quantities[states, column])
-            blend += (r * above_typical) @ shifts.slopes[states, column]
+            blend += (memberships * above_typical) @ shifts.slopes[states, column]
         z[rows] = blend
-        likeliest_state[rows] = states[r.argmax(1)]
+        likeliest_state[rows] = states[memberships.argmax(1)]
 
     chunks = (chunk for chunk in _chunks(design) if chunk[0] >= 0)
     list(map_on_threads(blend_chunk, chunks, alone=len(z) < THREADED_ROWS))
@@ -160,12 +161,13 @@ def shifts_without_a_batch(
     Each gets its own distance from its states, along the directions in which whole batches differ.
     """
     whiten = placement.whitening(design.stratum)
+    distances = np.zeros_like(own_z)
     for batch, rows, states in _chunks(design):
         if batch < 0:
             points = placement.points[rows] @ whiten
             centres = placement.centres[states] @ whiten
-            r = _memberships(points, centres, design.state_sizes[states], SOFTNESS)
-            own_z[rows] -= r @ state_z[states]
+            memberships = _memberships(points, centres, design.state_sizes[states], SOFTNESS)
+            distances[rows] = own_z[rows] - memberships @ state_z[states]
     variances, directions = np.linalg.eigh(shifts.overall.T @ shifts.overall)
     directions = directions[:, variances > LEAST_VARIANCE * variances.max()]
-    return own_z[design.study.batch < 0] @ directions @ directions.T
+    return distances[design.study.batch < 0] @ directions @ directions.T

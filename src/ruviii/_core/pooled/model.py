@@ -29,13 +29,13 @@ from ..survey import survey
 from . import membership, rank
 from .assignment import assign
 from .design import PooledDesign
-from .factors import Factors, decompose
+from .factors import ShiftFactors, leading_factors
 from .genes import GeneRoles, SampleMeans, sample_means
 from .matched import linking_states
 from .membership import Placement
-from .novelty import find_new
+from .novelty import Novelty, find_new
 from .shifts import fit_shifts
-from .study import Roles, Study
+from .study import ModelColumns, Study
 
 # A difference below this share of the values that it was computed from is rounding.
 ROUNDING = 1e-9
@@ -52,7 +52,7 @@ class PooledModel:
     mean: np.ndarray  # of each gene
     states: States
     genes: GeneRoles
-    roles: Roles
+    columns: ModelColumns
 
     @classmethod
     def fit(
@@ -63,7 +63,7 @@ class PooledModel:
         *,
         labelled: np.ndarray,
         genes: GeneRoles,
-        roles: Roles,
+        columns: ModelColumns,
         k: K,
         max_k: int,
         rng: np.random.Generator,
@@ -111,9 +111,9 @@ class PooledModel:
         links = linking_states(design.state, study.batch, study.condition, labelled)
         state = np.where(design.state >= 0, design.state, blend.likeliest_state)
         matched = np.append(links, False)[state]
-        if roles.anchors is None:  # a label with no state is one that no set could be made of
+        if columns.anchors is None:  # a label with no state is one that no set could be made of
             matched[labelled & (kinds < 0)] = False
-        model = cls(factors.alpha, mean, states, genes, roles)
+        model = cls(factors.alpha, mean, states, genes, columns)
         return model._as_fit(z, matched, factors, learned.profile, means)
 
     def on_genes(self, source: np.ndarray) -> "PooledModel":
@@ -143,11 +143,12 @@ class PooledModel:
         if (genes.matching != self.states.genes).any():  # gaps had a say in the states
             strata = self._new_strata(matrix, study, genes.matching, rng)
         design = strata.design
+        is_new = strata.novelty.is_new
         strata.means.log_padding()
 
-        factors = Factors.of(self.alpha, genes.controls)
+        factors = ShiftFactors.of(self.alpha, genes.controls)
         if factors.k < len(self.alpha):  # too few controls are left without those that have gaps
-            factors = Factors.of(self.alpha, self.genes.controls)
+            factors = ShiftFactors.of(self.alpha, self.genes.controls)
         deviations, precision = self._deviations(strata)
         r = deviations * np.sqrt(precision)[:, None]
 
@@ -162,14 +163,15 @@ class PooledModel:
             )
             placement = strata.placement
             z = membership.blended_shifts(design, placement, shifts, factors, MAPPED_SOFTNESS).z
-            z[strata.is_new] = shifts.overall[study.batch[strata.is_new]]
+            z[is_new] = shifts.overall[study.batch[is_new]]
+            _warn_of_lone_kinds(study, strata.novelty.is_only_kind)
         else:
             logger.warning(
                 "The new data doesn't differ from the reference beyond chance, so it is unchanged."
             )
             z = np.zeros((matrix.shape[0], factors.k))
         extended = replace(self, alpha=factors.alpha, genes=genes)
-        return extended._as_fit(z, ~strata.is_new, factors, factors.profile(z.T @ z), strata.means)
+        return extended._as_fit(z, ~is_new, factors, factors.profile(z.T @ z), strata.means)
 
     def _new_strata(
         self, matrix: Matrix, study: Study, matching: np.ndarray, rng: np.random.Generator
@@ -180,7 +182,8 @@ class PooledModel:
         placement = Placement.of(matrix, states, self.mean)
         if not np.isfinite(placement.points).all():
             survey(matrix)  # which raises an error that says what is wrong
-        is_new = find_new(matrix, study, sample, states, rng)
+        novelty = find_new(matrix, study, sample, states, rng)
+        is_new = novelty.is_new
 
         defining = study.anchors & ~is_new
         # Where every anchor looks new, they are still all that is known of their batch.
@@ -191,7 +194,9 @@ class PooledModel:
         own = assigned[groups.first_rows(design.state)]
         targets = States(states.centres[own], states.sizes[own], states.condition[own], matching)
         placement = replace(placement, centres=placement.centres[own])
-        return _NewStrata(design, sample_means(matrix, design, targets), targets, placement, is_new)
+        return _NewStrata(
+            design, sample_means(matrix, design, targets), targets, placement, novelty
+        )
 
     def _deviations(self, new: "_NewStrata") -> tuple[np.ndarray, np.ndarray]:
         """Return the deviations of new pseudo-samples, and the precision of each.
@@ -213,7 +218,7 @@ class PooledModel:
         self,
         z: np.ndarray,
         matched: np.ndarray,
-        factors: Factors,
+        factors: ShiftFactors,
         profile: dict[str, np.ndarray],
         means: SampleMeans,
     ) -> Fit:
@@ -238,7 +243,7 @@ class _NewStrata:
     means: SampleMeans
     targets: States  # the reference's, for each state of the design
     placement: Placement
-    is_new: np.ndarray  # the observations of kinds that the reference lacks
+    novelty: Novelty
 
 
 def _warn_of_small_batches(study: Study) -> None:
@@ -251,9 +256,25 @@ def _warn_of_small_batches(study: Study) -> None:
         )
 
 
+def _warn_of_lone_kinds(study: Study, is_only_kind: np.ndarray) -> None:
+    """Warn of the batches whose whole correction rests on one kind of observation."""
+    n_anchors = np.bincount(study.batch, study.anchors)
+    n_of_only_kind = np.bincount(study.batch, study.anchors & is_only_kind)
+    # Smaller batches have had their own warning.
+    is_doubtful = (n_of_only_kind == n_anchors) & (n_anchors >= FULL_VOTE)
+    if is_doubtful.any():
+        warn(
+            f"{is_doubtful.sum()} of {len(is_doubtful)} new batches hold only one kind of cell, "
+            "and were moved far to reach the reference. A type that the reference lacks would "
+            "look the same, and would be marked as matched.",
+            Cure("Check their markers in the unadjusted values before you transfer labels."),
+            Cure("If other cell types were run with them, map them all as one batch."),
+        )
+
+
 @dataclass(frozen=True)
 class _Learned:
-    factors: Factors  # at the chosen k
+    factors: ShiftFactors  # at the chosen k
     deviations: np.ndarray  # pseudo-samples × k, in the factors' coordinates
     profile: dict[str, np.ndarray]  # up to the largest k that was tried
 
@@ -279,12 +300,12 @@ def _learn_factors(
     r = design.contrasts(means.values)
     largest_difference = np.maximum(r.max(0), -r.min(0))
     r[:, largest_difference <= ROUNDING * np.abs(means.survey.mean)] = 0
-    spectrum = decompose(r, genes.matching, _largest_k(k, max_k, design.freedom))
+    leading = leading_factors(r, genes.matching, _largest_k(k, max_k, design.freedom))
     del r  # it is as large as the means
-    observed = spectrum.singular_values[: design.freedom]
-    factors = Factors.of(spectrum.alpha, genes.controls)
+    observed = leading.singular_values[: design.freedom]
+    factors = ShiftFactors.of(leading.alpha, genes.controls)
 
-    if len(spectrum.alpha) and not factors.k and k != 0:
+    if len(leading.alpha) and not factors.k and k != 0:
         raise InputError(
             Fact(Argument("controls"), " don't differ between batches, so they cannot measure Ŵ."),
             Cure("Choose genes that are expressed, or ", Argument("controls", "all"), "."),
@@ -293,12 +314,13 @@ def _learn_factors(
     deviations = design.deviations(factors.coordinates(means.values))
     profile = factors.profile((deviations.T * design.sizes) @ deviations)
     profile["eigenvalue"] = observed[: factors.k] ** 2
+    n_controls = int(genes.controls.sum())
     if k == "auto":
         noise = rank.shuffled_spectra(matrix, genes.matching, design, rng)
         profile["shuffled_eigenvalue"][: noise.shape[1]] = (noise**2).mean(0)[: factors.k]
-        chosen = rank.auto_k(observed, noise, factors.k)
+        chosen = rank.auto_k(observed, noise, factors.k, n_controls)
     elif isinstance(k, int):
-        chosen = rank.given_k(k, factors.k, int(genes.controls.sum()), int(design.sizes.sum()))
+        chosen = rank.given_k(k, factors.k, n_controls, int(design.sizes.sum()))
     elif k == "k_hat" and factors.k:
         chosen = int(profile["norm"].argmax()) + 1
     else:
@@ -306,10 +328,12 @@ def _learn_factors(
     return _Learned(factors.first(chosen), deviations[:, :chosen], profile)
 
 
-def _with_new_factors(factors: Factors, r: np.ndarray, genes: GeneRoles, most: int) -> Factors:
+def _with_new_factors(
+    factors: ShiftFactors, r: np.ndarray, genes: GeneRoles, most: int
+) -> ShiftFactors:
     """Append up to `most` factors for the part of R that the known ones leave."""
     unexplained = r - factors.coordinates(r) @ factors.to_genes()
     if np.abs(unexplained[:, genes.matching]).max() <= ROUNDING * np.abs(r).max():
         return factors
-    new = decompose(unexplained, genes.matching, most).alpha
-    return Factors.of(np.vstack([factors.alpha, new]), factors.controls)
+    new = leading_factors(unexplained, genes.matching, most).alpha
+    return ShiftFactors.of(np.vstack([factors.alpha, new]), factors.controls)

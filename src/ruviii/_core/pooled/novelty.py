@@ -28,8 +28,9 @@ from .study import Study, states_open_to
 PULL_TO_ONE = 0.5
 # The batch's shift is a geometric median, which has settled after so many rounds.
 SHIFT_ROUNDS = 5
-# A blend is chosen to fit, so only about this share of its centres' sampling noise is left over.
-CENTRE_NOISE = 0.5
+# k-means gathers observations with like noise, so a mean errs by this many times a random group's.
+# The centres' noise gets no allowance: with one, a state of a few strays would explain any cluster.
+CLUSTERING_NOISE = 1.5
 # Less than this share of the variance between the reference's states is nothing to explain.
 LEAST_UNEXPLAINED = 0.02
 # Clusters within this share of it count as one kind.
@@ -40,7 +41,7 @@ MOST_TYPICAL = 0.2
 TIMES_TYPICAL = 1.25
 # and this much more. Both were chosen by leaving types out of real references. Lower bars find
 # closer types, and give more known ones only their batch's overall shift.
-ABOVE_TYPICAL = 0.05
+ABOVE_TYPICAL = 0.04
 # It must also lie this many standard deviations of single observations away. With few genes,
 # clusters of pure noise lie up to two from their true centre.
 LEAST_DEVIATIONS = 2.5
@@ -104,17 +105,26 @@ def _votes(clusters: Clusters, spread: float) -> np.ndarray:
     return votes / (alike @ votes + FULL_VOTE)
 
 
-def new_clusters(clusters: Clusters, centres: np.ndarray, state_sizes: np.ndarray) -> np.ndarray:
+@dataclass(frozen=True)
+class Novelty:
+    """Two masks, of clusters or of observations."""
+
+    is_new: np.ndarray  # of a kind that the reference lacks
+    is_only_kind: np.ndarray  # far from the reference, with no other kind to show the batch's shift
+
+
+def new_clusters(clusters: Clusters, centres: np.ndarray, state_sizes: np.ndarray) -> Novelty:
     """Flag the clusters that no blend of the states explains."""
     origin = state_sizes @ centres / state_sizes.sum()
     centres = centres - origin
     means = clusters.means - origin
     gram = centres @ centres.T
-    cell_variance = np.median(clusters.variances)
+    between_states = state_sizes @ gram.diagonal() / state_sizes.sum()
     # A reference of one state has no spread, but its observations have.
-    spread = max(state_sizes @ gram.diagonal() / state_sizes.sum(), cell_variance / FULL_VOTE)
+    least_spread = np.median(clusters.variances) / FULL_VOTE
+    spread = max(between_states, least_spread)
     if not spread:
-        return np.zeros(len(means), bool)
+        return Novelty(np.zeros(len(means), bool), np.zeros(len(means), bool))
 
     votes = _votes(clusters, spread)
     # Starting from no shift, the smaller one wins where the kinds disagree.
@@ -122,9 +132,8 @@ def new_clusters(clusters: Clusters, centres: np.ndarray, state_sizes: np.ndarra
     for _ in range(SHIFT_ROUNDS):
         blends = _blends((means - shift) @ centres.T, gram, spread)
         residuals = means - blends @ centres
-        noise = clusters.noise + CENTRE_NOISE * cell_variance * (blends**2 @ (1 / state_sizes))
         leftovers = residuals - shift
-        unexplained = (leftovers**2).sum(1) - noise
+        unexplained = (leftovers**2).sum(1) - CLUSTERING_NOISE * clusters.noise
         unexplained = np.maximum(unexplained, LEAST_UNEXPLAINED * spread)
         # With its noise, or the median would settle on the noisiest cluster.
         weights = votes / np.sqrt(unexplained + clusters.noise)
@@ -137,7 +146,12 @@ def new_clusters(clusters: Clusters, centres: np.ndarray, state_sizes: np.ndarra
     is_new = share > TIMES_TYPICAL * typical + ABOVE_TYPICAL
     scatter = clusters.variances_along(leftovers[is_new])
     is_new[is_new] = unexplained[is_new] > LEAST_DEVIATIONS**2 * scatter
-    return is_new
+
+    # Beside a reference of one kind, such as a cell line, a batch of one kind is to be expected.
+    reference_has_kinds = between_states > least_spread
+    has_one_kind = np.average(contrast, weights=clusters.sizes) < ONE_KIND * spread
+    is_far = shift @ shift > ONE_KIND * spread
+    return Novelty(is_new, np.full(len(means), reference_has_kinds and has_one_kind and is_far))
 
 
 def _nearest_is_new(
@@ -162,7 +176,7 @@ def _nearest_is_new(
 
 def find_new(
     matrix: Matrix, study: Study, sample: np.ndarray, reference: States, rng: np.random.Generator
-) -> np.ndarray:
+) -> Novelty:
     """Flag the observations of kinds that the reference lacks, judging by a sample of rows."""
     genes = reference.genes
     part = study.parts
@@ -174,6 +188,7 @@ def find_new(
     parts = []
     found = []
     flags = []
+    is_only_kind = np.zeros(matrix.shape[0], bool)
     for rows, sampled in zip(groups.members(part), groups.members(part[sample]), strict=True):
         observed, _ = split_missing(values[sampled])
         clusters = Clusters.of(observed, local_groups(points[sampled], rng))
@@ -183,15 +198,16 @@ def find_new(
         own_centres = centres[states] * shown
         # An unwanted quantity makes no new kind.
         axes = clusters.slope_axes(study.quantities[sample[sampled]])
-        is_new = new_clusters(
+        novelty = new_clusters(
             replace(clusters, means=clusters.means - clusters.means @ axes @ axes.T),
             own_centres - own_centres @ axes @ axes.T,
             reference.sizes[states],
         )
-        if is_new.any():
+        is_only_kind[rows] = novelty.is_only_kind.all()
+        if novelty.is_new.any():
             parts.append(rows)
             found.append(clusters)
-            flags.append(is_new)
+            flags.append(novelty.is_new)
     if not parts:
-        return np.zeros(matrix.shape[0], bool)
-    return _nearest_is_new(matrix, genes, parts, found, flags)
+        return Novelty(np.zeros(matrix.shape[0], bool), is_only_kind)
+    return Novelty(_nearest_is_new(matrix, genes, parts, found, flags), is_only_kind)

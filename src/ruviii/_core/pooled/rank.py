@@ -96,7 +96,7 @@ def exceeds_noise(observed: np.ndarray, noise: np.ndarray) -> bool:
     return bool(observed[0] > bar)
 
 
-def auto_k(observed: np.ndarray, noise: np.ndarray, most: int) -> int:
+def auto_k(observed: np.ndarray, noise: np.ndarray, most: int, n_controls: int) -> int:
     """Count the leading singular values that exceed those of noise of the same rank."""
     n_values = min(len(observed), noise.shape[1])
     wanted = 0
@@ -112,10 +112,15 @@ def auto_k(observed: np.ndarray, noise: np.ndarray, most: int) -> int:
     left = 1 - removed[most - 1]
     if left > MOST_LEFT:
         enough = int(np.searchsorted(removed, NEARLY_ALL)) + 1
+        cure = Cure("Give ", Argument("k", enough), " to remove nearly all of it.")
+        if enough > n_controls:  # that k would be refused
+            cure = Cure(
+                "Give more ", Argument("controls"), f": nearly all of it takes {enough} factors."
+            )
         warn(
             f"The batches differ in many directions, and k={most} leaves {left:.0%} of "
             "their effect in the genes.",
-            Cure("Give ", Argument("k", enough), " to remove nearly all of it."),
+            cure,
         )
     return most
 

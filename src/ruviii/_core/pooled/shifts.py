@@ -80,7 +80,7 @@ def fit_shifts(
         samples = np.flatnonzero(design.sample_state == state)
         halves = samples[samples >= design.n_strata]
         weighted_halves = quantities[halves].T * design.sizes[halves]
-        penalised = weighted_halves @ quantities[halves] + PRIOR_SIZE * np.eye(n_quantities)
+        penalised = weighted_halves @ quantities[halves] + prior_size * np.eye(n_quantities)
         own_slopes = np.linalg.solve(penalised, weighted_halves @ residuals[halves])
         slopes[state] += own_slopes
         residuals[samples] -= quantities[samples] @ own_slopes

@@ -15,7 +15,7 @@ from .. import groups
 
 
 @dataclass(frozen=True)
-class Roles:
+class ModelColumns:
     """The columns that a model was fitted with, and so looks for in new observations."""
 
     within: list[str]
