@@ -283,7 +283,8 @@ def test_new_batches_land_on_the_reference_and_its_axes(atlas):
 def test_one_type_alone_maps_onto_its_own_kind(atlas):
     old, new = atlas
     new = new[(new.obs["type"] == "1") & (new.obs["batch"] == "4")].copy()
-    ruv.pp.apply(new, old)
+    with pytest.warns(ruv.RuvWarning, match="only one kind of cell"):
+        ruv.pp.apply(new, old)
     own = ruv.get.adjusted(old)[old.obs["type"] == "1"].mean(0)
     assert np.std(new.layers["ruviii"].mean(0) - own) < 0.15
 
