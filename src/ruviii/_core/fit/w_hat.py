@@ -98,14 +98,29 @@ def _supported_ranks(n_observed: np.ndarray, n_controls: int, k: int) -> np.ndar
     return np.minimum(k, np.maximum(at_two_each, in_proportion))
 
 
+def _observed_grams(observed: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """Return rows × k × k: each row's Q'Q, over the controls that it has."""
+    n_controls, k = q.shape
+    first, second = np.triu_indices(k)
+    triangles = np.zeros((len(observed), len(first)))
+    for controls in sizes.spans(n_controls, len(first), sizes.CACHE_ENTRIES):
+        products = q[controls][:, first] * q[controls][:, second]
+        triangles += observed[:, controls].astype(float) @ products
+    grams = np.empty((len(observed), k, k))
+    grams[:, first, second] = triangles
+    grams[:, second, first] = triangles
+    return grams
+
+
 def _gappy_w_block(
     block: Block, columns: np.ndarray | None, mean: np.ndarray, q: np.ndarray, t: np.ndarray
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     n_controls, k = q.shape
     z = np.empty((block.shape[0], k))
     ranks = np.full(block.shape[0], k)
-    # Each row with gaps gets its own copy of Q, which is k times its size.
-    for rows, chunk in dense_chunks(block, columns, entries=sizes.CHUNK_ENTRIES // k):
+    # Each row with gaps gets its own k × k equations, which may be larger than the row.
+    entries = max(sizes.CHUNK_ENTRIES * n_controls // (n_controls + 4 * k**2), 1)
+    for rows, chunk in dense_chunks(block, columns, entries=entries):
         observed = ~np.isnan(chunk)
         z[rows] = np.where(observed, chunk - mean, 0) @ q
         # Over only some controls Q'Q is not the identity, so such rows solve their own equations.
@@ -113,7 +128,7 @@ def _gappy_w_block(
         gappy_rows = rows.start + np.flatnonzero(has_gaps)
         observed = observed[has_gaps]
         ranks[gappy_rows] = _supported_ranks(observed.sum(1), n_controls, k)
-        grams = (q.T * observed[:, None, :]) @ q
+        grams = _observed_grams(observed, q)
         z[gappy_rows] = linalg.solve_leading(grams, z[gappy_rows], ranks[gappy_rows])
     return [w_from_z(z, t, k)], [ranks]
 
