@@ -73,7 +73,7 @@ def recipe_mass_spec(
     loading
         Remove each run's overall level, as measured on `controls`, or else on the features that
         don't respond. With ``"auto"``, enough repeats decide. Failing those it is removed, given
-        three standards or 50 features.
+        three standards or 50 features. Fewer standards then give way to so many features.
     k
         The number of unwanted factors, from 0, or ``"auto"``.
     log
@@ -126,7 +126,7 @@ def recipe_mass_spec(
     all_runs = Study(
         sequence.batch.codes, sequence.order, sequence.qc, specimens.codes, [*groupings.values()]
     )
-    part = Part.of(logs, all_runs.batch, sequence.blank)
+    part = Part.of(logs, all_runs, sequence.blank)
     study = all_runs.of_rows(part.sound)
     if standards is not None:
         standards = standards[part.varying]
@@ -141,6 +141,8 @@ def recipe_mass_spec(
             part.of_values(logs), study, standards, given_loading, given_k, generator
         )
         remarks.warn_of_loading(learned.loading)
+        if learned.gaps_follow_groups:
+            remarks.warn_of_censoring(learned.loading, f"{key}_loading")
 
         adata.layers[logs_key] = logs
         names = pd.Index(specimens.names, dtype=object)
@@ -165,20 +167,20 @@ def recipe_mass_spec(
         drift = part.all_curves(learned.drift, all_runs)
         drift_params = params | {"layer": source}
         drifts.write_drift(adata, drift_key, adata.layers[source], drift, drift_params, part.sound)
-        if learned.choice.remove_drift:
+        if learned.steps.remove_drift:
             source = drift_key
 
-        if learned.choice.k:
+        if learned.steps.k:
             values = adata.layers[source]
-            fit = part.fit_factors(values, study.specimen, learned.controls, learned.choice.k)
-            fit_params = storable(layer=source, replicates=[specimen_key], max_k=learned.choice.k)
+            fit = part.fit_factors(values, study.specimen, learned.controls, learned.steps.k)
+            fit_params = storable(layer=source, replicates=[specimen_key], max_k=learned.steps.k)
             adjusted = adjust.adjusted(as_matrix(values), fit.w, fit.alpha)
             fits.write_fit(adata, key, fit, fit_params, adjusted)
         else:
             store_no_factors(adata, key, source, specimen_key)
 
         summary = remarks.summary(learned, study, k_was_given=given_k is not None)
-        record = {"summary": summary, "errors": pd.DataFrame(learned.choice.table)}
+        record = {"summary": summary, "errors": pd.DataFrame(learned.steps.table)}
         params |= storable(before=logs_key, k=k, rng=rng)
         fits.note_params(adata, key, params, choice=record)
     logger.warning(summary)

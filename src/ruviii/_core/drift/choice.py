@@ -19,7 +19,7 @@ import numpy as np
 
 from ..._blocks import as_matrix
 from ..._messages import InputError, muted
-from .. import groups
+from .. import groups, linalg
 from ..design import Design
 from ..fit import estimator, w_hat
 from .runs import Study
@@ -56,10 +56,15 @@ MOSTLY_TECHNICAL = 1.5
 
 
 @dataclass(frozen=True)
-class Choice:
+class Steps:
     remove_drift: bool
     k: int
     table: dict[str, np.ndarray]  # "drift", "k" and "error", with a row for each candidate
+
+    @property
+    def were_judged(self) -> bool:
+        """Whether any candidate with the drift removed could be scored."""
+        return bool(np.isfinite(self.table["error"][self.table["drift"]]).any())
 
 
 @dataclass(frozen=True)
@@ -103,7 +108,7 @@ def choose(
     trial: Trial,
     controls: np.ndarray,
     ks: np.ndarray,
-) -> Choice:
+) -> Steps:
     """Take the candidate with the least error, having charged for each step and factor.
 
     `level` returns the values without levels and drift, given the specimens that it may know of.
@@ -111,7 +116,7 @@ def choose(
     default_k = int(ks[0])
     if not trial.is_possible:
         empty = {"drift": np.empty(0, bool), "k": np.empty(0, int), "error": np.empty(0)}
-        return Choice(True, default_k, empty)
+        return Steps(True, default_k, empty)
 
     steps = [False, True] if trial.sees_drift else [True]
     errors = np.empty((len(steps), len(ks)))
@@ -133,13 +138,13 @@ def choose(
         "error": errors.ravel(),
     }
     if np.isnan(errors[-1]).all():
-        return Choice(True, default_k, table)
+        return Steps(True, default_k, table)
     cost = max(FACTOR_COST / len(trial.twins), LEAST_FACTOR_COST)
     penalties = np.where(ks > 0, np.maximum((1 + cost) ** ks, 1 + FIRST_GAIN), 1)
     costed = errors * penalties
     costed[-1] *= 1 + STEP_GAIN
     row, column = np.unravel_index(np.nanargmin(costed), costed.shape)
-    return Choice(steps[row], int(ks[column]), table)
+    return Steps(steps[row], int(ks[column]), table)
 
 
 def _scores(
@@ -225,7 +230,7 @@ def is_loading_technical(
     specimen = groups.renumber(study.specimen[rows])
     batches = groups.deviations(groups.indicator(study.batch[rows]).toarray(), specimen)
     within = groups.deviations(loading[rows, None], specimen)
-    offsets, _, rank, _ = np.linalg.lstsq(batches, within, rcond=1e-8)
+    offsets, _, rank, _ = np.linalg.lstsq(batches, within, rcond=linalg.NEGLIGIBLE_LENGTH)
     freedom = len(rows) - groups.count(specimen)
     if freedom - rank < FEWEST_PAIRS:
         return None

@@ -29,8 +29,13 @@ FEWEST_STANDARDS = 3
 MOST_LEFT_OUT = 0.75
 # Tukey's biweight ignores what lies beyond this many robust standard deviations.
 BIWEIGHT_REACH = 3.0
-# Of reweighting. The estimates start from medians, and settle within a few.
+# Responders widen that deviation, so the commonest response is sought with a shorter reach.
+# Its error is about half as large again where nothing responds, and far smaller where a third do.
+MODE_REACH = 1.5
+# Of reweighting. The estimates start from medians, and settle within a few,
 ROUNDS = 8
+# but a short reach takes short steps.
+MODE_ROUNDS = 20
 # Groups that nobody named show in the first few components, if they are large enough to matter.
 N_COMPONENTS = 3
 # Loading that was left in is reported if chance explains it this rarely,
@@ -57,8 +62,9 @@ def _robust_means(y: np.ndarray, typical: np.ndarray) -> tuple[np.ndarray, np.nd
     """Return the runs' means, the deviations behind them, and the spreads in the `typical` runs."""
     start = np.nan_to_num(median_levels(y, groups.observed_medians(y)))[:, None]
     deviations = y - groups.observed_medians(y - start)
-    spread = _spreads((deviations - start)[typical])
-    return np.nan_to_num(_biweight_means(deviations.T, spread)), deviations, spread
+    spread = _spreads(deviations[typical], start[typical])
+    means = _biweight_means(deviations.T, spread, BIWEIGHT_REACH, ROUNDS)
+    return np.nan_to_num(means), deviations, spread
 
 
 def _clear_of_the_limit(y: np.ndarray) -> np.ndarray:
@@ -70,27 +76,35 @@ def _clear_of_the_limit(y: np.ndarray) -> np.ndarray:
     return np.lexsort((-groups.observed_medians(y), missing.sum(0)))[:n_kept]
 
 
-def _spreads(residuals: np.ndarray) -> np.ndarray:
-    """Return each feature's robust spread, with a floor so that no few get all the weight."""
-    spread = groups.observed_medians(np.abs(residuals - groups.observed_medians(residuals)))
-    usable = spread > 0
-    if not usable.any():
-        return np.ones(len(spread))
+def _median_deviations(values: np.ndarray) -> np.ndarray:
+    return groups.observed_medians(np.abs(values - groups.observed_medians(values)))
+
+
+def _spreads(values: np.ndarray, loading: np.ndarray) -> np.ndarray:
+    """Return each feature's spread about the loading, with a floor so no few get all the weight."""
+    spread = _median_deviations(values - loading)
     # Where most values tie, as filled gaps do, the feature doesn't follow the loading.
-    return np.where(usable, np.maximum(spread, np.quantile(spread[usable], 0.25)), np.inf)
+    usable = _median_deviations(values) > 0
+    # Of a few standards, the best may be the median in most runs, and seem to have no spread.
+    measured = usable & (spread > linalg.NEGLIGIBLE_LENGTH)
+    if not measured.any():
+        return np.ones(len(spread))
+    return np.where(usable, np.maximum(spread, np.quantile(spread[measured], 0.25)), np.inf)
 
 
-def _biweight_means(values: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def _biweight_means(
+    values: np.ndarray, spread: np.ndarray, reach: float, rounds: int
+) -> np.ndarray:
     """Return a robust mean of each column. The rows are features, with these spreads."""
     usable = np.isfinite(spread)
     values = values[usable]
     spread = spread[usable, None]
     means = groups.observed_medians(values)
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         gaps = values - means
         distances = np.abs(gaps) / spread
-        reach = BIWEIGHT_REACH * MAD_TO_SD * groups.observed_medians(distances) + 1e-12
-        weights = (np.fmax(1 - (distances / reach) ** 2, 0) / spread) ** 2
+        limit = reach * MAD_TO_SD * groups.observed_medians(distances) + 1e-12
+        weights = (np.fmax(1 - (distances / limit) ** 2, 0) / spread) ** 2
         means = means + np.nansum(weights * gaps, axis=0) / np.maximum(weights.sum(0), 1e-300)
     return means
 
@@ -100,7 +114,7 @@ def _lean(residuals: np.ndarray, spread: np.ndarray, biology: np.ndarray) -> np.
     centred, _ = groups.observed_deviations(residuals, np.zeros(len(residuals), int))
     directions = _directions(centred / spread, biology)
     responses = directions.T @ centred
-    return directions @ _biweight_means(responses.T, spread)
+    return directions @ _biweight_means(responses.T, spread, MODE_REACH, MODE_ROUNDS)
 
 
 def _directions(standardised: np.ndarray, biology: np.ndarray) -> np.ndarray:
@@ -118,8 +132,13 @@ def _directions(standardised: np.ndarray, biology: np.ndarray) -> np.ndarray:
     return np.hstack([contrasts, components])
 
 
-def gap_between_groups(loading: np.ndarray, biology: np.ndarray, specimen: np.ndarray) -> float:
-    """Return the widest gap in mean loading between groups, or 0 if it is slight or chance."""
+def gap_between_groups(
+    y: np.ndarray, loading: np.ndarray, biology: np.ndarray, specimen: np.ndarray
+) -> float:
+    """Return the median feature's gap between the most and the least loaded group.
+
+    It is 0 if it is slight, or if the groups' loadings differ only by chance.
+    """
     units = groups.combine(specimen, biology)
     codes = groups.renumber(biology[groups.first_rows(units)])
     n_groups = groups.count(codes)
@@ -130,5 +149,27 @@ def gap_between_groups(loading: np.ndarray, biology: np.ndarray, specimen: np.nd
     within = (groups.deviations(values, codes) ** 2).sum()
     between = ((values - values.mean()) ** 2).sum() - within
     f = between / (n_groups - 1) / max(within / freedom, 1e-300)
-    gap = float(np.ptp(groups.means(values, codes)))
-    return gap if gap > NOTICEABLE and special.fdtrc(n_groups - 1, freedom, f) < RARE else 0.0
+    if not special.fdtrc(n_groups - 1, freedom, f) < RARE:
+        return 0.0
+    # In a small panel a few responders move the loading, but not the median feature.
+    group = groups.renumber(biology)
+    of_groups = groups.means(loading[:, None], group)
+    heavy = groups.observed_medians(y[group == of_groups.argmax()])
+    light = groups.observed_medians(y[group == of_groups.argmin()])
+    gap = groups.observed_medians((heavy - light)[:, None]).item()
+    return gap if gap > NOTICEABLE else 0.0
+
+
+def light_runs_lose_values(y: np.ndarray, loading: np.ndarray, batch: np.ndarray) -> bool:
+    """Tell whether the lighter runs of a batch have more gaps, be they empty or filled in."""
+    is_lowest = y == np.fmin.reduce(y, axis=0)
+    is_filled = is_lowest & (is_lowest.sum(0) > 1)
+    n_gaps = (np.isnan(y) | is_filled).sum(1)
+    within = groups.deviations(np.column_stack([n_gaps, loading]), batch)
+    freedom = len(y) - groups.count(batch) - 1
+    lengths = np.linalg.norm(within, axis=0)
+    if freedom < 1 or lengths.min() < linalg.NEGLIGIBLE_LENGTH:
+        return False
+    correlation = within[:, 0] @ within[:, 1] / lengths.prod()
+    t = correlation * np.sqrt(freedom / max(1 - correlation**2, linalg.NEGLIGIBLE_EIGENVALUE))
+    return bool(special.stdtr(freedom, t) < RARE)

@@ -30,14 +30,15 @@ class Part:
     varying: np.ndarray
 
     @classmethod
-    def of(cls, logs: np.ndarray, batch: np.ndarray, blank: np.ndarray) -> "Part":
+    def of(cls, logs: np.ndarray, study: Study, blank: np.ndarray) -> "Part":
         # A value that is filled in for every run would hide how weak or empty a run is.
         features = np.flatnonzero(screening.varying_features(logs[~blank]))
         weak = np.zeros(len(logs), bool)
         if len(features):
             some = features[:: len(features) // screening.PANEL_SIZE + 1]
             values = logs[np.ix_(~blank, some)]
-            weak[~blank] = screening.weak_runs(values, groups.renumber(batch[~blank]))
+            batch = groups.renumber(study.batch[~blank])
+            weak[~blank] = screening.weak_runs(values, batch, study.qc[~blank])
         sound = ~blank & ~weak
         return cls(sound, weak, screening.varying_features(logs[sound]))
 

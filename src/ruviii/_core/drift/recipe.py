@@ -24,6 +24,7 @@ class Ground(Enum):
     REPEATS = auto()
     STANDARDS = auto()
     PANEL = auto()
+    FACTORS = auto()
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Correction:
     drift: Drift  # of the values less their loading, if that is removed
     controls: np.ndarray
     trial: Trial
-    choice: choice.Choice
+    steps: choice.Steps
+    gaps_follow_groups: bool  # through a loading that was removed
 
 
 def learn(
@@ -57,8 +59,14 @@ def learn(
     panel = screening.choose_panel(y, is_standard, rng)
 
     run_levels = _learn_loading(
-        y[:, panel].astype(float), study, trial, is_standard[panel], remove_loading
+        y[:, panel].astype(float), study, trial, is_standard[panel], remove_loading, k
     )
+    gaps_follow_groups = False
+    if run_levels.is_removed and run_levels.gap_between_groups:
+        samples = ~study.qc
+        gaps_follow_groups = loading.light_runs_lose_values(
+            y[samples], run_levels.levels[samples], groups.renumber(study.batch[samples])
+        )
     if run_levels.is_removed:
         y = y - run_levels.levels[:, None].astype(y.dtype)
     drift = fit_drift(y, study.runs)
@@ -83,11 +91,11 @@ def learn(
         return levelled[:, tried] - shifts(levelled[:, tried], specimen)
 
     ks = choice.candidate_ks(controls.sum(), standards is not None) if k is None else np.array([k])
-    chosen = choice.choose(
+    steps = choice.choose(
         y[:, tried].astype(float), level, study.specimen, trial, controls[tried], ks
     )
     drift.curves[:] += shifts(levelled, study.specimen)
-    return Correction(run_levels, drift, controls, trial, chosen)
+    return Correction(run_levels, drift, controls, trial, steps, gaps_follow_groups)
 
 
 def _learn_loading(
@@ -96,28 +104,36 @@ def _learn_loading(
     trial: Trial,
     is_standard: np.ndarray,
     remove: bool | None,
+    k: int | None,
 ) -> Loading:
     curves = fit_drift(y, study.runs).curves
     levelled = y - curves
     biology = study.crossed_biology()
-    has_standards = is_standard.any() and not is_standard.all()
+    n_standards = int(is_standard.sum())
+    is_large_panel = y.shape[1] >= loading.FEWEST_FEATURES
+    has_standards = 0 < n_standards < y.shape[1]
+    if remove is None and n_standards < loading.FEWEST_STANDARDS and is_large_panel:
+        has_standards = False
     measured_on = levelled[:, is_standard] if has_standards else levelled
     beside_curves = loading.measure_loading(measured_on, biology, ~study.qc)
 
     verdict = choice.is_loading_technical(levelled, beside_curves, study, trial)
     if remove is not None:
         ground = Ground.ASKED
+    elif k and k == n_standards:  # without their loading, they would show one factor too few
+        ground = Ground.FACTORS
+        remove = False
     elif verdict is not None:
         ground = Ground.REPEATS
         remove = verdict
     elif has_standards:
         ground = Ground.STANDARDS
-        remove = bool(is_standard.sum() >= loading.FEWEST_STANDARDS)
+        remove = n_standards >= loading.FEWEST_STANDARDS
     else:
         ground = Ground.PANEL
-        remove = y.shape[1] >= loading.FEWEST_FEATURES
+        remove = is_large_panel
 
     # The curves took the part of the loading that is smooth, so it is what they have in common.
     whole = beside_curves + curves.mean(1)
-    gap = loading.gap_between_groups(beside_curves, biology, study.specimen)
+    gap = loading.gap_between_groups(measured_on, beside_curves, biology, study.specimen)
     return Loading(whole - whole.mean(), remove, ground, gap)

@@ -19,6 +19,7 @@ WHY_LOADING_IS_KEPT = {
     Ground.REPEATS: "The loading was left in, since repeats largely agree on it.",
     Ground.STANDARDS: "The loading was left in, since the standards are too few to measure it.",
     Ground.PANEL: "The loading was left in, since the panel is too small to measure it.",
+    Ground.FACTORS: "The loading was left to the factors, which are as many as the standards.",
 }
 
 
@@ -26,21 +27,24 @@ def summary(learned: Correction, study: Study, k_was_given: bool) -> str:
     levels = "the batches' levels"
     if not np.isnan(study.order).all():
         levels += " and drift"
-    k = learned.choice.k
+    k = learned.steps.k
     steps = []
     if learned.loading.is_removed:
         steps.append("each run's loading")
-    if learned.choice.remove_drift:
+    if learned.steps.remove_drift:
         steps.append(levels)
     if k:
         steps.append("1 unwanted factor" if k == 1 else f"{k} unwanted factors")
     done = f"Removed {', then '.join(steps) or 'nothing'}"
 
-    if learned.trial.is_possible and learned.trial.sees_drift:
+    levelling_was_judged = learned.steps.were_judged and learned.trial.sees_drift
+    if levelling_was_judged and k_was_given:
+        sentences = [f"{done}.", "Held-out replicates judged the levelling, and k was given."]
+    elif levelling_was_judged:
         sentences = [f"{done}, as held-out replicates chose."]
     else:
         sentences = [f"{done}.", "Too few repeats can check the levelling, so it is the default."]
-        if not k_was_given and learned.trial.is_possible:
+        if not k_was_given and learned.steps.were_judged:
             sentences.append(f"Held-out replicates chose k = {k}.")
         elif not k_was_given:
             sentences.append("Too few replicates can judge factors, so k is 0.")
@@ -60,8 +64,18 @@ def warn_of_weak_runs(names: Collection[str]) -> None:
         )
 
 
+def warn_of_censoring(loading: Loading, column: str) -> None:
+    warn(
+        f"The loading differs {2**loading.gap_between_groups:.2f}-fold between the biological "
+        "groups, and the lighter runs lost more values below the detection limit. "
+        "Removing the loading doesn't bring those back, so features with gaps may differ falsely.",
+        Cure(f"When you compare the groups, make {column!r} a covariate."),
+    )
+
+
 def warn_of_loading(loading: Loading) -> None:
-    if loading.gap_between_groups and not loading.is_removed and loading.ground != Ground.ASKED:
+    is_a_guess = loading.ground not in (Ground.ASKED, Ground.FACTORS)
+    if loading.gap_between_groups and not loading.is_removed and is_a_guess:
         warn(
             f"The runs' overall level differs {2**loading.gap_between_groups:.2f}-fold between "
             "the biological groups, and was left in, so most features will differ too.",

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._messages import Argument, Cure, Fact, examples, warn
-from .. import groups
+from .. import groups, linalg
 
 # With fewer runs than this a curve would follow the specimens, so a batch gets only a level.
 FEWEST_RUNS = 8
@@ -25,6 +25,14 @@ LONGEST_PAUSE = 5
 SLOW_CURVES = 2
 # Biology is confounded if the batches or curves leave under this share of what chance would.
 CONFOUNDED = 0.3
+# Across a batch the slowest cosine spans 2. The slope spans twice that, as most drift is steady,
+SLOPE_SIZE = 4
+# and the bend, from its middle to its ends, a quarter of this: 1.5.
+BEND_SIZE = 6
+# A curve under this share of the largest one's size is rounding, left by tied times.
+NEGLIGIBLE_CURVE = 1e-6
+# A contrast of which the batches leave under this share is lost but for rounding.
+NOTHING_LEFT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ class Batch:
         prior_root = np.zeros((len(rows), shapes.shape[1]))
         prior_root[timed] = shapes - shapes.mean(0)
         curves, sizes, _ = np.linalg.svd(prior_root, full_matrices=False)
-        kept = sizes > 1e-6 * sizes[0]
+        kept = sizes > NEGLIGIBLE_CURVE * sizes[0]
         variances = sizes[kept] ** 2 * len(rows) / (sizes**2).sum()
         return cls(rows, positions, np.hstack([level, curves[:, kept]]), variances)
 
@@ -66,8 +74,8 @@ def _prior_shapes(times: np.ndarray) -> np.ndarray:
     frequencies = np.arange(1, min(len(times) // 2, MOST_COSINES) + 1)
     cosines = np.cos(np.pi * np.outer(position, frequencies)) / frequencies**DECAY
     # Cosines are flat at both ends, so a slope and a bend of like size join them.
-    slope = 4 * position
-    bend = 6 * (position - 0.5) ** 2
+    slope = SLOPE_SIZE * position
+    bend = BEND_SIZE * (position - 0.5) ** 2
     return np.column_stack([cosines, slope, bend])
 
 
@@ -102,7 +110,7 @@ class Runs:
         design = groups.indicator(codes).toarray()
         design[labelled] -= design[labelled].mean(0)
         contrasts, sizes, _ = np.linalg.svd(design, full_matrices=False)
-        contrasts = contrasts[:, sizes > 1e-8]
+        contrasts = contrasts[:, sizes > linalg.NEGLIGIBLE_LENGTH]
         if not contrasts.shape[1]:
             return 1.0
         projections = []
@@ -161,7 +169,7 @@ def _is_confounded(runs: Runs, codes: np.ndarray, n_curves: int) -> bool:
     by_chance = max(0, 1 - (np.sqrt(n_terms) + np.sqrt(n_groups - 2)) ** 2 / n_runs)
     least = CONFOUNDED * by_chance
     if not n_curves:  # groups that are whole batches are confounded, however few the runs
-        least = max(least, 1e-6)
+        least = max(least, NOTHING_LEFT)
     return runs.unexplained(codes, n_curves) < least
 
 

@@ -39,22 +39,30 @@ def median_levels(y: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return groups.observed_medians((y - centres).T)
 
 
-def weak_runs(y: np.ndarray, batch: np.ndarray) -> np.ndarray:
-    """Flag the runs that are far weaker than the others of their batch, or nearly empty."""
+def weak_runs(y: np.ndarray, batch: np.ndarray, qc: np.ndarray) -> np.ndarray:
+    """Flag the runs that are far weaker than the samples of their batch, or nearly empty."""
     weak = np.zeros(len(y), bool)
     for members in groups.members(batch):
         n_observed = (~np.isnan(y[members])).sum(1)
-        sound_count = np.quantile(n_observed, SOUND_QUANTILE, method="higher")
+        sound_count = n_observed[_sound_run(n_observed, qc[members])]
         weak[members] = n_observed < max(WEAK_COVERAGE * sound_count, 1)
         rows = members[~weak[members]]
         if len(rows):
-            weak[rows] = _are_faint(y[rows])
+            weak[rows] = _are_faint(y[rows], qc[rows])
     return weak
 
 
-def _are_faint(y: np.ndarray) -> np.ndarray:
+def _sound_run(strengths: np.ndarray, qc: np.ndarray) -> int:
+    """Return the run to compare with. A pool may be far stronger than any sample, so it is none."""
+    order = np.argsort(strengths)
+    if not qc.all():
+        order = order[~qc[order]]
+    return order[int(np.ceil(SOUND_QUANTILE * (len(order) - 1)))]
+
+
+def _are_faint(y: np.ndarray, qc: np.ndarray) -> np.ndarray:
     centres = groups.observed_medians(y)
     levels = median_levels(y, centres)
-    sound_run = np.argsort(levels)[int(np.ceil(SOUND_QUANTILE * (len(y) - 1)))]
+    sound_run = _sound_run(levels, qc)
     scatter = np.nanmedian(np.abs(y[sound_run] - centres - levels[sound_run]))
     return levels < levels[sound_run] - max(WEAK_LEVEL, WEAK_SCATTERS * scatter)

@@ -16,6 +16,7 @@ import numpy as np
 from ..._blocks import sizes
 from ..._blocks.threads import map_on_threads
 from .. import groups
+from ..linalg import RIDGE, TINY
 from .outliers import clipped_residuals
 from .runs import FEWEST_RUNS, Batch, Runs
 
@@ -27,7 +28,10 @@ WEIGHT_OF_OTHER_BATCHES = 0.3
 ROUNDS = 3
 # This slight pull on each batch's level settles a confounded design in favour of the groups.
 LEVEL_PENALTY = 1e-7
-TINY = np.finfo(float).tiny
+# Stands in for a curve's prior variance of 0, whose penalty would be infinite.
+NO_VARIANCE = 1e-12
+# The arrays of a feature's runs that are held at once: values, mask, curves and residuals.
+ARRAYS_HELD = 4
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,8 @@ def fit_drift(y: np.ndarray, runs: Runs) -> Drift:
     design = np.hstack([np.empty((len(y), 0)), *columns])
     n_groups = design.shape[1]
     n_terms = max(batch.basis.shape[1] for batch in runs.batches) + n_groups
-    entries_per_feature = max(4 * len(y), n_terms**2, n_terms * n_groups * len(runs.batches))
+    n_slopes = n_terms * n_groups * len(runs.batches)
+    entries_per_feature = max(ARRAYS_HELD * len(y), n_terms**2, n_slopes)
     parts = sizes.spans(y.shape[1], entries_per_feature)
 
     curves = np.empty(y.shape, y.dtype)
@@ -148,7 +153,7 @@ def _solve(
         present = np.flatnonzero(design[batch.rows].any(0))
         gram = _grams(np.hstack([batch.basis, design[np.ix_(batch.rows, present)]]), batch_weights)
         m = batch.basis.shape[1]
-        curve_penalty = 1 / np.maximum(np.outer(strength, batch.variances), 1e-12)
+        curve_penalty = 1 / np.maximum(np.outer(strength, batch.variances), NO_VARIANCE)
         gram[:, 0, 0] += LEVEL_PENALTY
         gram[:, np.arange(1, m), np.arange(1, m)] += curve_penalty
 
@@ -162,7 +167,7 @@ def _solve(
         eliminated.append((present, slopes))
 
     # The ridge gives 0 to a group in which a feature was never observed.
-    levels = np.linalg.solve(normal + 1e-11 * np.eye(n_groups), right[..., None])
+    levels = np.linalg.solve(normal + RIDGE * np.eye(n_groups), right[..., None])
     curves = np.zeros_like(values)
     for batch, (present, slopes) in zip(runs.batches, eliminated, strict=True):
         coefficients = slopes[..., :1] - slopes[..., 1:] @ levels[:, present]
