@@ -199,3 +199,72 @@ def test_rows_that_are_no_features(read):
     adata = read(table.to_csv(index_label="gene"))
     assert_allclose(adata.X, COUNTS)
     assert list(adata.obs["N_unmapped"]) == [9] * 4
+
+
+@pytest.mark.parametrize("summarise", [np.mean, np.sum, np.median])
+def test_summaries_of_replicates_are_no_samples(read, summarise):
+    names = ["wt_1", "wt_2", "wt_3", "ko_1"]
+    table = {"gene": GENES} | each(names=names)
+    with pytest.warns(ruv.RuvWarning, match="'wt' is unlike.*not kept"):
+        adata = read(table | {"wt": summarise(COUNTS[:3], axis=0).round(1)})
+    assert_equal(adata.X, COUNTS)
+
+
+def test_a_deviation_goes_with_the_mean_of_its_name(read):
+    table = {"gene": GENES} | each() | {"wt": COUNTS[:2].mean(0), "wt ": COUNTS[:2].std(0)}
+    with pytest.warns(ruv.RuvWarning, match="not kept"):
+        assert_equal(read(table).X, COUNTS)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("{}", "{}_norm"),
+        ("{}_raw", "{}_vst"),
+        ("{}_FPKM", "{}_readcount"),
+        ("{}.PG.MS1Quantity", "{}.PG.MS2Quantity"),
+    ],
+)
+def test_two_versions_of_the_samples_are_not_twice_the_samples(read, first, second):
+    table = {"gene": GENES} | each(first) | each(second, 2 * COUNTS)
+    with pytest.raises(ruv.InputError, match="several columns for each sample"):
+        read(table)
+    assert_equal(read(table, columns=second.format("*")).X, 2 * COUNTS)
+    assert_equal(read(table, {"sample": list(each(first))}).X, COUNTS)
+    assert_equal(read(table, {"sample": list(table)[1:]}).X, np.vstack([COUNTS, 2 * COUNTS]))
+
+
+def test_normal_tissue_is_no_second_version(read):
+    table = each(names=["p1_norm", "p1_tum", "p2_norm", "p2_tum"])
+    assert_equal(read({"gene": GENES} | table).X, COUNTS)
+
+
+def test_a_first_sample_is_not_taken_for_names(read):
+    values = 1000 * COUNTS + np.arange(N)  # whole and unique, as identifiers are
+    assert_equal(read(each(values=values, names=["liver", "lung", "gut", "skin"])).X, values)
+
+
+def test_rows_that_describe_the_samples(read):
+    values = np.column_stack([[0, 0, 1, 1], [4, 2, 3, 1], COUNTS])
+    with pytest.warns(ruv.RuvWarning, match="'Label', 'Order' are read as annotations"):
+        adata = read({"Sample": ["Label", "Order", *GENES]} | each(values=values))
+    assert_equal(adata.X, COUNTS)
+    assert adata.obs.to_dict("list") == {"Label": [0, 0, 1, 1], "Order": [4, 2, 3, 1]}
+
+
+@pytest.mark.parametrize(
+    ("names", "kept"),
+    [
+        (["Total", *GENES[1:]], slice(1, None)),
+        ([*GENES[1:], "Total counts"], slice(-1)),
+        ([*GENES[2:], "Sum", "Average"], slice(-2)),
+        (["IDS", *GENES[3:], "MAX", "Total protein"], slice(None)),
+    ],
+)
+def test_rows_of_summaries(read, names, kept):
+    assert_equal(read({"gene": names} | each()).X, COUNTS[:, kept])
+
+
+def test_a_first_sample_may_be_called_total(read):
+    adata = read("sample,g1,g2\nTotal,5,7\nNuclear,2,3\n", samples_in="rows")
+    assert adata.X.tolist() == [[5, 7], [2, 3]]

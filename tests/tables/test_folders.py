@@ -174,3 +174,20 @@ def test_other_tables_in_the_folder(tmp_path):
     write(tmp_path, "{}/abundance.tsv", map(kallisto, COUNTS))
     with pytest.warns(ruv.RuvWarning, match="'quant.sf' was read, not 'abundance.tsv'"):
         assert_equal(ruv.read_table(tmp_path).X, COUNTS + 2)
+
+
+def test_files_that_are_left_out_are_named(tmp_path, caplog):
+    (tmp_path / "rerun").mkdir()
+    for name, counts in zip(
+        ["a.txt", "log-phase.txt", "b.cnt", "rerun/c.txt"], COUNTS, strict=True
+    ):
+        (tmp_path / name).write_text(htseq(counts))
+    assert_equal(ruv.read_table(tmp_path).X, COUNTS[:2])
+    assert "'rerun/c.txt', 'b.cnt' are left out" in caplog.text
+
+
+def test_a_file_of_another_quantity(tmp_path):
+    for name, heading in zip("abcd", ["count", "count", "count", "TPM"], strict=True):
+        (tmp_path / f"{name}.txt").write_text(f"gene\t{heading}\ng1\t5\ng2\t7\n")
+    with pytest.warns(ruv.RuvWarning, match="holds 'TPM'"):
+        ruv.read_table(tmp_path)

@@ -141,3 +141,51 @@ def test_exact_names_go_before_those_that_match_in_part(read, caplog):
 def test_a_sample_without_values_is_named(read):
     with pytest.warns(ruv.RuvWarning, match="'b' hold no values"):
         read("gene,a,b\nx,1,\ny,2,\n", {"name": ["a", "b"]})
+
+
+def table_of(*names):
+    return {"gene": ["g1", "g2", "g3"]} | {name: [j, j, j] for j, name in enumerate(names)}
+
+
+@pytest.mark.parametrize(
+    ("names", "sheet"),
+    [
+        (["1", "2", "3", "4"], {"sample": [1, 2, 3, 44], "order": [3, 1, 4, 2]}),
+        (["1", "2", "3", "4"], {"sample": [1, 2, 3, 3], "order": [3, 1, 4, 2]}),
+        (["S1", "S2", "S3", "S4"], {"name": ["S1", "S2", "S3", "Sx"], "run": [3, 1, 4, 2]}),
+    ],
+)
+def test_a_typo_does_not_hand_the_match_to_the_run_order(read, names, sheet):
+    with pytest.raises(ruv.InputError, match=r"both '(order|run)' and '(sample|name)' match"):
+        read(table_of(*names), sheet)
+
+
+def test_numbers_that_may_match_by_chance_are_named(read):
+    order = [3, 1, 4, 2]
+    with pytest.warns(ruv.RuvWarning, match="numbers in 'order', but 'sample'"):
+        read(table_of(*"1234"), {"sample": ["M1", "M2", "M3", "M4"], "order": order})
+    with pytest.warns(ruv.RuvWarning, match="'run' does not number"):
+        read(table_of("S1", "S2", "S3", "S4"), {"name": list("abcd"), "run": order})
+    adata = read(table_of(*"1234"), {"mouse": order, "batch": [1, 2, 3, 3]})
+    assert list(adata.obs["batch"]) == [2, 3, 1, 3]
+
+
+@pytest.mark.parametrize(
+    ("names", "wanted"), [(["01", "02"], ["2", "1"]), (["wt-1", "ko-1"], ["ko_1", "wt_1"])]
+)
+def test_zeros_and_dashes_in_names(read, names, wanted):
+    adata = read(table_of(*names), {"sample": wanted, "dose": [5, 7]})
+    assert list(adata.obs["dose"]) == [7, 5]
+    assert adata.X.tolist() == [[0, 0, 0], [1, 1, 1]]
+
+
+def test_a_few_genes_that_hold_the_names_do_not_turn_the_table(read):
+    table = {"gene": ["RPS1", "RPS2", "ACTB", "TP53", "MYC"], "a": range(5), "b": range(5)}
+    with pytest.raises(ruv.InputError, match="match no single sample"):
+        read(table, {"sample": [1, 2]})
+
+
+@pytest.mark.parametrize("column", ["pathology", "profile", "run_order"])
+def test_a_repeated_name_is_not_taken_for_lanes(read, column):
+    with pytest.raises(ruv.InputError, match=f"more than once.*{column}"):
+        read(table_of("a", "b"), {"sample": ["a", "b", "a"], column: ["x", "y", "z"]})

@@ -7,12 +7,13 @@ pattern belongs. One that does not fit is judged by its values. Every doubt is n
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import takewhile
 
 from .._messages import Argument, Cure, InputError, examples, warn
 from . import words
-from .likeness import Likeness
+from .likeness import Likeness, summaries_of
 from .table import note
 from .values import Values
 
@@ -58,7 +59,7 @@ def _as_pattern(names: list[str]) -> str:
     """Return what the names share at each end, in whole words, around a star."""
     start = _shared_start(names)
     end = _shared_start([name[::-1] for name in names])[::-1]
-    if words.quantity_of(start):
+    if words.version_of(start):
         return re.sub(r"[^\W_]+$", "", start) + "*"
     return "*" + re.sub(r"^[^\W_]+", "", end)
 
@@ -77,17 +78,24 @@ def several_quantities(quantities: list[list[int]], values: Values) -> InputErro
     )
 
 
-def _by_quantity(columns: list[int], header: list[str]) -> dict[tuple[str, ...], list[int]]:
+def _grouped(
+    columns: list[int], header: list[str], key: Callable[[str], tuple[str, ...]]
+) -> dict[tuple[str, ...], list[int]]:
     groups = defaultdict(list)
     for column in columns:
-        groups[words.quantity_of(header[column])].append(column)
+        groups[key(header[column])].append(column)
     return groups
 
 
 def _rival_quantities(columns: list[int], header: list[str]) -> list[list[int]]:
     """Return the groups of columns that measure the same samples in different ways."""
-    groups = [group for group in _by_quantity(columns, header).values() if len(group) > 1]
-    samples = [{words.sample_of(header[column]) for column in group} for group in groups]
+
+    def sample_of(column: int) -> tuple[str, ...]:
+        return tuple(word for word in words.sample_of(header[column]) if word not in words.VERSIONS)
+
+    by_version = _grouped(columns, header, words.version_of)
+    groups = [group for group in by_version.values() if len(group) > 1]
+    samples = [set(map(sample_of, group)) for group in groups]
     times = Counter(sample for found in samples for sample in found)
     return [
         group
@@ -107,7 +115,8 @@ class _Pattern:
 
 
 def _pattern(columns: list[int], header: list[str]) -> _Pattern | None:
-    measured = [group for quantity, group in _by_quantity(columns, header).items() if quantity]
+    by_quantity = _grouped(columns, header, words.quantity_of)
+    measured = [group for quantity, group in by_quantity.items() if quantity]
     measured_most = max(measured, key=len, default=[])
     if len(measured_most) > 1:
         return _Pattern(measured_most, is_strict=True)
@@ -139,6 +148,20 @@ def _candidates(columns: list[int], values: Values, verdict: Verdict) -> list[in
     return plain or single or unknown
 
 
+def _around_last_number(name: str) -> tuple[str, ...]:
+    return tuple(re.split(r"\d+(?=\D*$)", name))
+
+
+def _group_summaries(candidates: list[int], values: Values) -> set[int]:
+    """Return the columns such as "WT" that hold the mean of "WT_1", "WT_2" and "WT_3"."""
+    header = values.grid.header
+    groups = _grouped(candidates, header, _around_last_number).values()
+    replicates = [group for group in groups if 1 < len(group) < len(candidates)]
+    names = {header[column] for column in summaries_of(replicates, candidates, values)}
+    # A second "WT", beside the mean, holds the standard deviation.
+    return {column for column in candidates if header[column] in names}
+
+
 def _named_like(chosen: list[int], values: Values) -> list[int]:
     """Return the columns of mostly text that are numbered like the chosen, and hold a number."""
     header = values.grid.header
@@ -157,6 +180,10 @@ def which_are_samples(columns: list[int], values: Values) -> Verdict:
     verdict.quantities = _rival_quantities(candidates, header)
     if not candidates:
         return verdict
+    summaries = _group_summaries(candidates, values)
+    if len(summaries) < len(candidates):
+        verdict.left_in_doubt += summaries
+        candidates = [column for column in candidates if column not in summaries]
     pattern = _pattern(candidates, header)
     members = candidates if pattern is None else pattern.members
     likeness = Likeness(values, columns, members)

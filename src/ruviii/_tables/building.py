@@ -58,7 +58,7 @@ def build(contents: Contents, choice: Choice) -> Table:
     about_rows = _about_rows(contents, annotated, choice, kept)
     heading = "" if choice.index is None else grid.header[choice.index]
     about_rows.index = labels(row_names, heading if heading not in {"", *about_rows} else None)
-    about_columns = _about_columns(contents.layout, list(choice.columns), found.unassigned)
+    about_columns = _about_columns(contents.layout, list(choice.columns), found.about_columns)
     about_columns.index = labels(column_names)
 
     if len(kept) < len(names):
@@ -78,13 +78,13 @@ def _without_code(cells: list[str] | np.ndarray, code: int | None) -> list[str] 
 
 
 def _about_columns(
-    layout: Layout, columns: list[int], unassigned: dict[str, np.ndarray]
+    layout: Layout, columns: list[int], from_rows: dict[str, np.ndarray]
 ) -> pd.DataFrame:
     table: dict[str, object] = {}
     for name, cells in layout.about_samples.items():
         texts = _without_code([cells.get(column, "") for column in columns], layout.missing_code)
         table[name] = annotation(texts, layout.grid.separator)
-    return pd.DataFrame(table | unassigned, range(len(columns)))
+    return pd.DataFrame(table | from_rows, range(len(columns)))
 
 
 def _of_single_samples(layout: Layout) -> set[int]:

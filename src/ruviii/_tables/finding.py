@@ -9,11 +9,12 @@ from natsort import natsorted
 
 from .._messages import Cure, InputError, examples, warn
 from .files import TEN_X_CURE
+from .table import note
 from .tools import ENDING, TOOLS
 
 DEEPEST = 3  # folders, as in results/sample/salmon/quant.sf
 TABLE = re.compile(r".*\.(txt|tsv|csv|tab|counts?|htseq|out|xlsx)(\.gz)?", re.IGNORECASE)
-NO_SAMPLE = re.compile(r"(readme|log|md5|multiqc)\b.*|.*\.log\..*", re.IGNORECASE)
+NO_SAMPLE = re.compile(r"(readme|md5|multiqc)\b.*|(.*\.)?log\..*", re.IGNORECASE)
 GIVE_FILES = Cure("Give a list of the files that you want.")
 
 
@@ -82,7 +83,13 @@ def files_in(folder: Path, sheet: Path | None) -> list[Path]:
     if not tables:
         raise InputError(f"{folder}: there are no tables in this folder.", GIVE_FILES)
     shallowest = min(len(file.parts) for file in tables)
-    return [file for file in tables if len(file.parts) == shallowest]
+    chosen = [file for file in tables if len(file.parts) == shallowest]
+    deeper = [file for file in tables if len(file.parts) > shallowest]
+    beside = [f for f in files if len(f.parts) == shallowest and not TABLE.fullmatch(f.name)]
+    left_out = [file.relative_to(folder).as_posix() for file in deeper + beside]
+    if left_out:
+        note(f"{folder}: the files {examples(left_out)} are left out.", GIVE_FILES)
+    return chosen
 
 
 def sample_names(files: list[Path]) -> list[str]:

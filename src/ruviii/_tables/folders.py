@@ -20,6 +20,7 @@ from .finding import GIVE_FILES, sample_names
 from .table import Options, Table, labels
 from .tools import UNASSIGNED_READS
 from .wide import choose, read_contents
+from .words import is_over_all_samples, quantity_of
 
 
 @dataclass
@@ -61,11 +62,23 @@ class File:
         tool = self.contents.layout.tool
         return "a plain table" if tool is None else f"from {tool.name}"
 
+    @property
+    def heading(self) -> str:
+        """Return that of the column of values."""
+        return self.contents.values.grid.header[next(iter(self.choice.columns))]
+
     def as_sample_like(self, first: "File") -> Sample:
         """Return the values in the order of the first file's features."""
         if self.kind != first.kind:
             found = f"{self.path}: it is {self.kind}, and {first.path} is {first.kind}."
             raise InputError(found, GIVE_FILES)
+        headings = [self.heading, first.heading]
+        is_other_quantity = quantity_of(self.heading) != quantity_of(first.heading)
+        if is_other_quantity and all(map(is_over_all_samples, headings)):
+            warn(
+                f"{self.path}: it holds {self.heading!r}, and {first.path} {first.heading!r}.",
+                Cure("Check that all the files hold the same quantity."),
+            )
         features = self.table.var.index
         wanted = first.table.var.index
         places = features.get_indexer(wanted)
@@ -106,7 +119,8 @@ class Template:
         self.is_feature[list(self.unassigned.values())] = False
         self.is_usable = self.is_feature.sum() == len(first.table.var)
         # A plain table's column of values may be headed by its sample's name.
-        self.free_heading = self.column if first.contents.layout.tool is None else None
+        is_free = first.contents.layout.tool is None and not is_over_all_samples(first.heading)
+        self.free_heading = self.column if is_free else None
 
     def _has_same_header(self, above: list[bytes]) -> bool:
         if self.grid.header_line == self.n_above:  # there is none

@@ -20,14 +20,40 @@ STANDARD_ERRORS = 3
 CLOSE_AGREEMENT = 0.7
 FAR_TENFOLDS = 2
 MOSTLY = 0.8
+# Of the spread between replicates. Rounding moves their mean by less, and measuring by far more.
+ROUNDING_SHARE = 0.02
+
+
+def _some_rows(values: Values, columns: list[int]) -> pd.DataFrame:
+    step = -(-values.matrix.shape[1] // MOST_ROWS)
+    rows = [values.matrix_rows[column] for column in columns]
+    sampled = values.matrix[:, ::step][rows].T
+    return pd.DataFrame(np.where(np.isinf(sampled), np.nan, sampled), columns=columns)
+
+
+def summaries_of(groups: list[list[int]], columns: list[int], values: Values) -> set[int]:
+    """Return the columns that hold the sum, the mean or the median of a group of others."""
+    table = _some_rows(values, columns)
+    numbers = table.to_numpy()
+    found: set[int] = set()
+    for group in groups[:MOST_REFERENCES]:
+        replicates = table[group].to_numpy()
+        middle = np.median(replicates, axis=1, keepdims=True)
+        spread = np.median(np.abs(replicates - middle), axis=1)
+        rows = np.flatnonzero(spread > 0)[: 2 * FEWEST_ROWS]
+        if len(rows) < FEWEST_ROWS:
+            continue
+        tolerance = ROUNDING_SHARE * spread[rows, None]
+        for summarise in (np.sum, np.mean, np.median):
+            summary = summarise(replicates[rows], axis=1, keepdims=True)
+            share_equal = (np.abs(numbers[rows] - summary) < tolerance).mean(axis=0)
+            found |= set(table.columns[share_equal > MOSTLY]) - set(group)
+    return found
 
 
 class Likeness:
     def __init__(self, values: Values, columns: list[int], references: list[int]) -> None:
-        step = -(-values.matrix.shape[1] // MOST_ROWS)
-        rows = [values.matrix_rows[column] for column in columns]
-        sampled = values.matrix[:, ::step][rows].T
-        self.table = pd.DataFrame(np.where(np.isinf(sampled), np.nan, sampled), columns=columns)
+        self.table = _some_rows(values, columns)
         self.references = references
         self.n_rows = len(self.table)
         some = references[:: -(-len(references) // MOST_REFERENCES)]

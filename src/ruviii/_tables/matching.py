@@ -23,6 +23,11 @@ def _as_r_names_it(name: str) -> str:
     return re.sub(r"^x(?=[\d._])", "", re.sub(r"\W", ".", _without_folders(name)))
 
 
+def _with_any_marks(name: str) -> str:
+    """Take "wt-1" for "wt_1", and "01" for the 1 that a spreadsheet makes of it."""
+    return re.sub(r"^0+(?=\d+$)", "", _as_r_names_it(name).replace("_", "."))
+
+
 def _its_folder(name: str) -> str:
     parts = re.split(r"[/\\]", name.casefold())
     return parts[-2] if len(parts) > 1 else parts[0]
@@ -34,6 +39,7 @@ SPELLINGS: list[Callable[[str], str]] = [
     _without_case,
     _without_folders,
     _as_r_names_it,
+    _with_any_marks,
     _its_folder,
 ]
 

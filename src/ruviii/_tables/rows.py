@@ -2,12 +2,15 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 import numpy as np
 
 from .._messages import Argument, Cure, examples, warn
 from . import words
+from .annotations import unused_name, whole_if_possible
 from .cells import DATE
+from .likeness import Likeness
 from .table import note
 from .tools import UNASSIGNED_READS
 from .values import Values
@@ -34,6 +37,9 @@ def _could_be_names(column: int, values: Values) -> bool:
     if not name or words.describes_features(name) or values.has_text(column):
         return True
     if words.shape_of(name) in map(words.shape_of, header[column + 1 :]):
+        return False
+    others = [other for other in values.matrix_rows if other != column]
+    if others and Likeness(values, [column, *others], others).is_like(column):
         return False
     if not words.is_numbered(name) and all(map(words.is_numbered, header[column + 1 :])):
         return True
@@ -94,17 +100,50 @@ def index_column(values: Values, taken: set[int]) -> int | None:
 @dataclass
 class Rows:
     kept: np.ndarray  # a mask
-    unassigned: dict[str, np.ndarray] = field(default_factory=dict)  # a count for each column
+    about_columns: dict[str, np.ndarray] = field(default_factory=dict)  # a number for each
     left_out: list[str] = field(default_factory=list)
 
 
-def _is_total(names: list[str], matrix: np.ndarray, values: Values) -> bool:
-    if names[-1]:
-        return words.bare(names[-1]) in words.TOTALS
+def _is_nameless_total(names: list[str], matrix: np.ndarray, values: Values) -> bool:
+    """Judge a last row that has no name."""
     if any(words.bare(texts[-1]) in words.TOTALS for texts in values.texts.values()):
         return True
     sums = np.nansum(matrix[:, :-1], axis=1)
     return len(names) > FEWEST_SUMMED and np.allclose(matrix[:, -1], sums, rtol=1e-4)
+
+
+def _describes_samples(name: str, numbers: np.ndarray) -> bool:
+    """Return whether this is a row such as Batch, or a second row of headings."""
+    is_heading = words.is_identifier(name) and words.bare(name) != "ids"  # which is a gene
+    if not is_heading and not words.ABOUT_SAMPLES.fullmatch(words.bare(name)):
+        return False
+    return not (numbers % 1 > 0).any()
+
+
+def _move_top_rows(rows: Rows, names: list[str], matrix: np.ndarray, where: object) -> None:
+    """Take the rows under the header that describe the samples, as MetaboAnalyst's Label does."""
+    is_feature = (not _describes_samples(name, matrix[:, row]) for row, name in enumerate(names))
+    n_top = next((row for row, found in enumerate(is_feature) if found), 0)
+    for row in range(n_top):
+        rows.kept[row] = False
+        name = unused_name(names[row], set(rows.about_columns))
+        rows.about_columns[name] = whole_if_possible(matrix[:, row].copy())
+        rows.left_out.append(names[row])
+    if n_top:
+        warn(
+            f"{where}: the rows {examples(names[:n_top])} are read as annotations of the samples.",
+            Cure("If they are features, rename them. If not, move them to the sample sheet."),
+        )
+
+
+def _summary_rows(names: list[str], matrix: np.ndarray, values: Values) -> list[int]:
+    """Return the rows of totals and means, above or under the table."""
+    places = range(len(names))
+    above = list(takewhile(lambda row: words.is_summary(names[row]), places))
+    under = list(takewhile(lambda row: words.is_summary(names[row]), reversed(places)))
+    if not names[-1] and _is_nameless_total(names, matrix, values):
+        under = [places[-1]]
+    return sorted({*above, *under})
 
 
 def sort_rows(names: list[str], matrix: np.ndarray, values: Values, are_features: bool) -> Rows:
@@ -115,12 +154,17 @@ def sort_rows(names: list[str], matrix: np.ndarray, values: Values, are_features
             rows.kept[row] = not np.isnan(matrix[:, row]).all()
         elif are_features and UNASSIGNED_READS.fullmatch(name):
             rows.kept[row] = False
-            rows.unassigned[name.lstrip("_")] = matrix[:, row].copy()
+            rows.about_columns[name.lstrip("_")] = matrix[:, row].copy()
             rows.left_out.append(name)
-    if rows.kept[-1] and _is_total(names, matrix, values):
-        rows.kept[-1] = False
-        rows.left_out.append(names[-1] or "total")
-        note(f"{values.grid.source.path}: the last row, {rows.left_out[-1]!r}, is left out.")
+    path = values.grid.source.path
+    if are_features:
+        _move_top_rows(rows, names, matrix, path)
+    for row in _summary_rows(names, matrix, values):
+        is_first_sample = row == 0 and not are_features  # such as the fraction "Total"
+        if rows.kept[row] and not is_first_sample:
+            rows.kept[row] = False
+            rows.left_out.append(names[row] or "total")
+            note(f"{path}: the row {rows.left_out[-1]!r} is a summary, and is left out.")
     return rows
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from itertools import pairwise
 from pathlib import Path
@@ -21,7 +21,8 @@ from .words import NAMES_SAMPLES, bare, is_identifier, short
 
 # Columns in which the rows of one sample differ, when there is a row to each lane.
 ABOUT_LANES = re.compile(
-    r".*(lane|fastq|file|flowcell|path|bam).*|(sra)?run.*|units?(name)?|(r|fq|read)[12]"
+    r".*(lane|fastq|(?<!pro)file|flowcell).*|.*(path|bam)s?\d?|(r|fq|read)[12]|units?(name)?"
+    r"|(sra|seq|sequencing)?run(s|id|name|accession|alias|no|number)?"
 )
 MOST_SHOWN = 8
 MOST_AFFIXED = 20_000  # names of a table, above which they are features and need no such search
@@ -33,7 +34,8 @@ class Match:
     pairing: Pairing
     offered: dict[int, str]  # the table's names, by place
     wanted: list[str]  # the sheet's, each once
-    rival_column: str | None = None
+    rival_column: str | None = None  # pairs them differently, and is as likely to be meant
+    doubtful_column: str | None = None  # the same, but less likely
 
     @property
     def pairs(self) -> dict[int, str]:
@@ -52,6 +54,15 @@ class Match:
 
 def _names_samples(column: str) -> bool:
     return is_identifier(column) or bool(NAMES_SAMPLES.fullmatch(bare(column)))
+
+
+def _heading_rank(column: str) -> tuple[bool, bool]:
+    """Rank "sample" above "run", and both above "order"."""
+    return _names_samples(column), is_identifier(column)
+
+
+def _are_numbers(names: list[str]) -> bool:
+    return all(map(str.isdecimal, names))
 
 
 def _warn_of_unmerged(texts: dict[str, list[str]], path: Path) -> None:
@@ -122,19 +133,20 @@ class Sheet:
         wanted = {column: self._names(column) for column in self.texts}
         tries = {column: by_spelling(wanted[column], offered) for column in wanted}
         most = max(len(pairing.pairs) for pairing in tries.values())
-        if loosely and most < min(self.n_rows, len(names)) and len(names) <= MOST_AFFIXED:
+        may_be_affixed = len(names) <= MOST_AFFIXED
+        if loosely and most < min(self.n_rows, len(names)) and may_be_affixed:
             # Numbers, such as batches, are found inside names by chance.
             affixed = {
                 column: by_affix(wanted[column], offered)
                 for column in wanted
-                if _names_samples(column) or not all(map(str.isdecimal, wanted[column]))
+                if _names_samples(column) or not _are_numbers(wanted[column])
             }
             for column, pairing in affixed.items():
                 if len(pairing.pairs) > most:
                     tries[column] = pairing
 
-        def merit(column: str) -> tuple[int, bool, bool]:
-            return len(tries[column].pairs), _names_samples(column), is_identifier(column)
+        def merit(column: str) -> tuple[int, tuple[bool, bool]]:
+            return len(tries[column].pairs), _heading_rank(column)
 
         best = max(tries, key=merit)
         rivals = [
@@ -142,14 +154,39 @@ class Sheet:
             for column in tries
             if merit(column) == merit(best) and self._differ(column, best, tries)
         ]
-        return Match(best, tries[best], names, wanted[best], next(iter(rivals), None))
+        match = Match(best, tries[best], names, wanted[best], next(iter(rivals), None))
+        if rivals or not match.pairs or not _are_numbers(match.wanted):
+            return match
+        for column in wanted:
+            if is_identifier(column) and not tries[column].pairs and may_be_affixed:
+                tries[column] = by_affix(wanted[column], offered)
+        return self._with_near_rival(match, tries)
+
+    def _with_near_rival(self, match: Match, tries: dict[str, Pairing]) -> Match:
+        """Check a match by numbers. A run order fits whole where the real names have a typo."""
+        ours = self._first_rows(match.column, match.pairing)
+        for column, pairing in tries.items():
+            is_headed_better = is_identifier(column) and not is_identifier(match.column)
+            is_headed_as_well = _heading_rank(column) >= _heading_rank(match.column)
+            is_as_varied = len(self._names(column)) >= len(match.wanted)
+            if not is_headed_better and not (is_headed_as_well and is_as_varied):
+                continue
+            theirs = self._first_rows(column, pairing)
+            agrees = all(ours.get(place) == row for place, row in theirs.items())
+            if agrees or len(theirs) <= len(ours) / 2:
+                continue
+            if match.pairing.by_affix or (is_headed_better and not pairing.by_affix):
+                return replace(match, rival_column=column)
+            return replace(match, doubtful_column=column)
+        return match
+
+    def _first_rows(self, column: str, pairing: Pairing) -> dict[int, int]:
+        """Return the sheet's row for each place in the table."""
+        rows = self._rows(column)
+        return {place: rows[name][0] for place, name in pairing.pairs.items()}
 
     def _differ(self, one: str, other: str, tries: dict[str, Pairing]) -> bool:
-        def first_rows(column: str) -> dict[int, int]:
-            rows = self._rows(column)
-            return {place: rows[name][0] for place, name in tries[column].pairs.items()}
-
-        return first_rows(one) != first_rows(other)
+        return self._first_rows(one, tries[one]) != self._first_rows(other, tries[other])
 
     def _rows(self, column: str) -> dict[str, list[int]]:
         rows = defaultdict(list)
@@ -176,7 +213,13 @@ class Sheet:
             raise InputError(
                 f"{self.where}: both {match.column!r} and {match.rival_column!r} match the "
                 "table's names, in different ways.",
-                Cure("Drop one."),
+                Cure("Check the names in the one that you mean, and drop the other."),
+            )
+        if match.doubtful_column is not None:
+            warn(
+                f"{self.where}: the samples are matched by the numbers in {match.column!r}, but "
+                f"{match.doubtful_column!r} fits most of them too, in another way.",
+                Cure("Check the names in the one that you mean, and drop the other."),
             )
         place, name = next(iter(match.pairs.items()))
         if match.pairing.rivals:
@@ -189,7 +232,12 @@ class Sheet:
                 Cure("or give the names in full."),
             )
         if match.pairing.by_affix:
-            note(f"{self.where}: {name!r} is matched to {match.offered[place]!r}, and so on.")
+            found = f"{self.where}: {name!r} is matched to {match.offered[place]!r}, and so on."
+            if _are_numbers(match.wanted) and not is_identifier(match.column):
+                cure = f"If {match.column!r} does not number the samples so, add their full names."
+                warn(found, Cure(cure))
+            else:
+                note(found)
         if spare_rows:
             warn(
                 f"{self.where}: the rows {examples(spare_rows)} are not in {path}, and are left "

@@ -115,6 +115,12 @@ def _match(
         if any(len(match.pairs) == n_rows for match in by_rows.values()):
             break
     choice.match = by_columns
+    if not choice.in_rows:  # a few genes, such as RPS1 and RPS2, hold the sheet's names by chance
+        by_rows = {
+            column: match
+            for column, match in by_rows.items()
+            if not match.pairing.by_affix or len(match.pairs) > n_rows / 2
+        }
     best = max(by_rows, key=lambda column: by_rows[column].strength, default=None)
     if best is None:
         return
@@ -150,9 +156,9 @@ def _in_sheet(
     others = verdict.left_in_doubt
     if verdict.quantities:
         own = [group for group in verdict.quantities if match.pairs.keys() & group]
-        if len(own) != 1 or match.pairing.rivals:
+        if not own or match.pairing.rivals or (len(own) > 1 and match.pairing.by_affix):
             raise belonging.several_quantities(verdict.quantities, values)
-        samples = own[0]
+        samples = [column for group in own for column in group]
         others = []
     elif match.pairing.rivals:  # as where each sample has a score beside its values
         rivals = [match.pairs, *match.pairing.rivals]

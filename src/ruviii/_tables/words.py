@@ -26,7 +26,8 @@ ABOUT_FEATURES = re.compile(
     + _any_of(
         """chr chrom chromosome strand pos position gc gccontent mw(kda)? mol(ecular)?weight(kda)?
         (precursor)?charge score taxid n?(proteotypic)?(sequences|peptides) npeaks proteotypic
-        coverage sd cv rsd qcrsd percmissing idx index no number row"""
+        coverage sd cv rsd qcrsd percmissing idx index no number row
+        unnamed0 stat aveexpr"""
     )
 )
 SUMMARY = re.compile(rf"{_OF}?(mean|median|sum|total)s?")
@@ -56,13 +57,19 @@ FILE_ENDING = re.compile(
 QUANTITIES = {
     *["intensity", "intensities", "abundance", "abundances", "area", "height", "quantity"],
     *["count", "counts", "reads", "tpm", "fpkm", "rpkm", "cpm", "lfq", "maxlfq", "ibaq"],
+    *["readcount", "readcounts", "ms1quantity", "ms2quantity", "referenceintensity"],
 }
 # These tell one quantity from another, but could be part of a sample's name on their own.
 QUALIFIERS = {
     *["spectral", "unique", "razor", "total", "reporter", "corrected", "peak", "ratio"],
     *["raw", "norm", "normalized", "normalised", "scaled", "grouped", "expected"],
 }
-AVERAGES = {"mean", "average", "avg", "median", "stdev", "stddev"}
+# These mark a second version of a sample's values, but only where the first is there too.
+VERSIONS = {
+    *["raw", "norm", "normalized", "normalised", "scaled", "adjusted", "imputed"],
+    *["log2", "log10", "logcpm", "vst", "rlog", "zscore"],
+}
+AVERAGES = {"mean", "average", "avg", "median", "stdev", "stddev", "grouped"}
 OVER_ALL_SAMPLES = {*AVERAGES, "combined", "sum", "summed", "max", "min"}
 # Samples that are not numbered like the others, and may well not look like them.
 SPECIAL_SAMPLES = {"blank", "qc", "pool", "control", "ctrl", "ntc", "water", "input", "mock"}
@@ -105,6 +112,17 @@ def sample_of(name: str) -> tuple[str, ...]:
     """Return the other words, which say what it was measured in."""
     quantity = quantity_of(name)
     return tuple(word for word in words_of(name) if word not in quantity)
+
+
+def version_of(name: str) -> tuple[str, ...]:
+    """Return the quantity, and the words that say what was done to it."""
+    return (*quantity_of(name), *(word for word in sample_of(name) if word in VERSIONS))
+
+
+def is_summary(name: str) -> bool:
+    """Return whether a row is named as the others' total or mean: "Total counts", "Average"."""
+    found = set(sample_of(name)) | set(quantity_of(name)) - QUANTITIES
+    return bool(found) and found <= {*TOTALS, *AVERAGES, "grand"}
 
 
 def is_over_all_samples(name: str) -> bool:
