@@ -1,9 +1,10 @@
 """Adjusting new observations with a stored fit."""
 
+import anndata as ad
 import numpy as np
 import pytest
 from accuracy import error
-from helpers import fitted, study
+from helpers import fitted, shifted, study
 from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
@@ -74,3 +75,13 @@ def test_names_that_cannot_be_matched(reference):
     new.var_names = ["gene_1", *reference.var_names[1:]]
     with pytest.raises(ruv.InputError, match="duplicate names: 'gene_1'"):
         ruv.pp.apply(new, reference)
+
+
+def test_a_mapped_batch_of_a_joined_atlas_is_not_called_unlinked():
+    adata = shifted(450, 60)
+    is_new = adata.obs["batch"] == "2"
+    reference, new = adata[~is_new].copy(), adata[is_new].copy()
+    ruv.pp.recipe_single_cell(reference, "batch", cell_type="type", n_comps=5)
+    ruv.pp.apply(new, reference, batch="batch")
+    atlas = ad.concat([reference, new], join="outer", merge="first", uns_merge="first")
+    assert not ruv.tl.assess(atlas)["concern"].any()

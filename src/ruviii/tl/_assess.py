@@ -305,7 +305,9 @@ def _checks(study: _Study, variables: _Variables, sample: Sample) -> Iterator[ch
 
     # Removing drift levels the batches, whether or not replicates link them.
     batches_were_levelled = "before" in fit.params
-    if design is not None and not batches_were_levelled:
+    # Mapped batches were moved onto the states, and belong to no set.
+    has_mapped_batches = "mapped" in fit.entry
+    if design is not None and not (batches_were_levelled or has_mapped_batches):
         condition = read_condition(study.adata, study.roles)
         for name, levels in variables.unwanted.items():
             yield checks.levels_are_linked(name, levels.codes, levels.names, design, condition)
