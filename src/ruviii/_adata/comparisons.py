@@ -58,10 +58,11 @@ def read_observations(
     specimen, named_by = read_specimens(adata, sample, fit, roles, factor, cells)
     given = read_covariates(adata, covariates)
     terms = [Covariate(name, values, "given") for name, values in given.items()]
-    for one in covariates_of_the_fit(adata, roles, cells):
+    for one in covariates_of_the_fit(adata, fit, roles, cells):
         # Depth is an offset. As a covariate it would take the effect where the arms differ in it.
         is_library_size = is_bulk_recipe(fit) and one.name == f"{fit.key}_log2_library_size"
-        if is_library_size or (not one.is_grouping and is_depth(one.values[:, 0], read)):
+        is_quantity = not one.is_grouping and one.values.shape[1] == 1
+        if is_library_size or (is_quantity and is_depth(one.values[:, 0], read)):
             continue
         # A factor that the fit removed as a batch stays a term, so that the test is refused.
         is_removed_factor = one.name == factor.name and one.name in roles.unwanted

@@ -1,7 +1,10 @@
 """The independent specimens of a test, and the covariates that the fit knows of."""
 
+from contextlib import suppress
+
 import numpy as np
 from anndata import AnnData
+from numpy.polynomial import legendre
 
 from .._blocks import Matrix
 from .._core import groups
@@ -11,10 +14,12 @@ from .._messages import Argument, Cure, InputError, examples
 from .arguments.genes import read_flags
 from .arguments.labels import read_each, read_numbers
 from .arguments.plain import Columns, as_list
+from .arguments.runs import read_order
 from .arguments.values import read_column
 from .counts import some_rows
 from .factors import Factor
 from .roles import Roles
+from .stored.entries import is_entry, plain_params
 from .stored.pseudo_samples import prps_params
 from .stored.reading import StoredFit
 
@@ -22,6 +27,10 @@ from .stored.reading import StoredFit
 FEWEST_CELLS = 100
 # A quantity with more distinct values than this is measured on each specimen, and is no grouping.
 MOST_LEVELS = 10
+# A cubic in each batch took false discoveries after drift from 0.09 to 0.05. Small batches get
+# fewer, so that the curves take at most a twelfth of the degrees of freedom.
+MOST_CURVES = 3
+RUNS_TO_A_CURVE = 12
 
 
 def are_cells(adata: AnnData, fit: StoredFit, roles: Roles, matrix: Matrix) -> bool:
@@ -88,7 +97,42 @@ def _with_gaps_as_a_level(adata: AnnData, name: str) -> np.ndarray:
     return groups.renumber(Labels.of(read_column(adata, name)).codes + 1)
 
 
-def covariates_of_the_fit(adata: AnnData, roles: Roles, cells: bool) -> list[Covariate]:
+def _removed_curves(adata: AnnData, fit: StoredFit) -> np.ndarray | None:
+    """Return each batch's slowest curves along the run order, if drift was taken out of the values.
+
+    The drift was estimated from the very runs that are tested, and its errors lie along these.
+    """
+    entry = adata.uns.get(fit.params.get("layer"))
+    if not is_entry(entry, "drift") or not entry.get("n_smoothed"):
+        return None
+    params = plain_params(entry)
+    needed = [params.get("order"), *params.get("unwanted", [])]
+    if not all(name in adata.obs.columns for name in needed):
+        return None
+    with suppress(InputError):  # a subset may have one time left
+        order = read_order(adata, params["order"])
+        batches = {name: Labels.of(read_column(adata, name)) for name in needed[1:]}
+        batch = np.where(np.isnan(order), -1, crossed(batches, adata.n_obs).codes)
+        return _polynomials(order, groups.renumber(batch))
+    return None
+
+
+def _polynomials(order: np.ndarray, batch: np.ndarray) -> np.ndarray:
+    """Return runs × curves: Legendre polynomials of each batch's order, from the slope upwards."""
+    columns = [np.empty((len(order), 0))]
+    for rows in groups.members(batch):
+        ranks = np.unique(order[rows], return_inverse=True)[1]
+        degree = min(MOST_CURVES, (ranks.max() + 1) // RUNS_TO_A_CURVE)
+        if degree:
+            curves = np.zeros((len(order), degree))
+            curves[rows] = legendre.legvander(2 * ranks / ranks.max() - 1, degree)[:, 1:]
+            columns.append(curves)
+    return np.hstack(columns)
+
+
+def covariates_of_the_fit(
+    adata: AnnData, fit: StoredFit, roles: Roles, cells: bool
+) -> list[Covariate]:
     """Read the fit's unwanted columns and its biology. A gap in one costs no specimen."""
     found = [
         Covariate(name, _with_gaps_as_a_level(adata, name), "unwanted") for name in roles.unwanted
@@ -98,6 +142,9 @@ def covariates_of_the_fit(adata: AnnData, roles: Roles, cells: bool) -> list[Cov
             values = read_numbers(adata, name, "continuous")[name]
             centred = np.nan_to_num(values - np.nanmean(values))
             found.append(Covariate(name, centred[:, None], "unwanted"))
+    curves = _removed_curves(adata, fit)
+    if curves is not None and curves.shape[1]:
+        found.append(Covariate("drift", curves, "unwanted"))
     # The biology of cells is their types, which describe no specimen.
     for name in roles.within if cells else roles.biology:
         found.append(Covariate(name, _with_gaps_as_a_level(adata, name), "biology"))

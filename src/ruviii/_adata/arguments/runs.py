@@ -25,7 +25,7 @@ class Sequence:
     blank: np.ndarray
 
 
-def _read_order(adata: AnnData, name: str) -> np.ndarray:
+def read_order(adata: AnnData, name: str) -> np.ndarray:
     column = read_column(adata, name)
     if column.dtype.kind in "fiumM" or column.isna().all():
         return read_numbers(adata, name, "order")[name]
@@ -68,7 +68,7 @@ def read_sequence(
     if order is None:
         times = np.full(adata.n_obs, np.nan)
     else:
-        times = _read_order(adata, one_name(adata, order, "order"))
+        times = read_order(adata, one_name(adata, order, "order"))
     is_qc = np.zeros(adata.n_obs, bool) if qc is None else read_flags(adata, qc, "qc")
     return Sequence(batches, times, is_qc & ~is_blank, is_blank)
 

@@ -64,7 +64,8 @@ def quick_points(
     if len(variable) < values.shape[1]:
         values = values[:, variable]
         means = means[:, variable]
-    means = means.astype(values.dtype)
+    # One order in memory gives one rounding, whether or not genes were cut.
+    means = np.ascontiguousarray(means, values.dtype)
 
     some = groups.sample_rows(len(rows), AXES_ROWS, rng)
     within_batches = dense(values[some])
