@@ -189,3 +189,10 @@ def test_a_few_genes_that_hold_the_names_do_not_turn_the_table(read):
 def test_a_repeated_name_is_not_taken_for_lanes(read, column):
     with pytest.raises(ruv.InputError, match=f"more than once.*{column}"):
         read(table_of("a", "b"), {"sample": ["a", "b", "a"], column: ["x", "y", "z"]})
+
+
+def test_a_sheet_of_one_column_under_an_empty_corner(tmp_path):
+    (tmp_path / "counts.csv").write_text("gene,s1,s2,s3\ng1,1,2,3\ng2,4,5,6\n")
+    (tmp_path / "sheet.csv").write_text(",type\ns1,sample\ns2,blank\ns3,sample\n")
+    adata = ruv.read_table(tmp_path / "counts.csv", tmp_path / "sheet.csv")
+    assert adata.obs["type"].to_dict() == {"s1": "sample", "s2": "blank", "s3": "sample"}

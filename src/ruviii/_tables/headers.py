@@ -45,6 +45,8 @@ def _is_full(row: Row, width: int, numeric: list[int]) -> bool:
         return True
     if width == 2 and len(row.cells) == 1:  # R's header over one column
         return True
+    if width == 2 and len(row.cells) == 2 and row.cells[1]:  # pandas' over one column
+        return True
     # A header may name only the columns of numbers.
     reaches_all = bool(numeric) and 0 < numeric[-1] < len(row.cells)
     return reaches_all and all(row.cells[place] for place in numeric)
