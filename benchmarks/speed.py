@@ -1,6 +1,6 @@
 """Speed and memory against the peers, as ratios within one run.
 
-    python benchmarks/speed.py [cells] [million] [batches] [layer] [bulk] [drift] [table] [large]
+    python benchmarks/speed.py [cells] [million] [batches] [layer] [bulk] [drift] [large]
 
 In `cells` the methods take turns in this process, three times, and each one's best time counts.
 Every other measurement on cells runs in a fresh process, so that its peak memory is its own.
@@ -230,16 +230,6 @@ def drift(_):
         )
 
 
-def table(folder):
-    rng, path = np.random.default_rng(0), folder / "counts.csv"
-    counts = rng.poisson(np.exp(rng.normal(3, 2, (60_000, 1))), (60_000, 1000))
-    pd.DataFrame(counts).add_prefix("sample_").add_prefix("gene_", axis=0).to_csv(path)
-    peer, ours = best_times(
-        lambda: pd.read_csv(path, index_col=0), lambda: ruv.read_table(path), repeats=2
-    )
-    report("Reading 60,000 × 1,000: ours / pandas.read_csv", ours / peer, 2, detail=f"{ours:.1f} s")
-
-
 def large(folder):
     for label, work, path in (
         ("100,000 cells, types as replicates: fit, s", types_as_replicates, cells_file(folder)),
@@ -250,9 +240,7 @@ def large(folder):
 
 
 if __name__ == "__main__":
-    cases = {
-        case.__name__: case for case in (cells, million, batches, layer, bulk, drift, table, large)
-    }
+    cases = {case.__name__: case for case in (cells, million, batches, layer, bulk, drift, large)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
