@@ -106,12 +106,12 @@ def _removed_curves(adata: AnnData, fit: StoredFit) -> np.ndarray | None:
     if not is_entry(entry, "drift") or not entry.get("n_smoothed"):
         return None
     params = plain_params(entry)
-    needed = [params.get("order"), *params.get("unwanted", [])]
-    if not all(name in adata.obs.columns for name in needed):
+    batch_columns = params.get("unwanted", [])
+    if not all(name in adata.obs.columns for name in [params.get("order"), *batch_columns]):
         return None
     with suppress(InputError):  # a subset may have one time left
         order = read_order(adata, params["order"])
-        batches = {name: Labels.of(read_column(adata, name)) for name in needed[1:]}
+        batches = {name: Labels.of(read_column(adata, name)) for name in batch_columns}
         batch = np.where(np.isnan(order), -1, crossed(batches, adata.n_obs).codes)
         return _polynomials(order, groups.renumber(batch))
     return None
