@@ -97,7 +97,7 @@ def _with_gaps_as_a_level(adata: AnnData, name: str) -> np.ndarray:
     return groups.renumber(Labels.of(read_column(adata, name)).codes + 1)
 
 
-def _removed_curves(adata: AnnData, fit: StoredFit) -> np.ndarray | None:
+def _removed_curves(adata: AnnData, fit: StoredFit, roles: Roles) -> np.ndarray | None:
     """Return each batch's slowest curves along the run order, if drift was taken out of the values.
 
     The drift was estimated from the very runs that are tested, and its errors lie along these.
@@ -113,6 +113,8 @@ def _removed_curves(adata: AnnData, fit: StoredFit) -> np.ndarray | None:
         order = read_order(adata, params["order"])
         batches = {name: Labels.of(read_column(adata, name)) for name in batch_columns}
         batch = np.where(np.isnan(order), -1, crossed(batches, adata.n_obs).codes)
+        if roles.blank is not None:  # blanks took no part in the curves
+            batch[read_flags(adata, roles.blank, "blank", may_be_empty=True)] = -1
         return _polynomials(order, groups.renumber(batch))
     return None
 
@@ -142,7 +144,7 @@ def covariates_of_the_fit(
             values = read_numbers(adata, name, "continuous")[name]
             centred = np.nan_to_num(values - np.nanmean(values))
             found.append(Covariate(name, centred[:, None], "unwanted"))
-    curves = _removed_curves(adata, fit)
+    curves = _removed_curves(adata, fit, roles)
     if curves is not None and curves.shape[1]:
         found.append(Covariate("drift", curves, "unwanted"))
     # The biology of cells is their types, which describe no specimen.
