@@ -91,7 +91,7 @@ def unadjusted(values, **obs):
     return adata
 
 
-@pytest.mark.parametrize("correlation", [None, 0.6])
+@pytest.mark.parametrize("correlation", [None, 0.0, 0.6])
 def test_weighted_least_squares_is_that_of_the_textbook(correlation):
     rng = np.random.default_rng(0)
     subjects = np.r_[0:6, 0:4, 6:10]

@@ -106,7 +106,8 @@ class _Subjects:
 
     def __init__(self, terms: Terms, weights: np.ndarray) -> None:
         n_rows = len(weights)
-        if terms.subjects is None:
+        # Rows that are uncorrelated within subjects are independent, and have no level to sweep.
+        if terms.subjects is None or terms.correlation == 0:
             self.membership = sparse.csr_array((n_rows, 0))
         else:
             self.membership = groups.indicator(terms.subjects)
