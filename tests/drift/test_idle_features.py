@@ -4,7 +4,7 @@ import anndata as ad
 import numpy as np
 import pytest
 from helpers import cells, quiet, study
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_equal
 
@@ -62,6 +62,7 @@ def single_cell(rng):
 )
 @seeded
 @given(seed=st.integers(0, 1000), n_idle=st.integers(1, 150))
+@example(seed=805, n_idle=90)  # in bulk, pseudo-samples that share noise beside empty features
 def test_idle_features_change_nothing(make, fills, seed, n_idle):
     rng = np.random.default_rng(seed)
     adata, recipe = make(rng)

@@ -57,8 +57,13 @@ class Learner:
     largest_k: int
     rng: np.random.Generator | None  # None for no cross-validation
 
-    def learn(self, matrix: Matrix, design: Design, pseudo: np.ndarray) -> Learned:
-        """Estimate α̂ from a complete matrix, and from its pseudo-samples' values."""
+    def learn(
+        self, matrix: Matrix, design: Design, pseudo: np.ndarray, origin: Design | None = None
+    ) -> Learned:
+        """Estimate α̂ from a complete matrix, and from its pseudo-samples' values.
+
+        If the matrix is the R of another design, `origin` is that one. It knows the shared noise.
+        """
         spectrum = decompose(matrix, design, pseudo, self.largest_k)
         n_rows = len(design.sets)
         varying = spectrum.gene_squares > n_rows * (ROUNDING * self.magnitudes) ** 2
@@ -71,12 +76,13 @@ class Learner:
         q, t = w_hat.control_basis(alpha, self.controls)
         rank = len(t)
         _check_controls_vary(rank, self.controls)
+        errors = self._cross_validate(matrix, design, pseudo, origin, spectrum, varying, rank)
         return Learned(
             eigenvalues=spectrum.eigenvalues[:rank],
             alpha=alpha[:rank],
             q=q,
             t=t,
-            heldout_errors=self._cross_validate(matrix, design, pseudo, spectrum, varying, rank),
+            heldout_errors=errors,
             n_controls=int((self.controls & varying).sum()),
             solver_error=spectrum.solver_error,
         )
@@ -99,6 +105,7 @@ class Learner:
         matrix: Matrix,
         design: Design,
         pseudo: np.ndarray,
+        origin: Design | None,
         spectrum: Spectrum,
         varying: np.ndarray,
         rank: int,
@@ -109,7 +116,10 @@ class Learner:
         by_rows = spectrum.by_rows
         if by_rows is None or sample.design is not design:
             by_rows = ByRows(matrix, sample.design, pseudo[sample.pseudo_samples])
-        shared_noise = sample.design.shared_noise()
+        if origin is not None and sample.design is design:
+            shared_noise = origin.shared_noise()
+        else:
+            shared_noise = sample.design.shared_noise()
         return heldout.heldout_errors(by_rows, shared_noise, self.controls, varying, rank, self.rng)
 
     def learn_with_gaps(self, replicates: GappyReplicates, given_k: int | None) -> Learned:
@@ -132,7 +142,9 @@ class Learner:
     def _learn_filled(self, replicates: GappyReplicates, alpha: np.ndarray | None) -> Learned:
         # Every row of the filled R, a pseudo-sample too, now counts as an observation.
         r = replicates.filled(alpha)
-        return self.learn(as_matrix(r), Design.build(replicates.sets), pseudo=r[:0])
+        # With no gap to fill, as when features are only empty, the rows share noise as they did.
+        origin = None if replicates.needs_filling else replicates.design
+        return self.learn(as_matrix(r), Design.build(replicates.sets), r[:0], origin)
 
 
 def _check_replicates_differ(rank: int) -> None:

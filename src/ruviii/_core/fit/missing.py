@@ -123,7 +123,7 @@ class GappyReplicates:
         )
         self.sets = design.sets
         self._matrix = matrix
-        self._design = design
+        self.design = design
         self._first_pass = first_pass
         rows = first_pass.averages
         if len(design.real):
@@ -201,7 +201,7 @@ class GappyReplicates:
             slopes = regress_within_sets(
                 self._deviations[:, regressed],
                 self._observed[:, regressed],
-                self._design.average(w),
+                self.design.average(w),
                 self.sets,
             )
             alpha[:, regressed] = slopes.alpha
