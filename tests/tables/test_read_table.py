@@ -325,3 +325,10 @@ def test_other_formats_are_told_what_they_are(read, content, message):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_real_files(real_data, file, options, shape):
     assert ruv.read_table(real_data / "tables" / file, **options).shape == shape
+
+
+def test_a_footnote_is_told_from_a_row_that_is_cut_short(read):
+    assert list(read(CLEAN + "\nSource: our lab\n").var_names) == GENES
+    for cut in (CLEAN + "heat shock protein family A", CLEAN.replace("\n", "\n\n") + "TP"):
+        with pytest.raises(ruv.InputError, match="cut short"):
+            read(cut)

@@ -97,3 +97,13 @@ def sheet_xml(made):
 def test_extensions_bring_no_notice(read):
     extension = b'<extLst><ext uri="{unknown}"/></extLst></worksheet>'
     assert read(saved(book(data=TABLE), b"</worksheet>", extension)).shape == (2, 2)
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [[[], ["Legend"], ["a: treated"]], [["* measured twice"]], [["Values are raw read counts."]]],
+)
+def test_footnotes_are_no_features(read, notes, caplog):
+    adata = read(saved(book(data=[*TABLE, ["not found"], *notes])))
+    assert list(adata.var_names) == ["x", "y", "not found"]
+    assert f"{notes[-1][0]!r} under the table" in caplog.text

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from .._messages import Argument, Cure, Fact, InputError, examples
 from .cells import as_label
 from .files import Source
 from .headers import Row, header_line
+from .table import note
 from .words import bare
 
 HEAD_ROWS = 60  # searched for the header
@@ -26,6 +28,8 @@ SEPARATORS = "\t;,|"
 INEXACT_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 MOST_EXACT_CELLS = 2 * 10**6
 COPY_AGAIN = Cure("If the file is cut short, copy it again.")
+# Starts with a footnote's mark, or has as many words as a sentence.
+FOOTNOTE = re.compile(r"[*†‡§]|(\S+\s+){3}\S")
 
 
 @dataclass(frozen=True)
@@ -163,6 +167,28 @@ def _records(source: Source, start: int, stop: int, separator: str) -> Iterator[
         yield _Record(line, b"\n".join(source.lines[line:next_line]), len(row))
 
 
+def _without_footnotes(records: list[_Record], source: Source, separator: str) -> list[_Record]:
+    """Leave out last rows of one cell each, if they follow an empty line or read as footnotes."""
+    lone_cells: dict[int, str] = {}
+    for place in range(len(records) - 1, 1, -1):
+        filled = [cell.strip() for cell in fields(records[place].text, separator) if cell.strip()]
+        if len(filled) != 1:
+            break
+        lone_cells[place] = filled[0]
+
+    def follows_gap(place: int) -> bool:
+        return _is_blank(source.lines[records[place].line - 1])
+
+    for place in sorted(lone_cells):
+        is_set_off = follows_gap(place) and not follows_gap(place - 1)
+        may_be_cut_short = records[place].n_fields == 1
+        if is_set_off or (FOOTNOTE.match(lone_cells[place]) and not may_be_cut_short):
+            footnotes = [lone_cells[row] for row in range(place, len(records))]
+            note(f"{source.path}: the text {examples(footnotes)} under the table is left out.")
+            return records[:place]
+    return records
+
+
 def _lacks_corner(header: list[str], records: list[_Record], separator: str) -> bool:
     """R leaves out the name of its row names, so every record has one field more."""
     commonest = Counter(record.n_fields for record in records).most_common(1)[0][0]
@@ -211,6 +237,8 @@ def find_grid(
     records = list(_records(source, top, stop, separator))
     if len(records) < 2:
         raise source.error("there are no rows of values under this line.", top, COPY_AGAIN)
+    if not ragged:
+        records = _without_footnotes(records, source, separator)
     heading = records.pop(0)
     header = [as_label(name) for name in fields(heading.text, separator)]
     if _lacks_corner(header, records, separator):
