@@ -68,7 +68,7 @@ def test_a_folder_or_a_list(tmp_path, pattern, tool, var):
     paths = write(tmp_path, pattern, map(tool, COUNTS))
     (tmp_path / "README.txt").write_text("Counts")
     if tool is rsem:
-        (tmp_path / "a.isoforms.results").write_text("")
+        (tmp_path / "s.1.isoforms.results").write_text("")
     pd.DataFrame({"sample": NAMES, "n": range(4)})[::-1].to_csv(tmp_path / "a.csv", index=False)
     adata = ruv.read_table(tmp_path, tmp_path / "a.csv")
     assert_equal(adata.X, COUNTS)
@@ -191,3 +191,17 @@ def test_a_file_of_another_quantity(tmp_path):
         (tmp_path / f"{name}.txt").write_text(f"gene\t{heading}\ng1\t5\ng2\t7\n")
     with pytest.warns(ruv.RuvWarning, match="holds 'TPM'"):
         ruv.read_table(tmp_path)
+
+
+def test_a_loose_file_beside_the_samples_folders(tmp_path):
+    write(tmp_path, "{}/quant.sf", map(salmon, COUNTS))
+    write(tmp_path, "{}/quant.genes.sf", map(salmon, COUNTS))
+    (tmp_path / "late.sf").write_text(salmon(COUNTS[0]))
+    with pytest.warns(ruv.RuvWarning, match=r"the files 'late\.sf' are left out"):
+        assert_equal(ruv.read_table(tmp_path).X, COUNTS)
+
+
+def test_a_loose_file_is_not_named_after_the_folder_of_all(tmp_path):
+    write(tmp_path, "{}/quant.sf", map(salmon, COUNTS))
+    (tmp_path / "t_quant.sf").write_text(salmon(COUNTS[0]))
+    assert list(ruv.read_table(tmp_path).obs_names) == [*NAMES, "t"]

@@ -10,7 +10,7 @@ from natsort import natsorted
 from .._messages import Cure, InputError, examples, warn
 from .files import TEN_X_CURE
 from .table import note
-from .tools import ENDING, TOOLS
+from .tools import ENDING, TOOLS, Tool, sample_of_file
 
 DEEPEST = 3  # folders, as in results/sample/salmon/quant.sf
 TABLE = re.compile(r".*\.(txt|tsv|csv|tab|counts?|htseq|out|xlsx)(\.gz)?", re.IGNORECASE)
@@ -40,14 +40,18 @@ def is_zarr(folder: Path) -> bool:
     return any((folder / name).exists() for name in (".zgroup", "zarr.json"))
 
 
-def _of_known_tools(files: list[Path]) -> list[list[Path]]:
-    """Return the files of each tool that has any here."""
+def _matching(pattern: str, files: list[Path]) -> list[Path]:
+    return [file for file in files if fnmatchcase(file.name.removesuffix(".gz"), pattern)]
+
+
+def _of_known_tools(files: list[Path]) -> list[tuple[Tool, list[Path]]]:
+    """Return each tool that has any files here, and those files."""
     found = []
     for tool in TOOLS:
         for pattern in tool.files:
-            own = [file for file in files if fnmatchcase(file.name.removesuffix(".gz"), pattern)]
+            own = _matching(pattern, files)
             if own:
-                found.append(own)
+                found.append((tool, own))
                 break
     return found
 
@@ -67,15 +71,30 @@ def _warn_of_unfinished(folder: Path, chosen: list[Path], files: list[Path]) -> 
         )
 
 
+def _warn_of_other_samples(folder: Path, tool: Tool, chosen: list[Path], files: list[Path]) -> None:
+    """Name the tool's files whose samples were not read, such as c.sf beside a/quant.sf."""
+    samples = set(map(sample_of_file, chosen))
+    others = [
+        file.relative_to(folder).as_posix()
+        for pattern in tool.files
+        for file in _matching(pattern, files)
+        if sample_of_file(file) not in samples
+    ]
+    if others:
+        warn(f"{folder}: the files {examples(others)} are left out.", GIVE_FILES)
+
+
 def files_in(folder: Path, sheet: Path | None) -> list[Path]:
     files = natsorted(_files_under(folder), key=str)
     known = _of_known_tools(files)
     if known:
+        tool, chosen = known[0]
         if len(known) > 1:
-            others = examples(own[0].name for own in known[1:])
-            warn(f"{folder}: {known[0][0].name!r} was read, not {others}.", GIVE_FILES)
-        _warn_of_unfinished(folder, known[0], files)
-        return known[0]
+            others = examples(own[0].name for _, own in known[1:])
+            warn(f"{folder}: {chosen[0].name!r} was read, not {others}.", GIVE_FILES)
+        _warn_of_unfinished(folder, chosen, files)
+        _warn_of_other_samples(folder, tool, chosen, files)
+        return chosen
     _refuse_other_folders(folder, files)
     tables = [f for f in files if TABLE.fullmatch(f.name) and not NO_SAMPLE.fullmatch(f.name)]
     if sheet is not None:
@@ -95,8 +114,11 @@ def files_in(folder: Path, sheet: Path | None) -> list[Path]:
 def sample_names(files: list[Path]) -> list[str]:
     """Name the samples after their files, or else after the nearest folders that differ."""
     paths = [Path(os.path.abspath(file)) for file in files]  # links keep their own names
+    # A folder that holds other samples' folders is no name for a file that lies loose in it.
+    outer_folders = {folder for path in paths for folder in path.parent.parents}
+    loose = {path for path in paths if path.parent in outer_folders and ENDING.sub("", path.name)}
     for level in range(1, min(len(path.parts) for path in paths)):
-        parts = [path.parts[-level] for path in paths]
+        parts = [path.name if path in loose else path.parts[-level] for path in paths]
         stems = [ENDING.sub("", part) for part in parts]
         if all(stems) and len(set(stems)) == len(stems):
             return stems
