@@ -13,6 +13,7 @@ NAMES = ["wt_1", "wt_2", "ko_1", "ko_2"]
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(np.exp(RNG.normal(7, 1.5, N) + RNG.normal(0, 0.2, (4, N))))
 NOISE = RNG.integers(300, 4000, N)  # of the counts' size, and unrelated to them
+MEASURED_AGAIN = RNG.poisson(COUNTS)
 
 
 def each(pattern="{}", values=COUNTS, names=NAMES):
@@ -140,7 +141,8 @@ def test_maxquant_sums_over_channels_and_experiments_are_no_samples(read):
 
 def test_rows_of_annotation_over_a_wider_header(read):
     names = [f"s{number}" for number in range(8)]
-    table = pd.DataFrame({"id": GENES, "mz": NOISE, "note": "x"} | each("{}", [*COUNTS] * 2, names))
+    samples = each("{}", [*COUNTS, *MEASURED_AGAIN], names)
+    table = pd.DataFrame({"id": GENES, "mz": NOISE, "note": "x"} | samples)
     above = ",,Class" + ",A" * 8 + "\n" + ",,Batch" + ",1" * 8 + "\n"
     assert list(read(above + table.to_csv(index=False)).obs_names) == names
 
@@ -268,3 +270,29 @@ def test_rows_of_summaries(read, names, kept):
 def test_a_first_sample_may_be_called_total(read):
     adata = read("sample,g1,g2\nTotal,5,7\nNuclear,2,3\n", samples_in="rows")
     assert adata.X.tolist() == [[5, 7], [2, 3]]
+
+
+def test_limits_of_detection_are_no_samples(read):
+    text = "sample,p1,p2\na,5,7\nb,2,3\nLOD,0.5,1.5\n"
+    with pytest.warns(ruv.RuvWarning, match="'LOD' is read as an annotation of the features"):
+        adata = read(text, samples_in="rows")
+    assert adata.X.tolist() == [[5, 7], [2, 3]]
+    assert list(adata.var["LOD"]) == [0.5, 1.5]
+
+
+@pytest.mark.parametrize("name", ["LLOQ", "Total"])
+def test_a_row_that_the_sheet_names_is_a_sample(read, name):
+    adata = read(f"sample,p1,p2\na,5,7\nb,2,3\n{name},1,4\n", {"sample": ["a", "b", name]})
+    assert adata.X.tolist() == [[5, 7], [2, 3], [1, 4]]
+
+
+@pytest.mark.parametrize("copies", [COUNTS * 1.5, (COUNTS * 0.3).round()])
+def test_rescaled_copies_of_the_samples_are_named(read, copies):
+    table = {"gene": GENES} | each() | each("{}_x", copies)
+    with pytest.warns(ruv.RuvWarning, match="'wt_1_x' ranks the features exactly as 'wt_1'"):
+        read(table)
+    assert_equal(read(table, columns=NAMES).X, COUNTS)
+
+
+def test_paired_samples_are_no_copies(read):
+    assert read({"gene": GENES} | each("{}_pre") | each("{}_post", MEASURED_AGAIN)).n_obs == 8

@@ -1,7 +1,7 @@
 """Columns of text, as the numbers, flags or categories of `obs` and `var`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import pandas as pd
@@ -60,7 +60,7 @@ def annotation(
     return pd.Categorical(known[codes], labels(natsorted(set(known) - {None})))
 
 
-def unused_name(name: str, taken: Sequence[str] | dict[str, object] | set[str]) -> str:
+def unused_name(name: str, taken: Container[str]) -> str:
     """Return a name for a column that HDF5 can store, numbered if it is taken."""
     name = (name or "unnamed").replace("/", "_")
     numbered = name

@@ -36,7 +36,8 @@ def build(contents: Contents, choice: Choice) -> Table:
     grid = values.grid
     matrix = values.take(list(choice.columns))  # columns × rows
     names = [""] * len(grid.records) if choice.index is None else values.labels(choice.index)
-    found = rows.sort_rows(names, matrix, values, are_features=not choice.in_rows)
+    in_sheet = set(choice.match.pairs) if choice.in_rows and choice.match else set()
+    found = rows.sort_rows(names, matrix, values, not choice.in_rows, in_sheet)
     if not any(np.isfinite(column[found.kept]).any() for column in matrix):
         cause = "there are no values under this header."
         raise grid.source.error(cause, grid.header_line, Cure("Check the file."))

@@ -22,6 +22,9 @@ FAR_TENFOLDS = 2
 MOSTLY = 0.8
 # Of the spread between replicates. Rounding moves their mean by less, and measuring by far more.
 ROUNDING_SHARE = 0.02
+# Close technical replicates may rank 20 features alike by chance, but hardly 50.
+FEWEST_RANKS = 50
+MOST_ORIGINALS = 20  # columns whose copies are looked for, which keeps the search linear
 
 
 def _some_rows(values: Values, columns: list[int]) -> pd.DataFrame:
@@ -49,6 +52,24 @@ def summaries_of(groups: list[list[int]], columns: list[int], values: Values) ->
             share_equal = (np.abs(numbers[rows] - summary) < tolerance).mean(axis=0)
             found |= set(table.columns[share_equal > MOSTLY]) - set(group)
     return found
+
+
+def rescaled_copy(columns: list[int], values: Values) -> tuple[int, int] | None:
+    """Return a column and its copy, if most columns have one that ranks the features as they do.
+
+    Scaling and logs keep a sample's ranks, and measuring it again does not.
+    """
+    numbers = _some_rows(values, columns).to_numpy()
+    originals = range(min(len(columns), MOST_ORIGINALS))
+    pairs = []
+    for place in originals:
+        distinct, rows = np.unique(numbers[:, place], return_index=True)
+        steps = np.diff(numbers[rows[~np.isnan(distinct)]], axis=0)
+        ranks_alike = ~(steps < 0).any(axis=0) & ((steps > 0).sum(axis=0) >= FEWEST_RANKS)
+        ranks_alike[place] = False
+        if 0 < ranks_alike.sum() < len(columns) - 1:  # if all do, the ranks tell nothing
+            pairs.append((columns[place], columns[ranks_alike.argmax()]))
+    return pairs[0] if len(pairs) >= MOSTLY * len(originals) else None
 
 
 class Likeness:

@@ -1,6 +1,7 @@
 """The rows of a wide table: what names them, and which are no measurements."""
 
 from collections import Counter
+from collections.abc import Set
 from dataclasses import dataclass, field
 from itertools import takewhile
 
@@ -17,6 +18,7 @@ from .values import Values
 
 GIVE_INDEX = Cure("To name them by another column, give ", Argument("index"), ".")
 FEWEST_SUMMED = 3  # rows, for a last row that equals their sum to be no accident
+MANY_UNNAMED = 3  # rows. Fewer may be notes or sums, and so many are unidentified compounds.
 
 
 def may_hold_names(header: list[str]) -> list[int]:
@@ -76,10 +78,10 @@ def index_column(values: Values, taken: set[int]) -> int | None:
     fallback = [first] if taken or _could_be_names(first, values) else []
 
     # A row with no text at all, such as an unlabelled total, counts against no column.
-    is_blank = np.ones(len(values.grid.records), bool)
+    lacks_text = np.ones(len(values.grid.records), bool)
     for column in texts:
-        is_blank &= values.texts[column] == ""
-    rows = np.flatnonzero(~is_blank) if texts else np.arange(len(is_blank))
+        lacks_text &= values.texts[column] == ""
+    rows = np.flatnonzero(~lacks_text) if texts else np.arange(len(lacks_text))
 
     def is_unique(column: int) -> bool:
         names = values.labels(column)
@@ -103,6 +105,12 @@ class Rows:
     about_columns: dict[str, np.ndarray] = field(default_factory=dict)  # a number for each
     left_out: list[str] = field(default_factory=list)
 
+    def move(self, row: int, name: str, numbers: np.ndarray) -> None:
+        """Keep a row as an annotation of the columns."""
+        self.kept[row] = False
+        self.left_out.append(name)
+        self.about_columns[unused_name(name.lstrip("_"), self.about_columns)] = numbers.copy()
+
 
 def _is_nameless_total(names: list[str], matrix: np.ndarray, values: Values) -> bool:
     """Judge a last row that has no name."""
@@ -125,10 +133,7 @@ def _move_top_rows(rows: Rows, names: list[str], matrix: np.ndarray, where: obje
     is_feature = (not _describes_samples(name, matrix[:, row]) for row, name in enumerate(names))
     n_top = next((row for row, found in enumerate(is_feature) if found), 0)
     for row in range(n_top):
-        rows.kept[row] = False
-        name = unused_name(names[row], set(rows.about_columns))
-        rows.about_columns[name] = whole_if_possible(matrix[:, row].copy())
-        rows.left_out.append(names[row])
+        rows.move(row, names[row], whole_if_possible(matrix[:, row]))
     if n_top:
         warn(
             f"{where}: the rows {examples(names[:n_top])} are read as annotations of the samples.",
@@ -146,22 +151,29 @@ def _summary_rows(names: list[str], matrix: np.ndarray, values: Values) -> list[
     return sorted({*above, *under})
 
 
-def sort_rows(names: list[str], matrix: np.ndarray, values: Values, are_features: bool) -> Rows:
-    """Find the rows that hold measurements. The matrix is columns × rows."""
+def sort_rows(
+    names: list[str], matrix: np.ndarray, values: Values, are_features: bool, in_sheet: Set[int]
+) -> Rows:
+    """Find the rows that hold measurements, as those `in_sheet` do. `matrix` is columns × rows."""
+    path = values.grid.source.path
     rows = Rows(np.ones(len(names), bool))
     for row, name in enumerate(names):
         if not name:
             rows.kept[row] = not np.isnan(matrix[:, row]).all()
-        elif are_features and UNASSIGNED_READS.fullmatch(name):
-            rows.kept[row] = False
-            rows.about_columns[name.lstrip("_")] = matrix[:, row].copy()
-            rows.left_out.append(name)
-    path = values.grid.source.path
+        elif are_features:
+            if UNASSIGNED_READS.fullmatch(name):
+                rows.move(row, name, matrix[:, row])
+        elif row not in in_sheet and words.DETECTION_LIMIT.fullmatch(words.bare(name)):
+            rows.move(row, name, matrix[:, row])
+            warn(
+                f"{path}: the row {name!r} is read as an annotation of the features.",
+                Cure("If it is a sample, name it in a sample sheet."),
+            )
     if are_features:
         _move_top_rows(rows, names, matrix, path)
     for row in _summary_rows(names, matrix, values):
         is_first_sample = row == 0 and not are_features  # such as the fraction "Total"
-        if rows.kept[row] and not is_first_sample:
+        if rows.kept[row] and not is_first_sample and row not in in_sheet:
             rows.kept[row] = False
             rows.left_out.append(names[row] or "total")
             note(f"{path}: the row {rows.left_out[-1]!r} is a summary, and is left out.")
@@ -212,8 +224,7 @@ def feature_names(names: list[str], where: object) -> list[str]:
             GIVE_INDEX,
         )
     if n_unnamed:
-        # A few may be notes or sums. Many are unidentified compounds.
-        tell = warn if n_unnamed < FEWEST_SUMMED else note
+        tell = warn if n_unnamed < MANY_UNNAMED else note
         example = unique[names.index("")]
         tell(
             f"{where}: features without a name get one such as {example!r} ({n_unnamed:,} in all).",

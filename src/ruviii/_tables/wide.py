@@ -12,6 +12,7 @@ from .building import Choice, Contents, build
 from .choosing import named_columns
 from .files import open_source
 from .layouts import recognise
+from .likeness import rescaled_copy
 from .long import refuse_if_long
 from .matching import Pairing
 from .sheets import Match, Sheet
@@ -196,12 +197,25 @@ def _by_the_rule(choice: Choice, values: Values) -> dict[int, str]:
         )
     values.refuse_text(verdict.chosen)
     verdict.tell(values, "features" if choice.in_rows else "samples")
+    if not choice.in_rows:
+        _warn_of_copies(verdict.chosen, values)
     names = [grid.header[column] for column in values.matrix_rows if values.is_empty(column)]
     empty = [name for name in names if name and not words.describes_features(name)]
     if all(words.is_marked(grid.header[column]) for column in verdict.chosen):
         empty = list(filter(words.is_marked, empty))
     _warn_of_empty(empty, values)
     return {column: grid.header[column] for column in verdict.chosen}
+
+
+def _warn_of_copies(samples: list[int], values: Values) -> None:
+    pair = rescaled_copy(samples, values)
+    if pair is not None:
+        original, copy = (values.grid.header[column] for column in pair)
+        warn(
+            f"{values.grid.source.path}: {copy!r} ranks the features exactly as {original!r} does, "
+            "and so on. They may be two versions of each sample, but all are read as samples.",
+            belonging.GIVE_COLUMNS,
+        )
 
 
 def _warn_of_empty(names: list[str], values: Values) -> None:

@@ -30,6 +30,7 @@ ABOUT_FEATURES = re.compile(
         unnamed0 stat aveexpr"""
     )
 )
+DETECTION_LIMIT = re.compile(r"[lu]?lo[dq]|limitof(detection|quantification|quantitation)")
 SUMMARY = re.compile(rf"{_OF}?(mean|median|sum|total)s?")
 ABOUT_SAMPLES = re.compile(
     _any_of(
