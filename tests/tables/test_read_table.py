@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_equal
 
 import ruviii as ruv
+from ruviii._tables.writing import write_tsv
 
 seeded = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 CLEAN = "gene,Length,a,b\n007,100,1,2.5\nNA,200,3,\n1E5,300,5,6\n"
@@ -332,3 +333,9 @@ def test_a_footnote_is_told_from_a_row_that_is_cut_short(read):
     for cut in (CLEAN + "heat shock protein family A", CLEAN.replace("\n", "\n\n") + "TP"):
         with pytest.raises(ruv.InputError, match="cut short"):
             read(cut)
+
+
+def test_missing_labels_are_written_as_missing(tmp_path):
+    table = pd.DataFrame({"text": ["=x", None], "category": pd.Categorical(["y", None])})
+    write_tsv(table, tmp_path / "t.tsv", None)
+    assert (tmp_path / "t.tsv").read_text() == "text\tcategory\n'=x\ty\nNA\tNA\n"

@@ -11,7 +11,7 @@ def write_tsv(table: pd.DataFrame, path: Path, index: str | None) -> None:
     """Write a table, with its index as the first column if that is given a name."""
     table = table.rename(index=escaped, columns=escaped)
     for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].map(escaped)
+        table[name] = table[name].map(escaped, na_action="ignore")
     table.to_csv(
         path,
         sep="\t",
