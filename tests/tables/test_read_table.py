@@ -19,7 +19,8 @@ from ruviii._tables.writing import write_tsv
 
 seeded = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 CLEAN = "gene,Length,a,b\n007,100,1,2.5\nNA,200,3,\n1E5,300,5,6\n"
-GENES, VALUES = ["007", "NA", "1E5"], [[1, 3, 5], [2.5, np.nan, 6]]
+GENES = ["007", "NA", "1E5"]
+VALUES = [[1, 3, 5], [2.5, np.nan, 6]]
 
 
 @pytest.mark.parametrize(
@@ -54,12 +55,15 @@ def test_any_dialect_reads_back(tmp_path_factory, data):
     labels = st.sampled_from(
         ["007", "NA", "1E5", "Café", "a b", "x,y", "p;q", 'say "hi"', "5'-UTR", "TP53", "nan", "-3"]
     )
-    genes, m = data.draw(st.lists(labels, min_size=2, max_size=6, unique=True)), one_of(2, 3, 5)
+    genes = data.draw(st.lists(labels, min_size=2, max_size=6, unique=True))
+    m = one_of(2, 3, 5)
     numbers = st.one_of(st.integers(0, 10**7), st.floats(-1e9, 1e9), st.just(np.nan))
     values = np.array(
         [[0.5] * m] + [[data.draw(numbers) for _ in range(m)] for _ in genes[1:]], float
     )
-    separator, gap, text = one_of(",", "\t", ";"), one_of("", "NA", "NaN", "n/a"), io.StringIO()
+    separator = one_of(",", "\t", ";")
+    gap = one_of("", "NA", "NaN", "n/a")
+    text = io.StringIO()
     decimal = one_of(".", ",") if separator != "," else "."
     rows = [
         [gene, *(gap if v != v else repr(v).replace(".", decimal) for v in row)]
@@ -116,10 +120,8 @@ def test_damaged_bytes_give_a_table_or_our_error(tmp_path_factory, data):
     ]
     content = data.draw(st.sampled_from([*whole, WORKBOOK]))
     for _ in range(data.draw(st.integers(1, 3))):
-        start, cut = (
-            data.draw(st.integers(0, len(content))),
-            data.draw(st.sampled_from([0, 1, 5, 10**6])),
-        )
+        start = data.draw(st.integers(0, len(content)))
+        cut = data.draw(st.sampled_from([0, 1, 5, 10**6]))
         extra = data.draw(
             st.one_of(st.binary(max_size=3), st.sampled_from([b'"', b"\n", b",", b"\t"]))
         )
@@ -153,10 +155,8 @@ def test_formats(read, text):
 
 def test_files_of_one_sample(read):
     counts = read("A\t1\nB\t2\n__no_feature\t7\n", name="liver.tsv")
-    assert (counts.to_df().to_dict("index"), counts.obs["no_feature"].item()) == (
-        {"liver": {"A": 1, "B": 2}},
-        7,
-    )
+    assert counts.to_df().to_dict("index") == {"liver": {"A": 1, "B": 2}}
+    assert counts.obs["no_feature"].item() == 7
     salmon = read(
         "Name\tLength\tEffectiveLength\tTPM\tNumReads\nA\t9\t8\t0.5\t3\nB\t9\t8\t0.1\t4\n",
         name="liver.sf",

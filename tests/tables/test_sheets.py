@@ -131,9 +131,9 @@ def test_run_numbers_are_not_matched_to_the_numbers_of_features(read):
         assert list(read(peaks, sheet).obs_names) == NAMES
 
 
-def test_exact_names_go_before_those_that_match_in_part(read, caplog):
+def test_exact_names_go_before_those_that_match_in_part(read):
     sheet = {"sample": ["a", "b", "c"], "file": ["a_x", "b_x", "c_x"]}
-    with pytest.warns(ruv.RuvWarning):
+    with pytest.warns(ruv.RuvWarning, match="the rows 'c_x' are not in"):
         adata = read("gene,a_x,b_x,Length\ng,1,2,3\n", sheet)
     assert list(adata.obs_names) == ["a_x", "b_x"]
 

@@ -10,7 +10,7 @@ import pandas as pd
 from .values import Values
 
 MOST_ROWS = 300  # looked at, which gives a correlation to about 0.06
-MOST_REFERENCES = 200
+MOST_REFERENCES = 200  # columns, whose median is then steady enough
 FEWEST_ROWS = 20  # below which values tell nothing
 # A column stands apart if its ranks agree with the references' less than this share as well as
 # theirs do, and by more than so many standard errors.
@@ -19,7 +19,7 @@ STANDARD_ERRORS = 3
 # What it takes to overrule a name: references that agree this well, or this many tenfolds in size.
 CLOSE_AGREEMENT = 0.7
 FAR_TENFOLDS = 2
-MOSTLY = 0.8
+MOSTLY = 0.8  # a share that leaves room for a few odd rows or columns
 # Of the spread between replicates. Rounding moves their mean by less, and measuring by far more.
 ROUNDING_SHARE = 0.02
 # Close technical replicates may rank 20 features alike by chance, but hardly 50.

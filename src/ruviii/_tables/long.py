@@ -79,7 +79,7 @@ def _likely_columns(values: Values) -> tuple[int, int, int] | None:
     if has_row_names and not named:
         return None
 
-    best = None
+    merits = {}  # of each pair of a sample's column and a feature's
     for sample in named or sorted(repeating, key=lambda column: codes[column].max()):
         for feature in repeating:
             if feature == sample or not _are_crossed(codes[sample], codes[feature]):
@@ -91,12 +91,12 @@ def _likely_columns(values: Values) -> tuple[int, int, int] | None:
             is_named = words.is_identifier(name) or bool(NAMES_FEATURES.fullmatch(name.lower()))
             if has_row_names and not is_named:
                 continue
-            if best is None or (n_pairs, is_named) > best[0]:
-                best = ((n_pairs, is_named), [sample, feature])
-    value = None if best is None else _likely_value(values, best[1])
-    if best is None or value is None:
+            merits[sample, feature] = (n_pairs, is_named)
+    if not merits:
         return None
-    return best[1][0], best[1][1], value
+    sample, feature = max(merits, key=merits.__getitem__)
+    value = _likely_value(values, [sample, feature])
+    return None if value is None else (sample, feature, value)
 
 
 def refuse_if_long(values: Values) -> None:
@@ -214,11 +214,11 @@ def read_long(path: Path, long: tuple[str, ...], options: Options) -> Table:
 
     others = [j for j, name in enumerate(grid.header) if name and j not in columns]
     about_samples = _constant_within(sample_codes, rows, others, values)
-    others = [column for column in others if column not in about_samples]
-    about_features = _constant_within(feature_codes, rows, others, values)
+    remaining = [column for column in others if column not in about_samples]
+    about_features = _constant_within(feature_codes, rows, remaining, values)
     return Table(
         matrix,
         _frame(about_samples, grid.header, labels(samples)),
         _frame(about_features, grid.header, labels(features, grid.header[columns[1]] or None)),
-        other_columns=[name for j, name in enumerate(grid.header) if name and j not in columns],
+        other_columns=[grid.header[column] for column in others],
     )

@@ -24,6 +24,7 @@ ABOUT_LANES = re.compile(
     r".*(lane|fastq|(?<!pro)file|flowcell).*|.*(path|bam)s?\d?|(r|fq|read)[12]|units?(name)?"
     r"|(sra|seq|sequencing)?run(s|id|name|accession|alias|no|number)?"
 )
+KEEP_ONE_COLUMN = Cure("Check the names in the one that you mean, and drop the other.")
 MOST_SHOWN = 8
 MOST_AFFIXED = 20_000  # names of a table, above which they are features and need no such search
 
@@ -213,13 +214,13 @@ class Sheet:
             raise InputError(
                 f"{self.where}: both {match.column!r} and {match.rival_column!r} match the "
                 "table's names, in different ways.",
-                Cure("Check the names in the one that you mean, and drop the other."),
+                KEEP_ONE_COLUMN,
             )
         if match.doubtful_column is not None:
             warn(
                 f"{self.where}: the samples are matched by the numbers in {match.column!r}, but "
                 f"{match.doubtful_column!r} fits most of them too, in another way.",
-                Cure("Check the names in the one that you mean, and drop the other."),
+                KEEP_ONE_COLUMN,
             )
         place, name = next(iter(match.pairs.items()))
         if match.pairing.rivals:
@@ -304,10 +305,10 @@ class Sheet:
         own = obs.drop(columns=table.columns, errors="ignore").set_axis(index)
         return pd.concat([table, own], axis=1)
 
-    def join(self, table: Table, path: object, match: Match | None = None) -> Table:
+    def join(self, table: Table, path: object) -> Table:
         """Keep the samples of a table that the sheet names, and annotate them."""
         places = range(len(table.obs))
-        match = match or self.match(dict(enumerate(table.obs.index)))
+        match = self.match(dict(enumerate(table.obs.index)))
         self.check(match, places, path)
         spare = [match.offered[place] for place in places if place not in match.pairs]
         if spare:

@@ -66,7 +66,8 @@ def choose(contents: Contents, options: Options, sheet: Sheet | None) -> Choice:
                 raise values.grid.source.error(cause, None, Cure("Check ", Argument("index"), "."))
     choice.in_rows = samples_in == "rows"
     if sheet is not None:
-        _match(sheet, choice, values, named, samples_in, index_is_free=options.index is None)
+        index_is_free = options.index is None
+        choice = _matched(sheet, choice, values, named, samples_in, index_is_free)
     if named is None and not (choice.match and choice.match.is_whole and not choice.in_rows):
         refuse_if_long(values)
 
@@ -84,15 +85,15 @@ def choose(contents: Contents, options: Options, sheet: Sheet | None) -> Choice:
     return choice
 
 
-def _match(
+def _matched(
     sheet: Sheet,
     choice: Choice,
     values: Values,
     named: dict[int, str] | None,
     samples_in: str | None,
     index_is_free: bool,
-) -> None:
-    """Match the sheet to the columns or to the rows, and note in `choice` which it was."""
+) -> Choice:
+    """Match the sheet to the columns, or to the rows if they fit it better."""
     header = values.grid.header
     n_rows = len(values.grid.records)
     offered = named or {
@@ -110,28 +111,24 @@ def _match(
     for loosely in (False, True):
         by_columns = sheet.match({} if choice.in_rows else offered, loosely)
         if len(by_columns.pairs) == sheet.n_rows != n_rows:
-            choice.match = by_columns
-            return
+            return replace(choice, match=by_columns)
         by_rows = {j: sheet.match(dict(enumerate(values.labels(j))), loosely) for j in row_names}
         if any(len(match.pairs) == n_rows for match in by_rows.values()):
             break
-    choice.match = by_columns
     if not choice.in_rows:  # a few genes, such as RPS1 and RPS2, hold the sheet's names by chance
         by_rows = {
             column: match
             for column, match in by_rows.items()
             if not match.pairing.by_affix or len(match.pairs) > n_rows / 2
         }
-    best = max(by_rows, key=lambda column: by_rows[column].strength, default=None)
-    if best is None:
-        return
-    if by_columns.is_whole and len(by_rows[best].pairs) == len(by_columns.pairs) == n_rows:
-        cause = "the sheet's names match both its rows and its columns."
-        raise values.grid.source.error(cause, None, Cure("Give ", Argument("samples_in"), "."))
-    if choice.in_rows or by_rows[best].strength > by_columns.strength:
-        choice.match = by_rows[best]
-        choice.index = best
-        choice.in_rows = True
+    if by_rows:
+        best = max(by_rows, key=lambda column: by_rows[column].strength)
+        if by_columns.is_whole and len(by_rows[best].pairs) == len(by_columns.pairs) == n_rows:
+            cause = "the sheet's names match both its rows and its columns."
+            raise values.grid.source.error(cause, None, Cure("Give ", Argument("samples_in"), "."))
+        if choice.in_rows or by_rows[best].strength > by_columns.strength:
+            return Choice(best, in_rows=True, match=by_rows[best])
+    return replace(choice, match=by_columns)
 
 
 def _numeric_columns(index: int | None, values: Values) -> list[int]:
