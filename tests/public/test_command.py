@@ -25,10 +25,8 @@ def counts(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ruv.settings, "progress", True)
     adata = study(96, 60, n_groups=2, n_replicates=1)
-    adata.X, adata.var_names = (
-        np.round(2 ** (adata.X / 2 + 2)),
-        ["=1+1", "@x", *adata.var_names[2:]],
-    )
+    adata.X = np.round(2 ** (adata.X / 2 + 2))
+    adata.var_names = ["=1+1", "@x", *adata.var_names[2:]]
     adata.to_df().T.to_csv("counts.tsv", sep="\t")
     adata.obs.assign(order=range(96))[::-1].to_csv("sheet.csv")
     return adata
@@ -129,23 +127,8 @@ def test_an_interrupt_leaves_nothing(counts, monkeypatch):
 
 def test_mass_spec_keeps_samples_in_rows(counts, tmp_path):
     counts.to_df().to_csv("peaks.csv")
-    assert (
-        main(
-            [
-                "mass-spec",
-                "peaks.csv",
-                "--samples",
-                "sheet.csv",
-                "--batch",
-                "batch",
-                "--order",
-                "order",
-                "-o",
-                "result",
-            ]
-        )
-        == 0
-    )
+    line = "mass-spec peaks.csv --samples sheet.csv --batch batch --order order -o result"
+    assert main(line.split()) == 0
     assert ruv.read_table("result/adjusted.tsv", samples_in="rows").shape == (96, 60)
     assert "<h3>Drift</h3>" in (tmp_path / "result" / "report.html").read_text("utf-8")
 
@@ -154,34 +137,17 @@ def test_mass_spec_keeps_samples_in_rows(counts, tmp_path):
 @pytest.mark.parametrize("kind", ["h5ad", "zarr"])
 def test_cells_are_streamed_and_all_of_the_input_is_kept(counts, kind):
     adata = cells(300, n_genes=100)
-    adata.layers["other"], adata.raw = adata.X * 2, adata
+    adata.layers["other"] = adata.X * 2
+    adata.raw = adata
     getattr(adata, f"write_{kind}")(f"cells.{kind}")
-    assert (
-        main(["cells", f"cells.{kind}", "--batch", "batch", "--cell-type", "type", "-o", "result"])
-        == 0
-    )
+    assert main(f"cells cells.{kind} --batch batch --cell-type type -o result".split()) == 0
     result = ad.read_h5ad("result/adjusted.h5ad")
     ruv.pp.recipe_single_cell(adata, "batch", cell_type="type")
     assert_allclose(ruv.get.adjusted(result), ruv.get.adjusted(adata), atol=1e-5)
     assert_equal(result.layers["other"].toarray(), 2 * result.raw.X.toarray())
     assert not os.path.exists("result/adjusted.tsv")
-    assert (
-        main(
-            [
-                "adjust",
-                "result/adjusted.h5ad",
-                "--prps",
-                "prps_ruviii",
-                "--controls",
-                "all",
-                "--k",
-                "2",
-                "-o",
-                "b",
-            ]
-        )
-        == 0
-    )
+    line = "adjust result/adjusted.h5ad --prps prps_ruviii --controls all --k 2 -o b"
+    assert main(line.split()) == 0
     assert_allclose(
         ad.read_h5ad("b/adjusted.h5ad").layers["ruviii"],
         ruv.read_table("b/adjusted.tsv", samples_in="rows").X,

@@ -1,6 +1,6 @@
 """The `ruviii` command.
 
-It computes only through public functions, and loads them only once the flags are good.
+It adjusts and tests through the public functions, and loads them only once the flags are good.
 """
 
 import signal

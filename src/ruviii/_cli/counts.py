@@ -85,9 +85,8 @@ def _write_logs(matrix: Any, file: h5py.File) -> np.ndarray:
             rows.data = np.log1p(normalised).astype(np.float32)
             if start:
                 ad.io.sparse_dataset(file[LOGS]).append(rows)
-            else:
-                growing = {"indptr_dtype": np.int64}
-                ad.io.write_elem(file, LOGS, rows, dataset_kwargs=growing)
+            else:  # the whole may have more entries than 32 bits can count
+                ad.io.write_elem(file, LOGS, rows, dataset_kwargs={"indptr_dtype": np.int64})
             bar.update(rows.shape[0])
     return _variable_genes(sums / n_cells, squares / n_cells)
 
@@ -131,7 +130,7 @@ def _read_lazily(adata: ad.AnnData, layer: str | None) -> None:
 
 
 def adjust(arguments: Namespace, adata: ad.AnnData, store: Any, are_raw: bool) -> None:
-    """Add the adjusted counts, or say why there are none. Only counts that were named must do."""
+    """Add the adjusted counts, or say why there are none."""
     layer = arguments.counts
     if layer is None and are_raw:
         layer = arguments.layer
@@ -150,7 +149,8 @@ def adjust(arguments: Namespace, adata: ad.AnnData, store: Any, are_raw: bool) -
     try:
         pp.adjust_counts(adata, counts=layer, rng=arguments.rng or 0)
     except InputError as error:
-        if arguments.counts is not None and arguments.compare is None:
+        were_asked_for = arguments.counts is not None and arguments.compare is None
+        if were_asked_for:
             raise
         print(f"There are no adjusted counts. {message_of(error).fact.text(Argument.as_words)}")
 

@@ -62,7 +62,7 @@ def _read_tables(arguments: Namespace) -> ad.AnnData:
 def _without_flagged(table: Table, keep: list[str]) -> Table:
     """Drop decoys and contaminants, unless they are named as controls, as spiked standards are."""
     dropped = np.zeros(len(table.var), bool)
-    counts = []
+    tallies = []
     for kind, pattern in FLAG_COLUMNS.items():
         flagged = np.array([name.startswith(FLAG_PREFIXES[kind]) for name in table.var.index])
         columns = [name for name in table.var if pattern.fullmatch(bare(name))]
@@ -72,27 +72,30 @@ def _without_flagged(table: Table, keep: list[str]) -> Table:
             continue
         flagged &= ~table.var.index.isin(keep) & ~dropped
         if flagged.any():
-            counts.append(f"{flagged.sum():,} {kind}")
+            tallies.append(f"{flagged.sum():,} {kind}")
         dropped |= flagged
-    if not counts:
+    if not tallies:
         return table
-    note(f"{dropped.sum():,} flagged rows are dropped: {' and '.join(counts)}.")
+    note(f"{dropped.sum():,} flagged rows are dropped: {' and '.join(tallies)}.")
     table.other_rows = [*table.other_rows, *table.var.index[dropped]]
     table.values = table.values[:, ~dropped]
     table.var = table.var[~dropped].copy()
     return table
 
 
-def marking_column(adata: ad.AnnData, given: str, flag: str) -> str:
+def no_such_columns(adata: ad.AnnData, names: list[str], flag: str) -> InputError:
+    choices = examples(adata.obs.columns, 12) or "none"
+    found = f": there is no column {examples(names)}. There are {choices}."
+    return InputError(Fact(Argument(flag), found))
+
+
+def marking_column(adata: ad.AnnData, text: str, flag: str) -> str:
     """Return the name of a yes/no column. For COLUMN=VALUE, one is made under that name."""
-    if given in adata.obs or "=" not in given:
-        return given
-    name, _, value = given.partition("=")
+    if text in adata.obs or "=" not in text:
+        return text
+    name, _, value = text.partition("=")
     if name not in adata.obs:
-        choices = examples(adata.obs.columns, 12) or "none"
-        raise InputError(
-            Fact(Argument(flag), f": there is no column {name!r}. There are {choices}.")
-        )
+        raise no_such_columns(adata, [name], flag)
     column = adata.obs[name]
     if column.dtype.kind in "iuf":
         marked = column == pd.to_numeric(value, errors="coerce")
@@ -104,6 +107,6 @@ def marking_column(adata: ad.AnnData, given: str, flag: str) -> str:
         raise InputError(
             Fact(Argument(flag), f": column {name!r} has no {value!r}. It has {choices}.")
         )
-    made = given.replace("/", "_")  # HDF5 takes a slash for a folder
+    made = text.replace("/", "_")  # HDF5 takes a slash for a folder
     adata.obs[made] = marked
     return made

@@ -13,6 +13,7 @@ import pandas as pd
 from .._messages import Argument, Cure, InputError, examples
 from .._tables.finding import is_zarr
 from .._tables.writing import write_tsv
+from .counts import ADJUSTED
 
 RESULTS = (
     "adjusted.h5ad",
@@ -90,7 +91,7 @@ def write_values(adata: ad.AnnData, path: Path, samples_in: str) -> None:
 
 
 def write_counts(adata: ad.AnnData, path: Path, samples_in: str) -> None:
-    table = adata.to_df("ruviii_counts")
+    table = adata.to_df(ADJUSTED)
     whole_numbers = "Int64" if table.isna().any(axis=None) else "int64"
     _write_table(adata, table.astype(whole_numbers), path, samples_in)
 

@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 
 from .. import pp, report, tl
-from .._messages import Argument, Cure, Fact, InputError, examples
+from .._messages import Argument, Cure, Fact, InputError
 from .._report import summarise
 from .._tables.writing import write_tsv
 from . import counts, inputs, results, stores
@@ -70,9 +70,7 @@ def _check_test(arguments: Namespace, adata: ad.AnnData) -> None:
     for flag, names in given(arguments, naming_columns).items():
         unknown = [name for name in np.ravel(names) if name not in known]
         if unknown:
-            choices = examples(adata.obs.columns, 12) or "none"
-            found = f": there is no column {examples(unknown)}. There are {choices}."
-            raise InputError(Fact(Argument(flag), found))
+            raise inputs.no_such_columns(adata, unknown, flag)
 
 
 def _adjust(arguments: Namespace, adata: ad.AnnData, layer: str | None) -> None:

@@ -159,6 +159,6 @@ def write(adata: ad.AnnData, store: Any, layer: str | None, path: Path, logs: An
             _copy(store[name], file, name)
         if "ruviii" not in layers and "ruviii" in file["layers"]:  # it was an earlier fit's
             del file["layers"]["ruviii"]
-        were_an_earlier_fits = "uns/ruviii/adjusted_counts" in store and ADJUSTED not in layers
-        if were_an_earlier_fits and ADJUSTED in file["layers"]:
+        has_stale_counts = "uns/ruviii/adjusted_counts" in store and ADJUSTED not in layers
+        if has_stale_counts and ADJUSTED in file["layers"]:
             del file["layers"][ADJUSTED]
