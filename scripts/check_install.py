@@ -29,21 +29,13 @@ with tempfile.TemporaryDirectory() as folder:
     study = ruv.datasets.simulate(24, 100)
     study.to_df().T.to_csv(f"{folder}/logs.csv")
     study.obs.to_csv(f"{folder}/sheet.csv")
-    arguments = [
-        "adjust",
-        "logs.csv",
-        "--samples",
-        "sheet.csv",
-        "--replicates",
-        "sample",
-        "--controls",
-        "all",
-    ]
-    for name, command in {
-        "a": [Path(sys.executable).with_name("ruviii")],
-        "b": [sys.executable, "-m", "ruviii"],
-    }.items():
-        subprocess.run([*command, *arguments, "-o", name], cwd=folder, check=True)
+    line = "adjust logs.csv --samples sheet.csv --replicates sample --controls all"
+    commands = {
+        "program": [Path(sys.executable).with_name("ruviii")],
+        "module": [sys.executable, "-m", "ruviii"],
+    }
+    for name, command in commands.items():
+        subprocess.run([*command, *line.split(), "-o", name], cwd=folder, check=True)
         assert ruv.read_table(f"{folder}/{name}/adjusted.tsv").shape == (24, 100)
         assert Path(folder, name, "report.html").is_file()
 print("The installation works.")

@@ -20,6 +20,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+PIP_INSTALL = ["-m", "pip", "install", "--quiet", "--quiet", "--disable-pip-version-check"]
 PYTEST = ["-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", "-m"]
 
 
@@ -31,23 +32,12 @@ def call(*command, cwd=ROOT):
 def environment(folder, *requirements):
     """Return the Python of an environment that has these requirements, making it if need be."""
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    stamp, wanted = (
-        folder / "installed.txt",
-        f"{ROOT}{requirements}" + (ROOT / "pyproject.toml").read_text("utf-8"),
-    )
+    stamp = folder / "installed.txt"
+    wanted = f"{ROOT}{requirements}" + (ROOT / "pyproject.toml").read_text("utf-8")
     if not (python.exists() and stamp.exists() and stamp.read_text("utf-8") == wanted):
         print(f"Setting up {folder} ...", flush=True)
         venv.create(folder, clear=True, with_pip=True, symlinks=os.name != "nt")
-        call(
-            python,
-            "-m",
-            "pip",
-            "install",
-            "--quiet",
-            "--quiet",
-            "--disable-pip-version-check",
-            *requirements,
-        )
+        call(python, *PIP_INSTALL, *requirements)
         stamp.write_text(wanted, "utf-8")
     return python
 
@@ -79,17 +69,8 @@ def lint():
 
 
 def docs():
-    call(
-        checkout("dev", "[dev]"),
-        "-m",
-        "sphinx",
-        "-W",
-        "--keep-going",
-        "-q",
-        "-E",
-        "docs",
-        "docs/_build/html",
-    )
+    options = ["-W", "--keep-going", "-q", "-E"]
+    call(checkout("dev", "[dev]"), "-m", "sphinx", *options, "docs", "docs/_build/html")
 
 
 def tutorials(*arguments):
