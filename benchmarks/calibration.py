@@ -37,12 +37,11 @@ def discoveries(pvalues):
 
 def ordinary_t(table, design):
     """Test the last column of the design."""
-    inverse, freedom = np.linalg.pinv(design, 1e-10), len(design) - np.linalg.matrix_rank(design)
+    inverse = np.linalg.pinv(design, 1e-10)
+    freedom = len(design) - np.linalg.matrix_rank(design)
     variance = ((table - design @ (inverse @ table)) ** 2).sum(0) / freedom
-    return 2 * stats.t.sf(
-        np.abs(inverse[-1] @ table) / np.sqrt(variance * (inverse[-1] @ inverse[-1]) + 1e-300),
-        freedom,
-    )
+    error = np.sqrt(variance * (inverse[-1] @ inverse[-1]) + 1e-300)  # a gene may be constant
+    return 2 * stats.t.sf(np.abs(inverse[-1] @ table) / error, freedom)
 
 
 def tests(adata):
@@ -52,50 +51,43 @@ def tests(adata):
         ruv.tl.fit(adata, controls="all", prps="prps")
     else:
         ruv.tl.fit(adata, controls="all", replicates="specimen")
-    design = pd.get_dummies(adata.obs[["batch", "known", "arm"]], dtype=float).assign(
-        arm=adata.obs["arm"] * 1.0
-    )
-    design = design[[*design.columns.drop("arm"), "arm"]]
+    design = pd.get_dummies(adata.obs[["batch", "known"]], dtype=float)
+    design["arm"] = adata.obs["arm"].astype(float)
     means = (
         table.groupby(adata.obs["specimen"]).mean().to_numpy() for table in (adata.to_df(), design)
     )
+    of_adjusted = ruv.tl.differential(adata, "arm", covariates=known)
+    compared = ruv.tl.compare(adata, "arm", sample="specimen", covariates=["batch", *known])
     return {
-        "adjusted values": ruv.tl.differential(adata, "arm", covariates=known)[
-            "pvalue_after"
-        ].to_numpy(),
+        "adjusted values": of_adjusted["pvalue_after"].to_numpy(),
         "batch alone": ordinary_t(*means),
-        "compare": ruv.tl.compare(adata, "arm", sample="specimen", covariates=["batch", *known])[
-            "pvalue"
-        ].to_numpy(),
+        "compare": compared["pvalue"].to_numpy(),
     }
 
 
 def dealt(source, batch, specimen=None, known=None):
     """Deal specimens into arms, unevenly over batches, with and without a planted effect."""
     values = np.asarray(source.X, float)[:, :: source.n_vars // 2000 + 1]
-    columns = {"batch": source.obs[batch], "known": source.obs[known] if known else "all"}
-    obs = pd.DataFrame(
-        columns | {"specimen": source.obs[specimen] if specimen else source.obs_names}
-    ).astype(str)
-    home, n_genes = obs.groupby("specimen")["batch"].first(), values.shape[1]
-    spread = np.sqrt(
-        pd.DataFrame(values, obs.index)
-        .groupby([obs["batch"], obs["known"]])
-        .var()
-        .mean()
-        .to_numpy()
-    )
+    columns = {
+        "batch": source.obs[batch],
+        "known": source.obs[known] if known else "all",
+        "specimen": source.obs[specimen] if specimen else source.obs_names,
+    }
+    obs = pd.DataFrame(columns).astype(str)
+    batches = obs["batch"].unique()
+    home = obs.groupby("specimen")["batch"].first()
+    n_genes = values.shape[1]
+    variances = pd.DataFrame(values, obs.index).groupby([obs["batch"], obs["known"]]).var()
+    spread = np.sqrt(variances.mean().to_numpy())
     for seed in range(N_STUDIES):
-        rng, batches = np.random.default_rng([7, seed]), obs["batch"].unique()
-        chance = home.map(
-            dict(zip(batches, rng.permutation(np.resize([0.2, 0.8], len(batches))), strict=True))
-        )
+        rng = np.random.default_rng([7, seed])
+        chances = rng.permutation(np.resize([0.2, 0.8], len(batches)))
+        chance = home.map(dict(zip(batches, chances, strict=True)))
         obs["arm"] = obs["specimen"].map(chance > rng.random(len(home)))
         true = rng.permutation(n_genes) < n_genes // 20
-        effect = np.outer(obs["arm"], true * rng.choice([-7, 7], n_genes) * spread) / np.sqrt(
-            len(home)
-        )
-        null, planted = (tests(ad.AnnData(x, obs=obs.copy())) for x in (values, values + effect))
+        sizes = true * rng.choice([-7, 7], n_genes) * spread / np.sqrt(len(home))
+        null = tests(ad.AnnData(values, obs=obs.copy()))
+        planted = tests(ad.AnnData(values + np.outer(obs["arm"], sizes), obs=obs.copy()))
         for method, p in null.items():
             found = discoveries(planted[method])
             false = found[~true].sum() / max(found.sum(), 1)
@@ -129,37 +121,37 @@ def small_studies():
         print(f"{n} against {n}, {n_factors} hidden: {rate:.3f}")
 
 
+def by_cell_type(values, obs):
+    study = ad.AnnData(values, obs=obs)
+    ruv.pp.prps(study, "donor", biology="cell_type", within="arm", pool=True)
+    ruv.tl.fit(study, controls="all", prps="prps", pool=True, k=5)
+    return ruv.tl.compare(study, "arm", sample="donor", groupby="cell_type")
+
+
 def donors(folder):
-    cells, rows = normalised(ad.read_h5ad(folder / "kang_8donors.h5ad")), []
-    values, kind, rng = (
-        cells.X.toarray(),
-        (cells.obs["cell_type"] == "CD4 T cells").to_numpy(),
-        np.random.default_rng(0),
-    )
-    for half in combinations(cells.obs["donor"].cat.categories[1:], 4):
-        cells.obs["arm"] = arm = cells.obs["donor"].isin(half)
+    """Split eight donors in every way, with and without an effect that is planted in one type."""
+    cells = normalised(ad.read_h5ad(folder / "kang_8donors.h5ad"))
+    obs = cells.obs
+    values = cells.X.toarray()
+    is_cd4 = (obs["cell_type"] == "CD4 T cells").to_numpy()
+    rng = np.random.default_rng(0)
+    rows = []
+    for half in combinations(obs["donor"].cat.categories[1:], 4):
+        obs["arm"] = obs["donor"].isin(half)
         true = rng.random(cells.n_vars) < 0.05
-        tables = []
-        for x in (values, values + np.outer(arm & kind, true * 0.4).astype(np.float32)):
-            study = ad.AnnData(x, obs=cells.obs)
-            ruv.pp.prps(study, "donor", biology="cell_type", within="arm", pool=True)
-            ruv.tl.fit(study, controls="all", prps="prps", pool=True, k=5)
-            tables.append(ruv.tl.compare(study, "arm", sample="donor", groupby="cell_type"))
-        bulk = (
-            pd.DataFrame(x[kind])
-            .groupby([cells.obs[name][kind].to_numpy() for name in ("donor", "arm")])
-            .mean()
-        )
-        design = np.column_stack([np.ones(8), bulk.index.get_level_values(1)]).astype(float)
-        found = tables[1].query("group == 'CD4 T cells'")["fdr"].to_numpy() < 0.05
-        plain = discoveries(ordinary_t(bulk.to_numpy(), design))
-        rows.append(
-            [(tables[0]["pvalue"].dropna() < 0.05).mean(), found[true].mean(), plain[true].mean()]
-        )
+        planted = values + np.outer(obs["arm"] & is_cd4, true * 0.4).astype(np.float32)
+        rate = (by_cell_type(values, obs)["pvalue"].dropna() < 0.05).mean()
+        found = by_cell_type(planted, obs).query("group == 'CD4 T cells'")["fdr"].to_numpy() < 0.05
+
+        keys = [obs[name][is_cd4].to_numpy() for name in ("donor", "arm")]
+        means = pd.DataFrame(planted[is_cd4]).groupby(keys).mean()
+        design = np.column_stack([np.ones(8), means.index.get_level_values(1)]).astype(float)
+        plain = discoveries(ordinary_t(means.to_numpy(), design))
+        rows.append([rate, found[true].mean(), plain[true].mean()])
+    rate, ours, theirs = np.mean(rows, 0)
     print(
-        "kang_8donors: rate {:.3f}; power {:.3f}, against {:.3f} for a t test of means".format(
-            *np.mean(rows, 0)
-        )
+        f"kang_8donors: rate {rate:.3f}; power {ours:.3f}, "
+        f"against {theirs:.3f} for a t test of means"
     )
 
 

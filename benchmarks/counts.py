@@ -14,7 +14,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
 import warnings
 from itertools import product
@@ -27,6 +26,7 @@ import scanpy as sc
 from cells import simulate_cells
 from count_studies import cells_with_truth, differences_of_batches, logs_of, samples_with_truth
 from scipy import sparse, stats
+from timing import timed
 
 import ruviii as ruv
 
@@ -48,10 +48,8 @@ writeLines(format(c(time[["user.self"]], time[["elapsed"]])), file.path(folder, 
 
 
 def seconds(function, *arguments, **options):
-    clock = time.process_time if USE_CPU else time.perf_counter
-    start = clock()
-    function(*arguments, **options)
-    return clock() - start
+    taken = timed(function, *arguments, **options)
+    return taken.cpu if USE_CPU else taken.wall
 
 
 def public(names):

@@ -23,44 +23,46 @@ def typical_gap(values, labels):
 
 
 def methods(values, obs):
-    adata, table = ad.AnnData(values, obs=obs), pd.DataFrame(values)
-    yield "unadjusted", values
-    yield "centring", (table - table.groupby(obs["batch"].to_numpy()).transform("mean")).to_numpy()
-    yield (
-        "pp.ruviii",
-        ruv.pp.ruviii(adata, controls="all", replicates="sample", copy=True).layers["ruviii"],
-    )
-    yield (
-        "pp.drift",
-        ruv.pp.drift(adata, "order", batch="batch", qc="qc", copy=True).layers["drift"],
-    )
+    """Return the values as each method leaves them."""
+    adata = ad.AnnData(values, obs=obs)
+    table = pd.DataFrame(values)
+    batch_means = table.groupby(obs["batch"].to_numpy()).transform("mean")
+    plain = ruv.pp.ruviii(adata, controls="all", replicates="sample", copy=True)
+    smoothed = ruv.pp.drift(adata, "order", batch="batch", qc="qc", copy=True)
     ruv.pp.recipe_mass_spec(adata, "batch", order="order", replicates="sample", qc="qc", log=False)
-    yield "recipe", adata.layers["ruviii"]
+    return {
+        "unadjusted": values,
+        "centring": (table - batch_means).to_numpy(),
+        "pp.ruviii": plain.layers["ruviii"],
+        "pp.drift": smoothed.layers["drift"],
+        "recipe": adata.layers["ruviii"],
+    }
 
 
 def judged(source):
-    obs, rng = source.obs, np.random.default_rng(1)
-    values, real = (
-        np.asarray(source.X, float)[:, np.isfinite(source.X).mean(0) >= 0.5],
-        ~obs["qc"].to_numpy(),
-    )
-    repeated = (
-        obs[real].groupby("sample", observed=True)["batch"].nunique().loc[lambda n: n > 1].index
-    )
+    """Yield each method's error and the share of a planted effect that it keeps, twice.
+
+    Each time, half of the repeated samples are hidden from it.
+    """
+    obs = source.obs
+    rng = np.random.default_rng(1)
+    values = np.asarray(source.X, float)[:, np.isfinite(source.X).mean(0) >= 0.5]
+    real = ~obs["qc"].to_numpy()
+    n_batches = obs[real].groupby("sample", observed=True)["batch"].nunique()
+    repeated = n_batches.index[n_batches > 1]
     for half in (0, 1):
         hidden = obs["sample"].isin(repeated[half::2]).to_numpy()
         blind = obs.assign(sample=np.where(hidden, obs.index + " alone", obs["sample"].astype(str)))
         treated = real & (rng.random(len(obs))[obs["sample"].cat.codes] < 0.5)
         effect = (rng.random(values.shape[1]) < 0.1) * 0.5 * np.nanstd(values, 0)
-        both = methods(values, blind), methods(values + np.outer(treated, effect), blind)
-        for (name, plain), (_, planted) in zip(*both, strict=True):
-            ratios = typical_gap(plain[hidden], obs["sample"][hidden]) / typical_gap(
-                plain[real], obs["batch"][real]
-            )
-            left = np.nanmean((planted - plain)[treated], 0) - np.nanmean(
-                (planted - plain)[real & ~treated], 0
-            )
-            yield name, ratios.median(), np.nansum(left * effect) / (effect @ effect)
+        planted = methods(values + np.outer(treated, effect), blind)
+        for name, plain in methods(values, blind).items():
+            between_repeats = typical_gap(plain[hidden], obs["sample"][hidden])
+            within_batches = typical_gap(plain[real], obs["batch"][real])
+            error = (between_repeats / within_batches).median()
+            change = planted[name] - plain
+            left = np.nanmean(change[treated], 0) - np.nanmean(change[real & ~treated], 0)
+            yield name, error, np.nansum(left * effect) / (effect @ effect)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 from accuracy import small_study_measures
 from scipy import sparse, stats
+from timing import timed
 
 import ruviii as ruv
 
@@ -182,12 +183,6 @@ def atlas(rng, n_cells=50_000, n_genes=20_000):
     return ad.AnnData(logs.log1p(), obs=obs, var=var, layers={"counts": counts})
 
 
-def timed(function, *arguments, **options):
-    started = time.perf_counter()
-    function(*arguments, **options)
-    return time.perf_counter() - started
-
-
 def speed():
     rng = np.random.default_rng(0)
     study = simulated(rng, 100, lean=0, n_batches=4, size=60_000)
@@ -196,13 +191,13 @@ def speed():
     print(f"60,000 genes × 200 samples: {ours:.1f} s, against {theirs:.1f} s for edgeR")
 
     cells = atlas(rng)
-    recipe = timed(ruv.pp.recipe_single_cell, cells, "donor", within="arm")
+    recipe = timed(ruv.pp.recipe_single_cell, cells, "donor", within="arm").wall
     test = partial(timed, ruv.tl.compare, cells, "arm", sample="donor", groupby="type")
-    from_counts = test()
+    from_counts = test().wall
     del cells.layers["counts"]
     print(
         f"50,000 cells × 20,000 genes: the recipe takes {recipe:.1f} s, and the test by cell type "
-        f"{from_counts:.1f} s, or {test():.1f} s without a layer of counts"
+        f"{from_counts:.1f} s, or {test().wall:.1f} s without a layer of counts"
     )
 
 

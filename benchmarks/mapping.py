@@ -11,7 +11,6 @@ A file of two batches is split by obs["donor"] for the mapping, so that the refe
 
 import argparse
 import logging
-import time
 import warnings
 from pathlib import Path
 
@@ -20,6 +19,7 @@ import numpy as np
 import pandas as pd
 from cells import simulate_cells
 from integration import N_PCS, normalised, score
+from timing import timed
 
 import ruviii as ruv
 
@@ -97,12 +97,7 @@ def aligned(paths):
 
 def seconds(work):
     """Return the wall time and the CPU time of the quicker of two runs."""
-    times = []
-    for _ in range(2):
-        start = np.array([time.perf_counter(), time.process_time()])
-        work()
-        times.append([time.perf_counter(), time.process_time()] - start)
-    return np.min(times, axis=0)
+    return np.min([timed(work), timed(work)], axis=0)
 
 
 def speed(_):

@@ -14,13 +14,13 @@ The error is the root mean square distance of the samples from their noise-free 
 import argparse
 import itertools
 import logging
-import time
 import warnings
 from dataclasses import asdict, dataclass
 
 import anndata as ad
 import numpy as np
 import pandas as pd
+from timing import timed
 
 import ruviii as ruv
 
@@ -110,21 +110,19 @@ def error(values, study):
 
 def fixed_errors(study, cell):
     """Yield each fixed choice of steps, and its error."""
-    for loading, drift in itertools.product((False, True), repeat=2):
-        if not drift:
-            result = corrected(study, cell, loading=loading, k=0)
-            layer = "ruviii_normalised" if loading else "ruviii_log2"
-        else:
-            layer = "ruviii_drift"
-        yield f"{loading} {drift} 0", error(result.layers[layer], study)
+    for loading in (False, True):
+        result = corrected(study, cell, loading=loading, k=0)
         freedom = result.n_obs - result.obs["ruviii_specimen"].nunique()
         ks = [k for k in FIXED_KS if k <= freedom]
-        if ks:
-            given = {"replicates": "ruviii_specimen", "layer": layer, "key_added": "fixed"}
-            ruv.tl.fit(result, controls="all", k=ks[-1], max_k=ks[-1], **given)
-        for k in ks:
-            adjusted = ruv.get.adjusted(result, key="fixed", k=k)
-            yield f"{loading} {drift} {k}", error(adjusted, study)
+        without_drift = "ruviii_normalised" if loading else "ruviii_log2"
+        for drift, layer in {False: without_drift, True: "ruviii_drift"}.items():
+            yield f"{loading} {drift} 0", error(result.layers[layer], study)
+            if ks:
+                given = {"replicates": "ruviii_specimen", "layer": layer, "key_added": "fixed"}
+                ruv.tl.fit(result, controls="all", k=ks[-1], max_k=ks[-1], **given)
+            for k in ks:
+                adjusted = ruv.get.adjusted(result, key="fixed", k=k)
+                yield f"{loading} {drift} {k}", error(adjusted, study)
 
 
 def judge(cell, arguments):
@@ -193,15 +191,9 @@ def speed(arguments):
     obs = {"batch": runs // 100, "order": runs, "qc": qc, "specimen": specimen}
     study = ad.AnnData(logs, obs=obs)
     given = {"order": "order", "batch": "batch", "qc": "qc"}
-
-    def timed(step, **more):
-        start = np.array([time.perf_counter(), time.process_time()])
-        step(study, **given, **more)
-        return np.array([time.perf_counter(), time.process_time()]) - start
-
-    drift = timed(ruv.pp.drift)
-    recipe = timed(ruv.pp.recipe_mass_spec, replicates="specimen", log=False)
-    times = {"pp.drift": drift, "recipe": recipe, "ratio": recipe / drift}
+    drift = timed(ruv.pp.drift, study, **given)
+    recipe = timed(ruv.pp.recipe_mass_spec, study, **given, replicates="specimen", log=False)
+    times = {"pp.drift": list(drift), "recipe": list(recipe), "ratio": np.divide(recipe, drift)}
     print(pd.DataFrame(times, index=["wall", "CPU"]).round(2))
     print(study.uns["ruviii"]["choice"]["summary"])
 

@@ -29,7 +29,8 @@ def pca_figure(adata, rows, path, **options):
 
 def analyse(adata, k, folder):
     """Draw the figures, and return what each adjustment removed and kept."""
-    has_xy, summary = "xy" in adata.var, {}
+    has_xy = "xy" in adata.var
+    summary = {}
     figure, axes = plt.subplots(2, 2 + has_xy, figsize=(8 + 4 * has_xy, 6), layout="constrained")
     for row, (key, (controls, replicates)) in zip(axes, ADJUSTMENTS.items(), strict=True):
         controls = controls if controls in adata.var else "all"
@@ -76,8 +77,5 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     brain = ad.read_h5ad(arguments.file) if arguments.file else ruv.datasets.brain()
-    print(
-        analyse(
-            brain, int(arguments.k) if arguments.k.isdigit() else arguments.k, arguments.out
-        ).round(4)
-    )
+    k = int(arguments.k) if arguments.k.isdigit() else arguments.k
+    print(analyse(brain, k, arguments.out).round(4))

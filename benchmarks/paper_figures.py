@@ -28,13 +28,13 @@ def draw(results, path, fixed, across, down=None, lines=None):
         *shape, figsize=size, sharey=True, squeeze=False, layout="constrained"
     )
     for (row, column), ax in np.ndenumerate(axes):
-        panel = {key: value for key, value in [(down[0], down[1][row])] if value} | {
-            across[0]: across[1][column]
-        }
+        panel = {down[0]: down[1][row]} if down[1][row] else {}
+        panel[across[0]] = across[1][column]
         for value, (colour, marker) in zip(lines[1], STYLES, strict=False):
             setting = fixed | panel | ({lines[0]: value} if value else {})
             runs = results[(results[list(setting)] == pd.Series(setting)).all(axis=1)]
-            means, (gradient, error) = runs.groupby("m")["q"].mean(), slope(runs)
+            means = runs.groupby("m")["q"].mean()
+            gradient, error = slope(runs)
             x, y = np.log2(means.index), np.log2(means.to_numpy())
             name = WORDS[lines[0]].format(value) if value else "slope"
             ax.plot(
@@ -59,7 +59,8 @@ def draw(results, path, fixed, across, down=None, lines=None):
 
 def draw_all(results, folder):
     """Write every figure and slopes.csv, and return that table."""
-    rules, both = ("rule", ["3", "10", "max"]), ("structure", STRUCTURES)
+    rules = ("rule", ["3", "10", "max"])
+    both = ("structure", STRUCTURES)
     for kind, names in {"normal": ("1", "2", "3"), "pareto": ("S2", "S3", "S4")}.items():
         first, second, third = (folder / f"figure_{name}.png" for name in names)
         samples = {"distribution": kind, "structure": "samples"}

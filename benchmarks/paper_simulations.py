@@ -34,7 +34,8 @@ def compress(y, alpha, counts):
     This keeps the Gram matrices, through which alone the estimator and the spectral norm see genes.
     Returns Y, α, and for each column the count of controls that first includes it.
     """
-    parts, tiers = [], []
+    parts = []
+    tiers = []
     for start, stop in pairwise([0, *sorted(set(counts)), y.shape[1]]):
         a, b = y[:, start:stop], alpha[:, start:stop]
         cross = b @ a.T
@@ -82,7 +83,8 @@ def drift_error(y, w, alpha, controls, rng):
         * np.tile(np.linspace(-1, 1, 4), m // 4)[:, None]
     )
     adata = ad.AnnData(y + drift @ alpha)
-    adata.obs["subtype"], adata.obs["half"] = np.arange(m) // 4, np.arange(m) % 4 // 2
+    adata.obs["subtype"] = np.arange(m) // 4
+    adata.obs["half"] = np.arange(m) % 4 // 2
     ruv.pp.prps(adata, "half", biology="subtype", min_size=2)
     ruv.tl.fit(adata, controls=controls, prps="prps", k=TRUE_K)
     return relative_error(adata, (w + drift) @ alpha)
@@ -94,28 +96,21 @@ def one_data_set(m, distribution, number):
         m, m * m, k=TRUE_K, biology_sd=0, batch_sd=0, distribution=distribution, rng=rng
     )
     data.X -= data.var["mu"].to_numpy()
-    w, counts = data.obsm["W"], control_counts(m)
+    w = data.obsm["W"]
+    counts = control_counts(m)
     y, alpha, tiers = compress(data.X, data.varm["alpha"].T, counts.values())
     structures = {"samples": np.arange(m) // 4, "replicates": np.arange(m) % 4}
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", ruv.RuvWarning
-        )  # few controls are the point of some settings
+        # Few controls are the point of some settings.
+        warnings.simplefilter("ignore", ruv.RuvWarning)
         rows = [
             (structure, scaling, *result)
             for (structure, sets), (scaling, count) in product(structures.items(), counts.items())
             for result in replicate_errors(y, w @ alpha, sets, tiers <= count)
         ]
         if distribution == "normal":
-            rows.append(
-                (
-                    "prps",
-                    "m²/8",
-                    "3",
-                    TRUE_K,
-                    drift_error(y, w, alpha, tiers <= counts["m²/8"], rng),
-                )
-            )
+            error = drift_error(y, w, alpha, tiers <= counts["m²/8"], rng)
+            rows.append(("prps", "m²/8", "3", TRUE_K, error))
     table = pd.DataFrame(rows, columns=["structure", "controls", "rule", "k", "q"])
     return table.assign(m=m, distribution=distribution, number=number)
 

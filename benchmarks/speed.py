@@ -12,7 +12,6 @@ import multiprocessing
 import resource
 import sys
 import tempfile
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -23,6 +22,7 @@ import h5py
 import numpy as np
 import pandas as pd
 from cells import simulate_cells, simulate_log_counts
+from timing import timed
 
 import ruviii as ruv
 
@@ -41,9 +41,7 @@ def best_times(*functions, repeats=9):
     """Time the functions in turn, so that a slow spell of the machine hits them all."""
     times = np.empty((repeats, len(functions)))
     for repeat, which in np.ndindex(times.shape):
-        start = time.perf_counter()
-        functions[which]()
-        times[repeat, which] = time.perf_counter() - start
+        times[repeat, which] = timed(functions[which]).wall
     return times.min(0)
 
 
@@ -119,9 +117,8 @@ def _measure(work, path, source):
     adata = (
         ad.experimental.read_lazy(path) if source == "dask" else ad.read_h5ad(path, backed=source)
     )
-    start = time.perf_counter()
-    work(adata)
-    seconds, unit = time.perf_counter() - start, 1 if sys.platform == "darwin" else 1024
+    seconds = timed(work, adata).wall
+    unit = 1 if sys.platform == "darwin" else 1024
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
@@ -135,7 +132,8 @@ def measure(work, path, source=None):
 def cells_file(folder, parts=1, n_batches=8, n_cells=N_CELLS, n_genes=2000):
     path = folder / f"cells_{parts * n_cells}_{n_genes}_{n_batches}.h5ad"
     if not path.exists():
-        first, sheets = simulate_cells(n_cells, n_batches, n_genes=n_genes), []
+        first = simulate_cells(n_cells, n_batches, n_genes=n_genes)
+        sheets = []
         first.write_h5ad(path)
         with h5py.File(path, "r+") as file:
             for part in range(1, parts):
@@ -165,9 +163,8 @@ def cells(folder):
 
 
 def layer(folder):
-    (peer, theirs), (ours, peak) = (
-        measure(work, cells_file(folder)) for work in (combat, to_layer)
-    )
+    peer, theirs = measure(combat, cells_file(folder))
+    ours, peak = measure(to_layer, cells_file(folder))
     report(
         "100,000 cells to a layer: ComBat / ours",
         peer / ours,
@@ -185,9 +182,8 @@ def layer(folder):
 
 def million(folder):
     small = measure(no_labels, cells_file(folder))[0]
-    (backed, peak), (lazy, lazy_peak) = (
-        measure(no_labels, cells_file(folder, 10), how) for how in ("r", "dask")
-    )
+    backed, peak = measure(no_labels, cells_file(folder, 10), "r")
+    lazy, lazy_peak = measure(no_labels, cells_file(folder, 10), "dask")
     report(
         "1,000,000 × 2,000, backed: time / 100,000 in memory",
         backed / small,
@@ -210,7 +206,8 @@ def batches(folder):
 
 
 def drift(_):
-    rng, times = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    times = {}
     for n_runs, n_features in ((2000, 10_000), (2000, 5000), (1000, 10_000)):
         values = rng.normal(size=(n_runs, n_features)) + np.outer(
             np.sin(np.arange(n_runs) / 30), rng.normal(size=n_features)
@@ -218,9 +215,7 @@ def drift(_):
         values[rng.random(values.shape) < 0.2] = np.nan
         runs = np.arange(n_runs)
         adata = ad.AnnData(values, obs={"order": runs, "batch": runs // 100, "qc": runs % 10 == 0})
-        (times[adata.shape],) = best_times(
-            partial(ruv.pp.drift, adata, "order", batch="batch", qc="qc"), repeats=1
-        )
+        times[adata.shape] = timed(ruv.pp.drift, adata, "order", batch="batch", qc="qc").wall
     whole = times.pop((2000, 10_000))
     for name, half in zip(("features", "batches"), times.values(), strict=True):
         report(

@@ -8,11 +8,11 @@ The files (2.5 GB at the default size) go in a temporary folder.
 import argparse
 import logging
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from timing import timed
 
 import ruviii as ruv
 
@@ -31,9 +31,7 @@ def compare(work, with_pandas, with_ruviii, target=TARGET, repeats=2):
     seconds = {with_pandas: np.inf, with_ruviii: np.inf}
     for _ in range(repeats):
         for function in seconds:
-            start = time.process_time()
-            function()
-            seconds[function] = min(seconds[function], time.process_time() - start)
+            seconds[function] = min(seconds[function], timed(function).cpu)
     ratio = seconds[with_ruviii] / seconds[with_pandas]
     verdict = ""
     if target is not None:
