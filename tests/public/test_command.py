@@ -287,3 +287,15 @@ def test_help_has_an_example_and_loads_no_library():
     )
     assert "ruviii bulk counts.tsv" in result.stdout
     assert "numpy" not in result.stderr
+
+
+def test_a_console_that_lacks_a_letter_does_not_stop_the_run(tmp_path):
+    (tmp_path / "t.csv").write_text("gene,β1,β2\nx,1,2\n", "utf-8")
+    result = subprocess.run(
+        [sys.executable, "-m", "ruviii", "bulk", "t.csv", "--compare", "what", "-o", "result"],
+        capture_output=True,
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONIOENCODING": "cp1252"},  # as a pipe has on Windows
+    )
+    assert b"Read 2 samples" in result.stdout
+    assert b"there is no column 'what'" in result.stderr

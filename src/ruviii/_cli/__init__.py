@@ -3,7 +3,9 @@
 It adjusts and tests through the public functions, and loads them only once the flags are good.
 """
 
+import io
 import signal
+import sys
 import warnings
 from collections.abc import Sequence
 
@@ -16,8 +18,10 @@ INTERRUPTED = 130  # as shells report Ctrl-C
 
 
 def command() -> int:
-    """Run as a program. Only here is the process ours, so that its filters may be changed."""
+    """Run as a program. Only here is the process ours, so that its settings may be changed."""
     warnings.simplefilter("ignore")  # other libraries' notices are for programmers
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its code page may lack Ŵ, or a label's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     return main()
 
 
