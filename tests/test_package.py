@@ -72,7 +72,7 @@ FOLDERS = {
         "pooled": {"fit", "prps"},
         "drift": {"fit"},
         "evidence": {"adjusted", "fit", "prps"},
-        "testing": {"evidence"},
+        "testing": {"evidence", "fit"},
         "bulk": {"fit", "testing"},
         "counts": {"fit"},
     },

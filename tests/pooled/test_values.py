@@ -141,7 +141,7 @@ def test_a_states_own_slope_is_shrunk_by_the_prior_size(prior_size):
 @pytest.mark.parametrize("small_side", [0, 500])
 @pytest.mark.parametrize("n_rows", [15, 30])
 def test_alpha_and_the_spectrum_are_those_of_the_svd(n_rows, small_side, monkeypatch):
-    monkeypatch.setattr("ruviii._core.pooled.factors.SMALL_SIDE", small_side)
+    monkeypatch.setattr("ruviii._core.linalg.FULL_SOLVER_SIDE", small_side)
     r = np.random.default_rng(0).normal(size=(n_rows, 40))
     genes = np.arange(40) % 2 == 0
     u, singular_values, _ = np.linalg.svd(r[:, genes])

@@ -22,6 +22,7 @@ from .factors import Factor
 from .measurements import Measurements, is_depth, known_depths
 from .roles import Roles
 from .specimens import covariates_of_the_fit, read_specimens
+from .stored.adjusted_counts import holds_adjusted_counts
 from .stored.chosen_controls import candidates_of
 from .stored.reading import StoredFit
 
@@ -197,7 +198,7 @@ def w_is_of_use(adata: AnnData, fit: StoredFit, roles: Roles, observations: Obse
 def refuse_adjusted_counts_as_input(fit: StoredFit, adata: AnnData) -> None:
     """Refuse a fit whose own input was the adjusted counts of an earlier one."""
     layer = str(fit.params.get("counts_layer") or fit.params.get("layer"))
-    if layer.endswith("_counts") and f"{layer.removesuffix('_counts')}_W" in adata.obsm:
+    if holds_adjusted_counts(adata, layer):
         raise InputError(
             f"The fit {fit.key!r} was made on {examples([layer])}, which holds adjusted counts. "
             "P-values come from the raw ones.",

@@ -15,10 +15,10 @@ from .._messages import Cure, InputError, examples, muted
 from .arguments.genes import read_flags
 from .arguments.labels import read_each
 from .arguments.values import read_column
-from .roles import read_roles
+from .roles import anchors_column, read_roles
 from .stored import reading, stamps
 from .stored.entries import holds
-from .stored.pseudo_samples import prps_keys, prps_params, read_state_labels
+from .stored.pseudo_samples import prps_keys, read_state_labels
 from .stored.reading import StoredFit
 
 
@@ -96,9 +96,7 @@ def read_cells(adata: AnnData, fit: StoredFit, matrix: Matrix) -> Cells:
     within = params.get("within", [])
     continuous = params.get("continuous", [])
     prps = [key for key in params.get("prps", []) if key in prps_keys(adata)]
-    anchor_column = params.get("anchors")
-    if anchor_column is None and prps:  # version 0.2 named the anchors only there
-        anchor_column = prps_params(adata, prps[0]).get("anchors")
+    anchor_column = anchors_column(adata, fit)
     mapping = _mappings(fit)
     needed = list(unwanted)
     if not mapping.all():  # `pp.apply` does without the others, and has warned

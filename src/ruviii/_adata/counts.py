@@ -6,12 +6,13 @@ import numpy as np
 from anndata import AnnData
 
 from .._blocks import Matrix, as_matrix, dense
-from .._core import counts_in_logs
+from .._core import counts_in_logs, groups
 from .._core.bulk.logs import undo_log_counts
 from .._core.counts_in_logs import Logarithm
 from .._messages import Argument, Cure, Fact, InputError, Phrase
 from .arguments.plain import suggest
 from .arguments.values import layer_names, read_column, read_matrix
+from .stored.adjusted_counts import holds_adjusted_counts
 from .stored.reading import StoredFit
 
 # Whole rows are compared. Each may cost a chunk's read from disk, and a few settle the matter.
@@ -31,7 +32,7 @@ class Counts:
 
 
 def sampled_rows(matrix: Matrix) -> np.ndarray:
-    return np.unique(np.linspace(0, matrix.shape[0] - 1, N_ROWS).astype(int))
+    return groups.evenly_spaced(matrix.shape[0], N_ROWS)
 
 
 def some_rows(matrix: Matrix) -> np.ndarray:
@@ -40,8 +41,7 @@ def some_rows(matrix: Matrix) -> np.ndarray:
 
 
 def is_bulk_recipe(fit: StoredFit) -> bool:
-    """Tell a fit of `recipe_bulk`. That for mass spectrometry has a "before" as well."""
-    return fit.params.get("layer") == f"{fit.key}_log2" and "before" not in fit.params
+    return fit.params.get("layer") == f"{fit.key}_log2" and not fit.is_mass_spec
 
 
 def _belong(counts: np.ndarray, values: np.ndarray, may_be_scaled: bool) -> bool:
@@ -89,7 +89,7 @@ def _named(
         )
     if layer not in layer_names(adata):
         raise InputError(Fact(subject, f"doesn't exist. {suggest(layer, layer_names(adata))}"))
-    if layer.endswith("_counts") and f"{layer.removesuffix('_counts')}_W" in adata.obsm:
+    if holds_adjusted_counts(adata, layer):
         raise InputError(
             Fact(subject, "holds adjusted counts. Their noise is no longer the study's."),
             GIVE_RAW_COUNTS,

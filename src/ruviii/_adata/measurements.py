@@ -84,7 +84,7 @@ def _of_cells(adata: AnnData, fit: StoredFit, matrix: Matrix) -> Counts | None:
 def _is_tpm(adata: AnnData, fit: StoredFit, counts: Counts) -> bool:
     """Tell values that were normalised before the recipe, so that no number of reads is known."""
     totals = _library_sizes(adata, fit)
-    if totals is None or not counts_in_logs.have_equal_totals(totals[:, None]):
+    if totals is None or not counts_in_logs.were_made_equal(totals):
         return False
     return not counts_in_logs.are_whole(some_rows(counts.matrix))
 

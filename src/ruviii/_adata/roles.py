@@ -79,6 +79,14 @@ def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
     )
 
 
+def anchors_column(adata: AnnData, fit: StoredFit) -> str | None:
+    """Return the name of a pooled fit's anchors. Release 0.2.0 noted it only with the PRPS."""
+    keys = [key for key in fit.params.get("prps", []) if key in prps_keys(adata)]
+    if "anchors" in fit.params or not keys:
+        return fit.params.get("anchors")
+    return prps_params(adata, keys[0]).get("anchors")
+
+
 def surviving_design(adata: AnnData, replicates: Columns, prps: Columns) -> Design | None:
     """Return the design as far as a subset still holds it."""
     try:

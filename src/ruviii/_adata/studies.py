@@ -19,8 +19,9 @@ from .arguments.genes import read_flags
 from .arguments.labels import read_each, read_numbers
 from .arguments.plain import Columns, as_list
 from .arguments.values import read_column
+from .roles import anchors_column
 from .stored import reading
-from .stored.pseudo_samples import prps_keys, prps_params, read_prps, read_state_labels
+from .stored.pseudo_samples import prps_params, read_prps, read_state_labels
 
 
 @dataclass(frozen=True)
@@ -110,10 +111,7 @@ def _labelled(adata: AnnData, biology: list[str]) -> np.ndarray:
 def read_model(reference: AnnData, fit: reading.StoredFit) -> PooledModel:
     states, conditions = reading.read_states(reference, fit)
     params = fit.params
-    anchors = params.get("anchors")
-    for key in params.get("prps", []):  # version 0.2 named the anchors only there
-        if anchors is None and key in prps_keys(reference):
-            anchors = prps_params(reference, key).get("anchors")
+    anchors = anchors_column(reference, fit)
     columns = ModelColumns(
         params.get("within", []), params.get("continuous", []), anchors, conditions
     )

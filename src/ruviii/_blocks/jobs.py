@@ -39,10 +39,10 @@ def run_jobs(jobs: Sequence[Job], rows: slice, block: Block) -> tuple[Any, ...]:
     return tuple(job.kernel(block, *job.cut(rows)) for job in jobs)
 
 
-def drain(parts: list[np.ndarray]) -> np.ndarray:
+def drain(parts: list[np.ndarray], dtype: np.dtype | None = None) -> np.ndarray:
     """Stack dense pieces and empty their list, freeing each as it is copied."""
     stop = sum(map(len, parts))
-    out = np.empty((stop, parts[0].shape[1]), parts[0].dtype)
+    out = np.empty((stop, *parts[0].shape[1:]), parts[0].dtype if dtype is None else dtype)
     while parts:
         start = stop - len(parts[-1])
         out[start:stop] = parts.pop()

@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 from dask import delayed
 from dask.callbacks import Callback, normalize_callback
+from scipy import sparse
 
 from .._messages import progress_bar
 from . import sizes
@@ -86,6 +87,10 @@ def _fill(
     out = np.empty((block.shape[0], n_columns), block.dtype)
     kernel(block, out, *rows)
     return out
+
+
+def _call(kernel: Any, strip: Block, rows: tuple[Any, ...]) -> Any:
+    return kernel(strip, *rows)
 
 
 def _take_rows(strip: Block, rows: np.ndarray) -> Block:
@@ -170,6 +175,15 @@ class DaskMatrix(Matrix):
                 task = delayed(_fill)(strip, part, kernel, arrays, n_columns)
                 shape = (part.stop - part.start, n_columns)
                 pieces.append(da.from_delayed(task, shape, meta=meta))
+        return da.concatenate(pieces)
+
+    def fill_sparse(self, job: Job, label: str) -> da.Array:
+        kernel = _opaque(job.kernel)
+        meta = sparse.csr_matrix((0, 0), dtype=self.dtype)
+        pieces = []
+        for strip, (start, stop) in zip(self._strips, pairwise(self._edges), strict=True):
+            task = delayed(_call)(kernel, strip, _opaque(job.cut(slice(start, stop))))
+            pieces.append(da.from_delayed(task, (stop - start, self.shape[1]), meta=meta))
         return da.concatenate(pieces)
 
     def _only(self, rows: np.ndarray) -> "DaskMatrix":

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from .._messages import progress_bar
 from . import sizes
-from .jobs import Job, join, run_jobs
+from .jobs import Job, drain, join, run_jobs
 from .reuse import reused
 from .sizes import even_spans, shifted, spans
 from .sources import Block, as_block, by_rows, kind_of, n_stored, row_range, stack, sums_of_members
@@ -49,6 +49,19 @@ def take_rows(n_rows: int, rows: np.ndarray, columns: np.ndarray | None = None) 
     wanted = np.zeros(n_rows, bool)
     wanted[rows] = True
     return Job(partial(_select_rows, columns=columns), (wanted,))
+
+
+def _stack_and_free(pieces: list[sparse.csr_matrix], shape: tuple[int, int]) -> sparse.csr_matrix:
+    """Stack the pieces and empty their list. `sparse.vstack` would hold everything twice."""
+    row_sizes = np.concatenate([[0], *(np.diff(piece.indptr) for piece in pieces)])
+    row_starts = row_sizes.cumsum(dtype=np.int64)
+    index_type = np.dtype(np.int32 if row_starts[-1] <= np.iinfo(np.int32).max else np.int64)
+    values = [piece.data for piece in pieces]
+    columns = [piece.indices for piece in pieces]
+    pieces.clear()
+    data = drain(values)
+    indices = drain(columns, index_type)
+    return sparse.csr_matrix((data, indices, row_starts.astype(index_type)), shape)
 
 
 class Matrix:
@@ -112,6 +125,14 @@ class Matrix:
 
         self._map_and_join(write, label)
         return out
+
+    def fill_sparse(self, job: Job, label: str) -> Any:
+        """Return a CSR matrix of this shape, whose blocks are ``kernel(block, *rows)``."""
+
+        def as_list(rows: slice, block: Block) -> list[sparse.csr_matrix]:
+            return [job.kernel(block, *job.cut(rows))]
+
+        return _stack_and_free(self._map_and_join(as_list, label), self.shape)
 
     def is_better_summed_by_group(self, n_groups: int) -> bool:
         """Tell whether the sums outgrow the cache, so that adding rows in stored order is slow."""

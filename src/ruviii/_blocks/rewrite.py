@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,7 @@ def _write_dense(block: Block, out: np.ndarray, *arrays: np.ndarray, kernel: Cal
         out[rows] = kernel(dense(row_range(block, rows)), *(array[rows] for array in arrays))
 
 
-def _sparse_pieces(block: Block, *arrays: np.ndarray, kernel: Callable) -> list[sparse.csr_matrix]:
-    """Return the rewritten block, as a list of one."""
+def _sparse_rows(block: Block, *arrays: np.ndarray, kernel: Callable) -> sparse.csr_matrix:
     n_columns = block.shape[1]
     values = []
     columns = []
@@ -40,49 +38,7 @@ def _sparse_pieces(block: Block, *arrays: np.ndarray, kernel: Callable) -> list[
         columns.append((places - np.repeat(row_starts[:-1], n_stored)).astype(np.int32))
         row_sizes.append(n_stored)
     parts = (np.concatenate(values), np.concatenate(columns), np.concatenate(row_sizes).cumsum())
-    return [sparse.csr_matrix(parts, block.shape)]
-
-
-def _drain(parts: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
-    stop = sum(map(len, parts))
-    out = np.empty(stop, dtype)
-    while parts:
-        start = stop - len(parts[-1])
-        out[start:stop] = parts.pop()
-        stop = start
-    return out
-
-
-def _stack_and_free(pieces: list[sparse.csr_matrix], shape: tuple[int, int]) -> sparse.csr_matrix:
-    """Stack the pieces and empty their list. `sparse.vstack` would hold everything twice."""
-    row_sizes = np.concatenate([[0], *(np.diff(piece.indptr) for piece in pieces)])
-    row_starts = row_sizes.cumsum(dtype=np.int64)
-    index_type = np.dtype(np.int32 if row_starts[-1] <= np.iinfo(np.int32).max else np.int64)
-    values = [piece.data for piece in pieces]
-    columns = [piece.indices for piece in pieces]
-    pieces.clear()
-    data = _drain(values, values[0].dtype)
-    indices = _drain(columns, index_type)
-    return sparse.csr_matrix((data, indices, row_starts.astype(index_type)), shape)
-
-
-def _sparse_strip(strip: Block, job: Job, arrays: tuple[Any, ...]) -> sparse.csr_matrix:
-    return job.kernel(strip, *arrays)[0]
-
-
-def _lazy_sparse(matrix: Any, job: Job) -> Any:
-    import dask.array as da  # dask is optional, and installed wherever such data exists
-    from dask import delayed
-
-    from .lazy import _opaque
-
-    shared = _opaque(Job(job.kernel))
-    meta = sparse.csr_matrix((0, 0), dtype=matrix.dtype)
-    pieces = []
-    for strip, (start, stop) in zip(matrix._strips, pairwise(matrix._edges), strict=True):
-        task = delayed(_sparse_strip)(strip, shared, _opaque(job.cut(slice(start, stop))))
-        pieces.append(da.from_delayed(task, (stop - start, matrix.shape[1]), meta=meta))
-    return da.concatenate(pieces)
+    return sparse.csr_matrix(parts, block.shape)
 
 
 def rewritten(matrix: Matrix, job: Job, label: str) -> Any:
@@ -94,7 +50,4 @@ def rewritten(matrix: Matrix, job: Job, label: str) -> Any:
         require_room(matrix, matrix.shape[1])
         write = Job(partial(_write_dense, kernel=job.kernel), job.rows)
         return matrix.fill(write, matrix.shape[1], label)
-    collect = Job(partial(_sparse_pieces, kernel=job.kernel), job.rows)
-    if matrix.lazy:
-        return _lazy_sparse(matrix, collect)
-    return _stack_and_free(matrix.run_one(collect, label), matrix.shape)
+    return matrix.fill_sparse(Job(partial(_sparse_rows, kernel=job.kernel), job.rows), label)

@@ -11,17 +11,20 @@ import numpy as np
 from scipy import sparse
 
 from .._blocks import Block
+from . import linalg
 
 # The bases that people use, the commonest first.
 BASES = (np.e, 2.0, 10.0)
 # Logs in single precision give their counts back to about one part in a million.
-ROUNDING = 1e-4
+COUNT_TOLERANCE = 1e-4
+# Totals that were made equal agree within this share, even after rounding. Others never do.
+EQUAL_TOTALS_TOLERANCE = 1e-3
 # A few cells have no gene with a single count, so not every row need show whole multiples.
-MOST_ROWS = 0.8
+LEAST_SHARE_OF_ROWS = 0.8
 # Log intensities have next to no zeros, and logged counts of cells have mostly zeros.
 FEWEST_ZEROS = 0.2
-# The largest natural log that a normalised count can have: beyond e²⁵ is no count.
-LARGEST_LOG = 25.0
+# No normalised count has a larger log: even in base 2 it would mean tens of millions.
+LARGEST_NORMALISED_LOG = 25.0
 # Scaled values and residuals follow their counts far closer than this, and other rows' not at all.
 LEAST_CORRELATION = 0.6
 
@@ -52,7 +55,7 @@ class Logarithm:
 def snap_to_whole(values: np.ndarray) -> np.ndarray:
     """Round, in place, the values that only rounding error keeps from being whole."""
     nearest = np.rint(values)
-    np.copyto(values, nearest, where=np.abs(values - nearest) < ROUNDING * nearest)
+    np.copyto(values, nearest, where=np.abs(values - nearest) < COUNT_TOLERANCE * nearest)
     return values
 
 
@@ -67,20 +70,28 @@ def are_scaled_counts(rows: np.ndarray) -> bool:
     least = np.where(rows > 0, rows, np.inf).min(1, keepdims=True)
     steps = rows / least
     # Any large number is near a whole one, relative to its size.
-    whole = np.abs(steps - np.rint(steps)) <= np.minimum(ROUNDING * steps, 0.1)
+    whole = np.abs(steps - np.rint(steps)) <= np.minimum(COUNT_TOLERANCE * steps, 0.1)
     informative = steps.max(1) > 1.5  # a row of one value fits any base
-    return bool(informative.any() and whole[informative].all(1).mean() >= MOST_ROWS)
+    return bool(informative.any() and whole[informative].all(1).mean() >= LEAST_SHARE_OF_ROWS)
+
+
+def differ(totals: np.ndarray) -> bool:
+    """Tell depths of sequencing from the rounding error in totals that were made equal."""
+    return bool(np.ptp(totals) > EQUAL_TOTALS_TOLERANCE * totals.mean())
+
+
+def were_made_equal(totals: np.ndarray) -> bool:
+    totals = totals[totals > 0]
+    return len(totals) > 2 and not differ(totals)  # two may agree by chance
 
 
 def have_equal_totals(rows: np.ndarray) -> bool:
-    totals = np.nansum(rows, axis=1)
-    totals = totals[totals > 0]
-    return len(totals) > 2 and bool(np.ptp(totals) < 10 * ROUNDING * totals.mean())
+    return were_made_equal(np.nansum(rows, axis=1))
 
 
 def find_logarithm(rows: np.ndarray, noted_base: float | None) -> Logarithm | None:
     """Tell how these values came from counts, if they did. `noted_base` is what Scanpy recorded."""
-    if (rows < 0).any() or np.nanmax(rows, initial=0) > LARGEST_LOG:
+    if (rows < 0).any() or np.nanmax(rows, initial=0) > LARGEST_NORMALISED_LOG:
         return None
     bases = BASES if noted_base is None else (noted_base, *BASES)
     for base in bases:
@@ -102,7 +113,7 @@ def rise_together(counts: np.ndarray, values: np.ndarray) -> bool:
         sorted_counts = row_counts[known][order]
         sorted_values = row_values[known][order]
         steps = np.diff(sorted_values)
-        rounding = ROUNDING * (1 + np.abs(sorted_values[1:]))
+        rounding = COUNT_TOLERANCE * (1 + np.abs(sorted_values[1:]))
         tied = np.diff(sorted_counts) == 0
         if (steps < -rounding).any() or (steps[tied] > rounding[tied]).any():
             return False
@@ -111,10 +122,10 @@ def rise_together(counts: np.ndarray, values: np.ndarray) -> bool:
 
 def vary_together(counts: np.ndarray, values: np.ndarray) -> bool:
     """Tell whether each gene's values follow its normalised counts, as they do after scaling."""
-    totals = np.maximum(np.nansum(counts, axis=1, keepdims=True), 1e-300)
+    totals = np.maximum(np.nansum(counts, axis=1, keepdims=True), linalg.TINY)
     logs = np.log1p(np.nan_to_num(counts) / totals * np.median(totals))
     both = [side - side.mean(0) for side in (logs, np.nan_to_num(values))]
     lengths = np.linalg.norm(both[0], axis=0) * np.linalg.norm(both[1], axis=0)
-    varies = lengths > ROUNDING
+    varies = lengths > COUNT_TOLERANCE
     correlations = (both[0] * both[1]).sum(0)[varies] / lengths[varies]
     return bool(varies.any() and correlations.mean() > LEAST_CORRELATION)

@@ -55,8 +55,7 @@ class Design:
 
     @property
     def freedom(self) -> int:
-        """The degrees of freedom within sets: the paper's m − s."""
-        return len(self.sets) - groups.count(self.sets)
+        return groups.freedom(self.sets)
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """Turn values for each observation into values for each row of R."""

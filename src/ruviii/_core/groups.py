@@ -38,6 +38,11 @@ def sizes(codes: np.ndarray) -> np.ndarray:
     return np.bincount(codes[codes >= 0])
 
 
+def freedom(codes: np.ndarray) -> int:
+    """Count the degrees of freedom within groups: the paper's m − s. Every row must be in one."""
+    return len(codes) - count(codes)
+
+
 def drop_small(codes: np.ndarray, least: int) -> np.ndarray:
     """Dissolve the groups with fewer than `least` rows."""
     size_of_own_group = np.append(sizes(codes), 0)[codes]  # the code -1 finds the 0
@@ -112,6 +117,11 @@ def sample_rows(n_rows: int, most: int, rng: np.random.Generator) -> np.ndarray:
     if n_rows <= most:
         return np.arange(n_rows)
     return np.sort(rng.choice(n_rows, most, replace=False))
+
+
+def evenly_spaced(n_rows: int, most: int) -> np.ndarray:
+    """Return all rows, or `most` of them from the first to the last."""
+    return np.unique(np.linspace(0, n_rows - 1, most).astype(int))
 
 
 def index_or_all(mask: np.ndarray) -> np.ndarray | None:

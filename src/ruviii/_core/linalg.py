@@ -37,8 +37,11 @@ NEGLIGIBLE_LENGTH = 1e-8
 RIDGE = 1e-11
 # e^−40 is a weight of nothing. Lower ones lead to denormal numbers, which slow later products.
 LOWEST_LOGIT = -40
+# A gene whose standard deviation is below this share of its mean differs only by the rounding of
+# single precision, and counts as constant.
+LEAST_RELATIVE_SD = 1e-6
 # Stands in for 0 as a divisor.
-TINY = np.finfo(float).tiny
+TINY = 1e-300
 
 
 def threads_for(side: int) -> AbstractContextManager[None]:

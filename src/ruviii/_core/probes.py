@@ -19,6 +19,8 @@ import numpy as np
 
 from .._blocks import Block, Job, dense_chunks, sizes
 from .._blocks.sources import one_entry_of_each_row, read_entries
+from . import groups
+from .counts_in_logs import COUNT_TOLERANCE
 
 # The grid is stored with every fit, so it is small. At 16,384 entries, it still meets hundreds of
 # values other than 0 where 95% are 0.
@@ -31,10 +33,8 @@ FEWEST_WHOLE_ROWS = 6
 MOST_WHOLE_ROWS = 32
 # Multiples of the golden ratio, less their whole parts, spread evenly over [0, 1) with no period.
 GOLDEN_STEP = 0.6180339887
-# No logarithm of a measurement is this large. Capping values here keeps their exponentials finite.
-LARGEST_LOG = 100
-# The relative error that a whole multiple may have, from values that were rounded for storage.
-MULTIPLE_TOLERANCE = 1e-4
+# No instrument reports a value above 2 to this power. Capping logs here keeps exponentials finite.
+LARGEST_LOG = 64
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Probes:
 def _are_multiples_of_least(values: np.ndarray) -> np.ndarray:
     least = np.where(values > 0, values, np.inf).min(1, keepdims=True)
     ratios = values / least
-    are_whole = np.abs(ratios - ratios.round()) <= MULTIPLE_TOLERANCE * ratios
+    are_whole = np.abs(ratios - ratios.round()) <= COUNT_TOLERANCE * ratios
     # Logged counts can be multiples too: log1p(3) is twice log1p(1). So ask for a third step.
     reach_three = ratios.max(1).round() >= 3
     return are_whole.all(1) & reach_three
@@ -125,7 +125,7 @@ class Prober:
     """The job that reads the probes of a matrix of this shape, during another pass."""
 
     def __init__(self, n_rows: int, n_columns: int) -> None:
-        self._grid_rows = np.unique(np.linspace(0, n_rows - 1, PROBE_ROWS).astype(int))
+        self._grid_rows = groups.evenly_spaced(n_rows, PROBE_ROWS)
         height = len(self._grid_rows)
         place_in_grid = np.full(n_rows, -1, np.int32)
         place_in_grid[self._grid_rows] = np.arange(height)

@@ -11,6 +11,7 @@ import numpy as np
 from .._blocks import Matrix, dense
 from .._messages import Argument, Cure, warn
 from . import groups
+from .counts_in_logs import LARGEST_NORMALISED_LOG, were_made_equal
 from .probes import LARGEST_LOG, Probes, RowSummary
 
 # The topic of the warnings that values lack their logarithm.
@@ -22,11 +23,6 @@ LARGEST_ROUNDED_LOG = 30
 POSITIVE_SHARE_OF_LOGS = 0.9
 # Other values lack their logarithm if they also have a long tail: this many times their median.
 LONG_TAIL = 5
-# Rows with one total and with zeros are normalised counts if a value is above this. As a log1p, it
-# would mean tens of millions of counts in base 2.
-LARGEST_NORMALISED_LOG = 25
-# Totals that were made equal agree within this share, even after rounding. Others never do.
-EQUAL_TOTALS_TOLERANCE = 1e-3
 
 # The rows of the new data that are compared with a reference: few enough to read directly.
 COMPARED_ROWS = 16
@@ -86,13 +82,6 @@ def warn_of_counts(probes: Probes) -> None:
         )
 
 
-def _are_equal(totals: np.ndarray) -> bool:
-    totals = totals[totals > 0]
-    if len(totals) <= 2:  # two may agree by chance
-        return False
-    return bool(np.ptp(totals) < EQUAL_TOTALS_TOLERANCE * totals.mean())
-
-
 def _look_normalised_only(probes: Probes) -> bool:
     summary = probes.summary
     values = np.nan_to_num(probes.values)
@@ -102,7 +91,7 @@ def _look_normalised_only(probes: Probes) -> bool:
     if most_rows_are_multiples:
         return True
     too_large_for_logs = values.max() > LARGEST_NORMALISED_LOG
-    return bool(_are_equal(summary.total) and summary.zeros.any() and too_large_for_logs)
+    return bool(were_made_equal(summary.total) and summary.zeros.any() and too_large_for_logs)
 
 
 def describe(probes: Probes, n_genes: int) -> dict[str, float]:
@@ -114,7 +103,7 @@ def describe(probes: Probes, n_genes: int) -> dict[str, float]:
         "zeros": float(summary.zeros.mean()),
         "negatives": float(summary.negatives.mean()),
         "total": float(np.median(summary.unlogged_total)),
-        "equal_totals": float(_are_equal(summary.unlogged_total)),
+        "equal_totals": float(were_made_equal(summary.unlogged_total)),
     }
 
 
@@ -148,7 +137,7 @@ def _difference_in_totals(
     all_genes: RowSummary, shared_genes: RowSummary, n_shared: int, reference: dict[str, float]
 ) -> str | None:
     """Compare the rows' totals, with log1p undone."""
-    if reference["equal_totals"] and _are_equal(all_genes.unlogged_total):
+    if reference["equal_totals"] and were_made_equal(all_genes.unlogged_total):
         total = np.median(all_genes.unlogged_total)
         ratio = TOTAL_RATIO_BOTH_EQUAL
     elif n_shared >= LEAST_SHARED * reference["n_genes"]:
@@ -168,7 +157,7 @@ def _difference(
     matrix: Matrix, shared: np.ndarray, mean: np.ndarray, reference: dict[str, float]
 ) -> str | None:
     """Say how the matrix's scale differs from the reference's, or return None."""
-    rows = np.unique(np.linspace(0, matrix.shape[0] - 1, COMPARED_ROWS).astype(int))
+    rows = groups.evenly_spaced(matrix.shape[0], COMPARED_ROWS)
     block = matrix.rows(rows)
     shared_genes = RowSummary.of(block[:, np.flatnonzero(shared)])
     negative_share = shared_genes.negatives.mean()

@@ -116,8 +116,7 @@ def _name_of_drift(adata: AnnData, key: str, fit: reading.StoredFit | None) -> s
     """Return the key of the drift step that `key` names, or that came before its fit."""
     if fit is None:
         return "drift" if key == "ruviii" and key not in adata.uns else key
-    from_recipe = "before" in fit.params
-    name = f"{key}_drift" if from_recipe else fit.params.get("layer", "")
+    name = f"{key}_drift" if fit.is_mass_spec else fit.params.get("layer", "")
     return name if is_entry(adata.uns.get(name), "drift") else "drift"
 
 

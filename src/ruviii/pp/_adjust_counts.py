@@ -3,7 +3,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._adata.arguments.genes import positions_of
+from .._adata.arguments.genes import positions_in_reference
 from .._adata.arguments.plain import Seed, read_rng, storable
 from .._adata.arguments.values import layer_names, read_matrix
 from .._adata.count_groups import read_batches, read_biologies, read_cells
@@ -100,7 +100,7 @@ def adjust_counts(
 
 
 def _read_counts(adata: AnnData, fit: StoredFit, matrix: Matrix, layer: str | None) -> Counts:
-    if "before" in fit.params:
+    if fit.is_mass_spec:
         raise InputError(
             f"The fit {fit.key!r} is from `ruv.pp.recipe_mass_spec`, which has no counts.",
             Cure(f"Use the adjusted logs in `layers[{fit.key!r}]`."),
@@ -160,13 +160,6 @@ def _read_centres(
     )
 
 
-def _gene_positions(adata: AnnData, reference: AnnData) -> np.ndarray:
-    """Return each gene's position in the reference, or -1."""
-    if adata.var_names.equals(reference.var_names):
-        return np.arange(adata.n_vars)
-    return positions_of(adata.var_names, reference.var_names, "reference")
-
-
 def _another_reference_error() -> InputError:
     return InputError(
         Fact(Argument("reference"), " is not the fitted data that this was mapped onto."),
@@ -181,7 +174,7 @@ def _check_reference(adata: AnnData, fit: StoredFit, reference: AnnData) -> None
             Fact(Argument("reference"), " is only for data that `ruv.pp.apply` has mapped."),
             Cure("Leave ", Argument("reference"), " out."),
         )
-    source = _gene_positions(adata, reference)
+    source = positions_in_reference(adata, reference)
     shared = (source >= 0) & (fit.status != "none")
     # A mapping copies its reference's means.
     is_theirs = shared.any() and np.allclose(fit.mean[shared], theirs.mean[source[shared]])
@@ -207,7 +200,7 @@ def _reference_means(adata: AnnData, reference: AnnData, key: str, layer: str | 
     centres = _read_centres(reference, fit, matrix, raw, all_parts)
     comparable = fit.comparable(np.ones(reference.n_vars, bool))
     means = cells.means_of_reference(raw.matrix, all_parts, comparable, centres)
-    source = _gene_positions(adata, reference)
+    source = positions_in_reference(adata, reference)
     return means[:, source] * (source >= 0)
 
 

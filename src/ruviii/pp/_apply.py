@@ -5,7 +5,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._adata import unmatched
-from .._adata.arguments.genes import explain_mismatch, positions_of
+from .._adata.arguments.genes import positions_in_reference
 from .._adata.arguments.labels import read_each
 from .._adata.arguments.plain import Columns, as_list, storable
 from .._adata.arguments.values import layer_names, read_column, read_matrix, require_anndata
@@ -19,15 +19,11 @@ from .._blocks.reuse import sharing
 from .._core.adjusted import adjust
 from .._core.adjusted.pca import scores_on
 from .._core.fit import estimator
-from .._core.fit.estimator import Fit
+from .._core.fit.estimator import CONTROLS_TO_A_FACTOR, DEFAULT_MAX_K, Fit
 from .._core.pooled.scores import completion
 from .._core.scale import warn_of_another_scale
 from .._messages import Cure, InputError, examples, muted, warn
 
-# That of `tl.fit`, for a reference that doesn't record its own.
-DEFAULT_MAX_K = 50
-# With fewer controls to a factor, Ŵ adds more noise to a gene than it had.
-CONTROLS_TO_A_FACTOR = 2
 # A remnant of the controls may not be typical of them. It must be one in this many,
 CONTROLS_FOR_ONE_LEFT = 10
 # or else this large.
@@ -130,7 +126,7 @@ def _adjust(
     batches = read_each(adata, batch, "batch")
     fits.check_fit_key(adata, key, layer, stored.pooled)
 
-    source = _match_genes(adata, reference)
+    source = positions_in_reference(adata, reference)
     shared = source >= 0
     controls = shared & stored.controls[source]
     absent = reference.var_names[stored.controls].difference(adata.var_names)
@@ -188,7 +184,7 @@ def _warn_of_other_values(
 ) -> None:
     """Warn if the new values were not prepared as the reference's were."""
     params = stored.params
-    drift_was_removed = "before" in params and params["layer"] != params["before"]
+    drift_was_removed = stored.is_mass_spec and params["layer"] != params["before"]
     if drift_was_removed and layer != params["layer"]:
         warn(
             "The reference had its drift and its batches' levels removed first, and "
@@ -218,21 +214,6 @@ def _write_pcs(
     scores = scores_on(matrix, fit.w, fit.alpha, genes, fit.mean[genes], weights)
     scores -= summary["centre"].astype(scores.dtype)
     fits.write_scores(adata, key, scores, loadings, summary)
-
-
-def _match_genes(adata: AnnData, reference: AnnData) -> np.ndarray:
-    """Return each gene's position in the reference, or -1."""
-    if adata.var_names.equals(reference.var_names):
-        return np.arange(adata.n_vars)
-    # Called only to refuse duplicate names, which are as ambiguous on this side.
-    positions_of(reference.var_names, adata.var_names, "adata")
-    source = positions_of(adata.var_names, reference.var_names, "reference")
-    if (source < 0).all():
-        hint = explain_mismatch(reference.var_names, adata.var_names)
-        raise InputError(
-            f"No gene of `reference` is in `adata`, so all its controls are absent. {hint}"
-        )
-    return source
 
 
 def _check_controls(stored: StoredFit, n_left: int, absent: Collection[str]) -> None:

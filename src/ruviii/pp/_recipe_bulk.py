@@ -15,6 +15,8 @@ from .._adata.stored.transaction import target, transaction
 from .._core import groups
 from .._core.adjusted import adjust
 from .._core.bulk import logs, small_study
+from .._core.counts_in_logs import differ
+from .._core.fit.estimator import DEFAULT_MAX_K
 from .._core.fit.heldout import N_FOLDS
 from .._core.labels import Labels, crossed
 from .._messages import (
@@ -38,8 +40,7 @@ from ._steps import check_early
 # Two conditions in two or three batches need about this many samples before each batch and
 # condition has the nine that show library size, and so before k can be cross-validated.
 LARGE_STUDY = 48
-# As in the steps themselves.
-DEFAULT_MAX_K = 50
+# As in `pp.negative_controls`.
 DEFAULT_N_HIDDEN = 10
 
 
@@ -143,7 +144,7 @@ def recipe_bulk(
     columns = replace(columns, replicates=_replicates_within_biology(adata, columns))
     depths = logs.library_sizes(matrix, "`X`" if layer is None else f"layer {layer!r}")
     with_size = columns
-    if logs.differ(depths.totals):
+    if differ(depths.totals):
         with_size = replace(columns, continuous=[size_column, *columns.continuous])
 
     with transaction(adata), speaking_as(recipe_bulk):

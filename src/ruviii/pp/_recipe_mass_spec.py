@@ -77,7 +77,7 @@ def recipe_mass_spec(
     k
         The number of unwanted factors, from 0, or ``"auto"``.
     log
-        Take log2. With False the values are logs already, and zeros are values.
+        Take log2. With False the values are log2 already, and zeros are values.
     layer
         The intensities, if not in `X`.
     rng

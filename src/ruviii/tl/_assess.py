@@ -304,7 +304,7 @@ def _checks(study: _Study, variables: _Variables, sample: Sample) -> Iterator[ch
             yield checks.replicates_span_w(fit.w, design)
 
     # Removing drift levels the batches, whether or not replicates link them.
-    batches_were_levelled = "before" in fit.params
+    batches_were_levelled = fit.is_mass_spec
     # Mapped batches were moved onto the states, and belong to no set.
     has_mapped_batches = "mapped" in fit.entry
     if design is not None and not (batches_were_levelled or has_mapped_batches):

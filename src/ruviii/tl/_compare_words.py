@@ -75,7 +75,7 @@ def describe_model(
 
 def describe_unit(fit: StoredFit, factor: Factor, is_counts: bool, has_arms: bool) -> str:
     """Say what `effect` is."""
-    is_log2 = is_counts or "before" in fit.params  # the recipe for mass spectrometry takes log2
+    is_log2 = is_counts or fit.is_mass_spec  # that recipe works in log2
     unit = "log2 fold change" if is_log2 else "difference in mean log value"
     if factor.numbers is not None:
         unit += f" per unit of {factor.name}"

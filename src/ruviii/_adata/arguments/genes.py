@@ -83,6 +83,21 @@ def positions_of(names: pd.Index, known: pd.Index, argument: str) -> np.ndarray:
     return np.append(unique, -1)[found]
 
 
+def positions_in_reference(adata: AnnData, reference: AnnData) -> np.ndarray:
+    """Return each gene's position in the reference, or -1."""
+    if adata.var_names.equals(reference.var_names):
+        return np.arange(adata.n_vars)
+    # Called only to refuse duplicate names, which are as ambiguous on this side.
+    positions_of(reference.var_names, adata.var_names, "adata")
+    source = positions_of(adata.var_names, reference.var_names, "reference")
+    if (source < 0).all():
+        hint = explain_mismatch(reference.var_names, adata.var_names)
+        raise InputError(
+            f"No gene of `reference` is in `adata`, so all its controls are absent. {hint}"
+        )
+    return source
+
+
 def _by_name(adata: AnnData, given: list[Any], argument: str, all_needed: bool) -> np.ndarray:
     names = pd.Index([str(name) for name in given])
     found = positions_of(names, adata.var_names, argument)

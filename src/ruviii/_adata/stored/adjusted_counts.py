@@ -15,6 +15,12 @@ def layer_name(key: str) -> str:
     return f"{key}_counts"
 
 
+def holds_adjusted_counts(adata: AnnData, layer: str) -> bool:
+    """Tell by its name, beside a fit's Ŵ. That still works once a join has dropped `uns`."""
+    key = layer.removesuffix("_counts")
+    return layer == layer_name(key) and f"{key}_W" in adata.obsm
+
+
 def check_counts_layer(adata: AnnData, key: str) -> None:
     """Check that the layer would replace nothing but this fit's earlier adjusted counts.
 

@@ -6,8 +6,17 @@ import numpy as np
 from anndata import AnnData
 
 from ..._core.drift.smoother import Drift
-from ..._messages import Argument, Cure, Fact, InputError
-from .entries import PLAIN_VERSION, Place, claim, drop, holds, is_entry, plain_params, read_entry
+from .entries import (
+    PLAIN_VERSION,
+    Place,
+    claim,
+    drop,
+    holds,
+    is_entry,
+    overwrites_input_error,
+    plain_params,
+    read_entry,
+)
 from .transaction import transaction
 
 
@@ -17,10 +26,7 @@ def _places(key: str) -> list[Place]:
 
 def check_drift_key(adata: AnnData, key: object, layer: str | None) -> str:
     if layer is not None and key == layer:
-        raise InputError(
-            Fact(Argument("key_added", key), f" would overwrite the input layer {layer!r}."),
-            Cure("Choose another key."),
-        )
+        raise overwrites_input_error(key, layer, "Choose another key.")
 
     def owned(key: str) -> list[Place]:
         has_entry = is_entry(adata.uns.get(key), "drift")
@@ -37,10 +43,7 @@ def _loading_places(key: str) -> list[Place]:
 def check_loading_places(adata: AnnData, key: str, drift_key: str, layer: str | None) -> None:
     """Check that a recipe's loading would replace nothing but what it wrote before."""
     if ("layers", layer) in _loading_places(key):
-        raise InputError(
-            Fact(Argument("key_added", key), f" would overwrite the input layer {layer!r}."),
-            Cure("Give the raw values."),
-        )
+        raise overwrites_input_error(key, layer, "Give the raw values.")
     entry = adata.uns.get(drift_key)
     if is_entry(entry, "drift") and "params" in entry:
         wrote_them = "loading" in entry["params"]

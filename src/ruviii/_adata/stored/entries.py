@@ -133,6 +133,12 @@ def quote_places(places: Iterable[Place]) -> str:
     return ", ".join(f"`{slot}[{name!r}]`" for slot, name in places)
 
 
+def overwrites_input_error(key: object, layer: str | None, cure: str) -> InputError:
+    return InputError(
+        Fact(Argument("key_added", key), f" would overwrite the input layer {layer!r}."), Cure(cure)
+    )
+
+
 def claim(
     adata: AnnData,
     key: object,

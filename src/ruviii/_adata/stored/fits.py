@@ -10,7 +10,7 @@ from anndata import AnnData
 from ..._core import scale
 from ..._core.adjusted.pca import Components
 from ..._core.fit.estimator import Fit
-from ..._messages import Argument, Cure, Fact, InputError
+from ..._messages import Cure, InputError
 from ..arguments.plain import read_key
 from ..arguments.values import read_column
 from . import fingerprint, stamps
@@ -23,6 +23,7 @@ from .entries import (
     drop,
     holds,
     is_entry,
+    overwrites_input_error,
     plain_params,
 )
 from .mapped import is_mapped_alpha
@@ -107,10 +108,7 @@ def check_fit_key(adata: AnnData, key: object, layer: str | None, pooled: bool =
     """Check that a fit under this key would replace nothing but an earlier fit."""
     key = read_key(key)
     if key == layer or ("layers", layer) in _recorded_places(adata, key):
-        raise InputError(
-            Fact(Argument("key_added", key), f" would overwrite the input layer {layer!r}."),
-            Cure("Choose another key."),
-        )
+        raise overwrites_input_error(key, layer, "Choose another key.")
     places = _places(key)
     if pooled:
         places.append(("obs", f"{key}_matched"))
@@ -163,10 +161,7 @@ def _recipe_wrote(adata: AnnData, key: str, places: list[Place]) -> bool:
 def check_recipe_places(adata: AnnData, key: str, layer: str | None, places: list[Place]) -> None:
     """Check a recipe's own layers and columns, which belong to it once it has made its fit."""
     if ("layers", layer) in places:
-        raise InputError(
-            Fact(Argument("key_added", key), f" would overwrite the input layer {layer!r}."),
-            Cure("Give the raw values."),
-        )
+        raise overwrites_input_error(key, layer, "Give the raw values.")
     owned = _owned(adata, key)
     if _recipe_wrote(adata, key, places):
         owned.extend(places)

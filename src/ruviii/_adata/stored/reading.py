@@ -75,6 +75,11 @@ class StoredFit:
         return "states" in self.entry
 
     @property
+    def is_mass_spec(self) -> bool:
+        """Whether it is from `recipe_mass_spec`, which alone notes the layer "before" its steps."""
+        return "before" in self.params
+
+    @property
     def origin(self) -> mapped.Origin:
         """The fit that new data is mapped onto: this one, less the factors of earlier mappings."""
         return mapped.origin_of(self.entry)
@@ -267,7 +272,7 @@ def read_original(adata: AnnData, fit: StoredFit, matrix: Matrix) -> Matrix:
     """Return the values before any correction: the fit's own, unless drift was removed first."""
     layer = fit.params.get("layer")
     layer_entry = adata.uns.get(layer)
-    if "before" in fit.params:  # a recipe noted where it started
+    if fit.is_mass_spec:
         before = fit.params["before"]
     elif is_entry(layer_entry, "drift"):
         before = plain_params(layer_entry).get("layer")

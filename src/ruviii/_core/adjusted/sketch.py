@@ -11,13 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from ..._blocks import Block, Job, Matrix, RowSums
+from .. import linalg
 from .centred import Centred
 
 # Neighbouring rows share this many sums, so that a block adds to few of them. A type whose cells
 # are all adjacent then has its variance estimated to within about a fifth.
 SUMS_IN_BAND = 64
-# A gene whose spread is below this share of its mean differs only by rounding in single precision.
-ROUNDING = 1e-6
 
 
 def _signed_sums(block: Block, w: np.ndarray, signs: sparse.csr_array, centred: Centred) -> RowSums:
@@ -45,4 +44,4 @@ def gene_squares(sketch: np.ndarray) -> np.ndarray:
 
 def varies(sketch: np.ndarray, mean: np.ndarray, n_obs: int) -> np.ndarray:
     """Flag the genes that are neither empty nor constant."""
-    return np.sqrt(gene_squares(sketch) / n_obs) > ROUNDING * np.abs(mean)
+    return np.sqrt(gene_squares(sketch) / n_obs) > linalg.LEAST_RELATIVE_SD * np.abs(mean)

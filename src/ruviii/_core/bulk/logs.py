@@ -12,15 +12,12 @@ import numpy as np
 
 from ..._blocks import Block, Job, Matrix, dense, dense_chunks, require_room
 from ..._messages import Argument, Cure, InputError, warn
-from ..counts_in_logs import ROUNDING, snap_to_whole
+from ..counts_in_logs import COUNT_TOLERANCE, differ, snap_to_whole
 from ..scale import looks_like_counts
 from ..survey import survey
 
 # A median of fewer ratios than this is noisier than the total.
 FEWEST_DETECTED = 50
-# Totals that were made equal differ by less than this share, from rounding.
-ROUNDING_OF_TOTALS = 1e-3
-MILLION = 1e6
 
 
 @dataclass(frozen=True)
@@ -41,11 +38,6 @@ def _totals(block: Block, first_row: np.ndarray) -> tuple[list[np.ndarray], int,
         n_negative += int((chunk < 0).sum())
         n_unlike += (chunk != first_row).sum(0)
     return totals, n_negative, n_unlike
-
-
-def differ(totals: np.ndarray) -> bool:
-    """Tell library sizes from the rounding error in totals that were made equal."""
-    return bool(np.ptp(totals) > ROUNDING_OF_TOTALS * totals.mean())
 
 
 def library_sizes(matrix: Matrix, where: str) -> Depths:
@@ -103,7 +95,7 @@ def log_counts(matrix: Matrix, factors: np.ndarray | None = None) -> Any:
 def _unlog(block: Block, out: np.ndarray, totals: np.ndarray) -> None:
     for rows, chunk in dense_chunks(block):
         counts = np.expm1(chunk * np.log(2))
-        was_scaled = (np.abs(counts - np.rint(counts)) > ROUNDING * counts).any(1)
+        was_scaled = (np.abs(counts - np.rint(counts)) > COUNT_TOLERANCE * counts).any(1)
         sums = np.nansum(counts, axis=1)
         counts[was_scaled] *= (totals[rows][was_scaled] / sums[was_scaled])[:, None]
         out[rows] = snap_to_whole(counts)
@@ -136,5 +128,5 @@ def size_factors(matrix: Matrix, depths: Depths) -> np.ndarray:
     if len(always_detected) >= FEWEST_DETECTED:
         kernel = partial(_median_ratios, genes=always_detected, typical=typical[always_detected])
         logs = np.concatenate(matrix.run(Job(kernel), label="Counting")[0])
-    millions = np.exp(np.log(depths.totals).mean()) / MILLION
+    millions = np.exp(np.log(depths.totals).mean()) / 1e6
     return np.exp(logs - logs.mean()) * max(1, millions)

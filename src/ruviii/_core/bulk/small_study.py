@@ -23,8 +23,6 @@ from ..testing.regression import Terms
 
 # Hidden factors leave two thirds of the degrees of freedom, so that replicates stay apart.
 FREEDOM_TO_A_HIDDEN_FACTOR = 3
-# Beside the first factor, one this small is rounding.
-NEGLIGIBLE = 1e-8
 
 
 def _named_directions(
@@ -74,12 +72,12 @@ def fit(
             sets, [codes[rows] for codes in factors], [numbers[rows] for numbers in quantities]
         )
     else:
-        u = _hidden_directions(r, mean, len(rows) - groups.count(sets))
+        u = _hidden_directions(r, mean, groups.freedom(sets))
 
     # Turned so that the largest factor comes first, as in any other fit.
     alpha = np.vstack([u.T @ r, further_alpha])
     turn, sizes, _ = np.linalg.svd(alpha, full_matrices=False)
-    alpha = turn[:, sizes > NEGLIGIBLE * sizes.max(initial=0)].T @ alpha
+    alpha = turn[:, sizes > linalg.NEGLIGIBLE_LENGTH * sizes.max(initial=0)].T @ alpha
     if len(alpha):
         alpha *= linalg.signs(alpha)[:, None]
         alpha = alpha[: len(w_hat.control_basis(alpha, controls).t)]

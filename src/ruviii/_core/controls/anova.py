@@ -17,14 +17,12 @@ import numpy as np
 from scipy import sparse
 
 from ..._blocks import Block, Job, Matrix, dense_chunks
-from .. import groups
+from .. import groups, linalg
 from ..survey import Survey
 
 # A design's columns are often redundant. An eigenvalue of its Gram matrix below this share of the
 # largest, or of 1, is the rounding that such a column leaves.
 REDUNDANT_EIGENVALUE = 1e-9
-# A gene is constant if its standard deviation is below this share of its mean: float32's precision.
-LEAST_RELATIVE_SD = 1e-7
 
 
 @dataclass(frozen=True)
@@ -126,7 +124,7 @@ def variance_shares(
 
     # Y was centred over all observations. The intercept centres it over the labelled ones.
     total = squares - u_y[0] ** 2 / n_labelled
-    varies = total > n_labelled * (LEAST_RELATIVE_SD * first_pass.mean) ** 2
+    varies = total > n_labelled * (linalg.LEAST_RELATIVE_SD * first_pass.mean) ** 2
     mostly_observed = first_pass.n_missing <= len(biology) / 2
     usable = varies & mostly_observed
     total = np.where(usable, total, np.nan)

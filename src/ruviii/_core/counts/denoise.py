@@ -16,6 +16,7 @@ NOISE_LIMIT = 4.0
 LARGEST_MOVE = 2.0
 # Where so many counts would be usual, having none is no chance.
 EXPECTED_IF_OFF = 3.0
+# Keeps the quotients finite for a gene without counts.
 LEAST = 1e-12
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .. import groups
+from .. import groups, linalg
 from .denoise import denoised
 from .strata import Strata
 
@@ -40,7 +40,6 @@ LEAST_DIRECTION = 1e-3
 MARKER_RATIO = 5.0
 # An effect beyond this many times the median size, three deviations of a normal, is no usual one.
 UNUSUAL_EFFECT = 4.5
-TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,7 @@ class _Levels:
     def centred(self, effects: np.ndarray) -> np.ndarray:
         """Scale the effects so that linked levels keep their joint mean."""
         total = self.joint_mean(effects * self.measured)
-        scale = self.joint_mean(self.measured) / np.maximum(total, TINY)
+        scale = self.joint_mean(self.measured) / np.maximum(total, linalg.TINY)
         return np.where(self.measured, effects * scale, 1)
 
     def predicted(self, effects: np.ndarray) -> np.ndarray:
@@ -136,7 +135,7 @@ def _fit_effects(
     effects = np.ones_like(of_levels)
     for _ in range(N_TURNS):
         before = effects
-        profiles = of_kinds / np.maximum(table.T @ (effects * levels.measured), TINY)
+        profiles = of_kinds / np.maximum(table.T @ (effects * levels.measured), linalg.TINY)
         effects = levels.centred((of_levels + prior) / (table @ profiles + prior))
         if np.abs(effects / before - 1).max() < SETTLED:
             break
@@ -147,7 +146,7 @@ def _profiles(
     sums: np.ndarray, exposure: np.ndarray, strata: Strata, effects: np.ndarray
 ) -> np.ndarray:
     of_kinds = groups.indicator(strata.kind).T @ sums
-    return of_kinds / np.maximum(_exposure_table(strata, exposure).T @ effects, TINY)
+    return of_kinds / np.maximum(_exposure_table(strata, exposure).T @ effects, linalg.TINY)
 
 
 def _peculiar(sums: np.ndarray, expected: np.ndarray, prior: float) -> np.ndarray:
@@ -180,7 +179,7 @@ def _depth_factors(strata: Strata, depths: np.ndarray) -> np.ndarray:
     levels = _Levels(strata, np.ones((groups.count(strata.level), 1), bool))
     # In units of cells, so that a kind of large cells counts for no more than another.
     typical = _sum_by(strata.kind, depths, strata.sizes) / np.bincount(strata.kind, strata.sizes)
-    sums = (strata.sizes * depths / np.maximum(typical[strata.kind], TINY))[:, None]
+    sums = (strata.sizes * depths / np.maximum(typical[strata.kind], linalg.TINY))[:, None]
     effects = _fit_effects(sums, strata.sizes, strata, levels, prior=1e-3)
     expected = _profiles(sums, strata.sizes, strata, effects)[strata.kind] * effects[strata.level]
     peculiar = _peculiar(sums, expected * strata.sizes[:, None], PRIOR_CELLS)
@@ -233,7 +232,7 @@ def _own_shares(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each stratum's shares, and the part of them that is peculiar to it."""
     of_kinds = groups.indicator(strata.kind).T @ sums
-    kind_exposure = np.maximum(_exposure_table(strata, exposure).T @ effects, TINY)
+    kind_exposure = np.maximum(_exposure_table(strata, exposure).T @ effects, linalg.TINY)
     expected = (of_kinds / kind_exposure)[strata.kind]
     expected *= effects[strata.level]
     expected *= exposure[:, None]

@@ -21,6 +21,7 @@ from scipy import sparse
 from ..._blocks import Matrix
 from ..._messages import Cure, InputError
 from .. import groups
+from ..counts_in_logs import differ
 from .parts import Part
 from .rates import PRIOR_COUNTS_OF_STRATUM, Observed, Rates, Reference
 
@@ -30,8 +31,7 @@ N_STEPS = 6
 LARGEST_DEPTH_RATIO = 16.0
 # and that range is halved so often, which leaves 1%.
 N_HALVINGS = 8
-# Units that vary by less than this share were not made by normalising.
-EQUAL_UNITS = 1e-3
+# Stands in for a mean or a depth of 0, where a logarithm or a quotient needs one.
 LEAST = 1e-9
 
 
@@ -150,7 +150,7 @@ def from_centres(
     error = (own_counts.sum(0) + PRIOR_COUNTS_OF_STRATUM) / (implied + PRIOR_COUNTS_OF_STRATUM)
 
     ratio = 1.0
-    were_normalised = np.ptp(cell_units[has_unit]) > EQUAL_UNITS * cell_units.max()
+    were_normalised = differ(cell_units[has_unit])
     compared = fit.known & (own_counts.sum(0) > 0)
     if were_normalised:
         genes = np.flatnonzero(compared)

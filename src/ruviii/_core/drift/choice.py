@@ -33,8 +33,6 @@ MOST_VALUES = 400_000
 FEWEST_FEATURES = 250
 # With all features as controls, each factor takes about one feature's worth of any true effect.
 FEATURES_TO_A_FACTOR = 20
-# With fewer standards to a factor, Ŵ adds more noise than a feature had.
-STANDARDS_TO_A_FACTOR = 2
 # The gain that any factors at all must bring, since the best of many k looks good by chance.
 FIRST_GAIN = 0.05
 # The gain that removing the drift must bring, where twins can judge it.
@@ -85,7 +83,7 @@ class Score:
 
 
 def candidate_ks(n_controls: int, are_standards: bool) -> np.ndarray:
-    controls_to_a_factor = STANDARDS_TO_A_FACTOR if are_standards else FEATURES_TO_A_FACTOR
+    controls_to_a_factor = estimator.CONTROLS_TO_A_FACTOR if are_standards else FEATURES_TO_A_FACTOR
     return KS[n_controls >= KS * controls_to_a_factor]
 
 
@@ -231,7 +229,7 @@ def is_loading_technical(
     batches = groups.deviations(groups.indicator(study.batch[rows]).toarray(), specimen)
     within = groups.deviations(loading[rows, None], specimen)
     offsets, _, rank, _ = np.linalg.lstsq(batches, within, rcond=linalg.NEGLIGIBLE_LENGTH)
-    freedom = len(rows) - groups.count(specimen)
+    freedom = groups.freedom(specimen)
     if freedom - rank < FEWEST_PAIRS:
         return None
     unexplained = np.zeros((len(loading), 1))

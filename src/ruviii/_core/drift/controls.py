@@ -6,7 +6,7 @@ the least. The values are runs × features.
 
 import numpy as np
 
-from .. import groups
+from .. import groups, linalg
 
 # Few studies move more features than this, and the rest are plenty to measure Ŵ by.
 SHARE_RESPONDING = 0.2
@@ -19,7 +19,7 @@ def least_biological(y: np.ndarray, biology: np.ndarray) -> np.ndarray:
     codes = groups.renumber(biology[labelled])
     within = _sum_of_squares(values, codes)
     total = _sum_of_squares(values, np.zeros_like(codes))
-    unexplained = within / np.maximum(total, np.finfo(float).tiny)
+    unexplained = within / np.maximum(total, linalg.TINY)
     return unexplained >= np.quantile(unexplained, SHARE_RESPONDING)
 
 

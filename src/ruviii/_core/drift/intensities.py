@@ -7,9 +7,8 @@ Both the input and the result are runs × features.
 import numpy as np
 
 from ..._messages import Argument, Cure, InputError, warn
+from ..probes import LARGEST_LOG
 
-# No instrument reports an intensity above 2 to this power.
-LARGEST_LOG = 64.0
 # So many values give the quantiles closely enough.
 N_SAMPLED = 100_000
 # Intensities reach this many times as far above their median as below it. Logs reach about as far.

@@ -105,7 +105,7 @@ def _biweight_means(
         distances = np.abs(gaps) / spread
         limit = reach * MAD_TO_SD * groups.observed_medians(distances) + 1e-12
         weights = (np.fmax(1 - (distances / limit) ** 2, 0) / spread) ** 2
-        means = means + np.nansum(weights * gaps, axis=0) / np.maximum(weights.sum(0), 1e-300)
+        means = means + np.nansum(weights * gaps, axis=0) / np.maximum(weights.sum(0), linalg.TINY)
     return means
 
 
@@ -148,7 +148,7 @@ def gap_between_groups(
     values = groups.means(loading[:, None], units)
     within = (groups.deviations(values, codes) ** 2).sum()
     between = ((values - values.mean()) ** 2).sum() - within
-    f = between / (n_groups - 1) / max(within / freedom, 1e-300)
+    f = between / (n_groups - 1) / max(within / freedom, linalg.TINY)
     if not special.fdtrc(n_groups - 1, freedom, f) < RARE:
         return 0.0
     # In a small panel a few responders move the loading, but not the median feature.

@@ -29,10 +29,6 @@ CONFOUNDED = 0.3
 SLOPE_SIZE = 4
 # and the bend, from its middle to its ends, a quarter of this: 1.5.
 BEND_SIZE = 6
-# A curve under this share of the largest one's size is rounding, left by tied times.
-NEGLIGIBLE_CURVE = 1e-6
-# A contrast of which the batches leave under this share is lost but for rounding.
-NOTHING_LEFT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -56,7 +52,7 @@ class Batch:
         prior_root = np.zeros((len(rows), shapes.shape[1]))
         prior_root[timed] = shapes - shapes.mean(0)
         curves, sizes, _ = np.linalg.svd(prior_root, full_matrices=False)
-        kept = sizes > NEGLIGIBLE_CURVE * sizes[0]
+        kept = sizes > linalg.NEGLIGIBLE_LENGTH * sizes[0]  # tied times leave fewer curves
         variances = sizes[kept] ** 2 * len(rows) / (sizes**2).sum()
         return cls(rows, positions, np.hstack([level, curves[:, kept]]), variances)
 
@@ -169,7 +165,7 @@ def _is_confounded(runs: Runs, codes: np.ndarray, n_curves: int) -> bool:
     by_chance = max(0, 1 - (np.sqrt(n_terms) + np.sqrt(n_groups - 2)) ** 2 / n_runs)
     least = CONFOUNDED * by_chance
     if not n_curves:  # groups that are whole batches are confounded, however few the runs
-        least = max(least, NOTHING_LEFT)
+        least = max(least, linalg.NEGLIGIBLE_LENGTH)
     return runs.unexplained(codes, n_curves) < least
 
 

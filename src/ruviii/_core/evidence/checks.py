@@ -19,8 +19,9 @@ from .. import groups
 from ..design import Design
 from ..fit.estimator import too_few_controls
 from ..labels import Labels
+from ..linalg import RIDGE, TINY
 from ..prps.strata import unlinked_levels
-from .measures import TINY, adjusted_r_squared, pooled_adjusted_r_squared
+from .measures import adjusted_r_squared, pooled_adjusted_r_squared
 
 FLATTERS = "Used in the fit, so it flatters the result."
 # Ŵ's variance across the study, over that within sets. It is near 1 where replicates are spread at
@@ -30,8 +31,6 @@ MOST_VARIANCE_RATIO = 10.0
 MOST_BIOLOGY_IN_CONTROLS = 0.1
 # The same for a factor. It is lenient, since batches seldom hold the groups in equal numbers.
 MOST_BIOLOGY_IN_FACTOR = 0.4
-# As a share of Ŵ's total scatter. It keeps the ratio finite where no replicates differ in a factor.
-RIDGE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -68,6 +67,7 @@ def replicates_span_w(w: np.ndarray, design: Design) -> Check:
     overall = overall - overall.mean(axis=0)
 
     total_scatter = overall.T @ overall
+    # This keeps the ratio finite where no replicates differ in a factor.
     ridge = RIDGE * np.trace(total_scatter) + TINY
     within_scatter = within.T @ within + ridge * np.eye(len(total_scatter))
     eigenvalues = linalg.eigh(total_scatter, within_scatter, eigvals_only=True)

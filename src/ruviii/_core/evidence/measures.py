@@ -15,7 +15,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ..._blocks import Matrix, dense
-from .. import groups
+from .. import groups, linalg
 from ..adjusted.pca import Components, principal_components
 
 T = TypeVar("T")
@@ -26,8 +26,6 @@ MOST_ENTRIES = 2 * 10**7
 FEWEST_RLE_GENES = 100
 # A gene that is zero in over half the observations has a median of zero, which centres nothing.
 LEAST_DETECTED = 0.5
-# A floor for a divisor, so that 0/0 comes out as 0.
-TINY = 1e-300
 
 
 class BeforeAfter(NamedTuple, Generic[T]):
@@ -118,7 +116,7 @@ def _sums_of_squares_of_line(values: np.ndarray, quantity: np.ndarray) -> SumsOf
     # Each column has its own observed rows, and so its own mean of the quantity.
     x, _ = centre_columns(np.where(np.isnan(values), np.nan, quantity[:, None]))
     cross_products = (x * centred).sum(axis=0)
-    explained = cross_products**2 / np.maximum((x**2).sum(axis=0), TINY)
+    explained = cross_products**2 / np.maximum((x**2).sum(axis=0), linalg.TINY)
     chance_share = 1 / np.maximum(total_freedom, 1)
     return SumsOfSquares(explained, total, chance_share)
 

@@ -13,14 +13,13 @@ import numpy as np
 import scipy  # its subpackages load on first use, and `stats` is slow to load
 
 from ..._blocks import Block, Job, Matrix, dense_chunks
+from .. import linalg
 from ..survey import survey
 
 # As in limma: the trend's spline gains a knot at each of these numbers of genes,
 GENES_FOR_A_KNOT = (3, 6, 30)
 # and a variance of zero, which has no logarithm, is raised to this share of the median.
 LEAST_VARIANCE = 1e-5
-# The basis is orthonormal, so an eigenvalue of its Gram matrix under this is rounding.
-NO_INFORMATION = 1e-10
 # A contrast that has more than this share along a lost direction cannot be estimated.
 MOST_ALONG_LOST_AXES = 1e-6
 
@@ -143,7 +142,7 @@ class _NormalEquations:
         self, products: np.ndarray, squares: np.ndarray, contrast: np.ndarray
     ) -> dict[str, np.ndarray]:
         information, axes = np.linalg.eigh(self.grams)
-        kept = information > NO_INFORMATION
+        kept = information > linalg.NEGLIGIBLE_EIGENVALUE
         reciprocals = 1 / np.where(kept, information, np.inf)
         contrast_on_axes = contrast @ axes
         along_lost_axes = (np.abs(contrast_on_axes) * ~kept).max(1)

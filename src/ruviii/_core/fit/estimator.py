@@ -29,6 +29,10 @@ from .missing import Factors, GappyReplicates
 
 K: TypeAlias = int | Literal["auto", "max", "k_hat"]
 
+# The default `max_k`.
+DEFAULT_MAX_K = 50
+# Ŵ adds about k / (n_c − k) times a gene's noise to it. With fewer controls, that is over 1.
+CONTROLS_TO_A_FACTOR = 2
 # Without cross-validation, a factor gets ten controls. Ŵ then adds about a ninth to a gene's noise.
 FALLBACK_CONTROLS_PER_FACTOR = 10
 # A factor that the truncated solver left with a larger relative residual gets a warning.
@@ -170,8 +174,8 @@ def no_factors(matrix: Matrix) -> Fit:
 
 
 def too_few_controls(k: int, n_controls: int) -> bool:
-    """Tell whether Ŵ adds more noise to a gene than it had: about k / (n_c − k) times as much."""
-    return 2 * k > n_controls
+    """Tell whether Ŵ adds more noise to a gene than it had."""
+    return n_controls < CONTROLS_TO_A_FACTOR * k
 
 
 def _check_limit(k: int, limit: int, cause: str) -> None:

@@ -48,7 +48,7 @@ def heldout_errors(
 
     `controls` and `varying` are masks of the genes. `shared_noise` is from `Design.shared_noise`.
     """
-    freedom = len(rows.sets) - groups.count(rows.sets)
+    freedom = groups.freedom(rows.sets)
     controls = controls & varying
     n_controls = int(controls.sum())
     n_varying = int(varying.sum())

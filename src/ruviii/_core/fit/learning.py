@@ -19,7 +19,7 @@ from .alpha_hat import ByRows, Spectrum, decompose
 from .missing import GappyReplicates
 
 # The relative error that long sums leave in double precision, with a margin: 450 times its epsilon.
-ROUNDING = 1e-13
+ROUNDING_OF_SUMS = 1e-13
 # The rank that fills gaps rises by 1, and from this rank on by a further 1 in this many, since each
 # step costs a whole fit.
 FILL_RANK_GROWTH = 6
@@ -66,7 +66,7 @@ class Learner:
         """
         spectrum = decompose(matrix, design, pseudo, self.largest_k)
         n_rows = len(design.sets)
-        varying = spectrum.gene_squares > n_rows * (ROUNDING * self.magnitudes) ** 2
+        varying = spectrum.gene_squares > n_rows * (ROUNDING_OF_SUMS * self.magnitudes) ** 2
         rank = self._numerical_rank(spectrum.eigenvalues, varying, n_rows, matrix.dtype)
         _check_replicates_differ(rank)
 
@@ -93,7 +93,7 @@ class Learner:
         """Count the eigenvalues above rounding: that of the decomposition, and of stored values."""
         if not varying.any():
             return 0
-        from_decomposition = eigenvalues[0] * ROUNDING
+        from_decomposition = eigenvalues[0] * ROUNDING_OF_SUMS
         # Storing rounds each value to its precision. The largest eigenvalue of such noise is about
         # its sum of squares in one row, or in one column if those are longer.
         row_squares = np.finfo(dtype).eps ** 2 * (self.magnitudes[varying] ** 2).sum()

@@ -89,7 +89,7 @@ def regress_within_sets(
     scores, triangle = np.linalg.qr(groups.deviations(w, sets))
     n_rows, k = scores.shape
     n_features = observed.shape[1]
-    freedom = n_rows - groups.count(sets)
+    freedom = groups.freedom(sets)
     membership = groups.indicator(sets).T.tocsr()
     outer = (scores[:, :, None] * scores[:, None, :]).reshape(n_rows, k * k)
 

@@ -68,8 +68,7 @@ class PooledDesign:
 
     @property
     def freedom(self) -> int:
-        """The degrees of freedom within sets: the paper's m − s."""
-        return len(self.sets) - groups.count(self.sets)
+        return groups.freedom(self.sets)
 
     def set_means(self, values: np.ndarray) -> np.ndarray:
         """Average the pseudo-samples of each set, by size."""

@@ -12,10 +12,6 @@ import scipy  # its subpackages load on first use
 from .. import linalg
 from ..fit import w_hat
 
-# An eigenvalue of a Gram matrix below this share of the first is rounding.
-LEAST_EIGENVALUE = 1e-10
-# Up to this side, all eigenvectors of a Gram matrix take under a tenth of a second.
-SMALL_SIDE = 500
 # LAPACK works on blocks of up to so many columns, if it is given the room.
 LAPACK_BLOCK = 64
 
@@ -27,7 +23,7 @@ def small_gram(values: np.ndarray) -> np.ndarray:
 
 
 def numerical_rank(eigenvalues: np.ndarray) -> int:
-    return linalg.leading(eigenvalues > LEAST_EIGENVALUE * eigenvalues[0])
+    return linalg.leading(eigenvalues > linalg.NEGLIGIBLE_EIGENVALUE * eigenvalues[0])
 
 
 def _eigenpairs(gram: np.ndarray, n_vectors: int) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +32,7 @@ def _eigenpairs(gram: np.ndarray, n_vectors: int) -> tuple[np.ndarray, np.ndarra
     These are the steps of `eigh`. Both results come from one reduction to a tridiagonal matrix.
     """
     side = len(gram)
-    if side <= max(SMALL_SIDE, 4 * n_vectors):  # many vectors are cheaper all at once
+    if side <= max(linalg.FULL_SOLVER_SIDE, 4 * n_vectors):  # many vectors are cheaper all at once
         values, vectors = np.linalg.eigh(gram)
         return np.maximum(values[::-1], 0), vectors[:, ::-1][:, :n_vectors].copy()
     lapack = scipy.linalg.lapack

@@ -20,7 +20,7 @@ import numpy as np
 
 from ..._blocks import Matrix
 from ..._messages import Argument, Cure, Fact, InputError, logger, warn
-from .. import groups
+from .. import groups, linalg
 from ..fit import w_hat
 from ..fit.estimator import Fit, K, States
 from ..prps.matching import LEAST_PER_BATCH, SAMPLE_SIZE
@@ -37,8 +37,6 @@ from .novelty import Novelty, find_new
 from .shifts import fit_shifts
 from .study import ModelColumns, Study
 
-# A difference below this share of the values that it was computed from is rounding.
-ROUNDING = 1e-9
 # A new batch makes the whole move alone, so its strata are followed more closely than in a fit:
 # they are shrunk less,
 MAPPED_PRIOR_SIZE = 1.0
@@ -299,7 +297,7 @@ def _learn_factors(
     """Estimate α̂ from the differences between the strata of each state, and choose k."""
     r = design.contrasts(means.values)
     largest_difference = np.maximum(r.max(0), -r.min(0))
-    r[:, largest_difference <= ROUNDING * np.abs(means.survey.mean)] = 0
+    r[:, largest_difference <= linalg.NEGLIGIBLE_LENGTH * np.abs(means.survey.mean)] = 0
     leading = leading_factors(r, genes.matching, _largest_k(k, max_k, design.freedom))
     del r  # it is as large as the means
     observed = leading.singular_values[: design.freedom]
@@ -333,7 +331,7 @@ def _with_new_factors(
 ) -> ShiftFactors:
     """Append up to `most` factors for the part of R that the known ones leave."""
     unexplained = r - factors.coordinates(r) @ factors.to_genes()
-    if np.abs(unexplained[:, genes.matching]).max() <= ROUNDING * np.abs(r).max():
+    if np.abs(unexplained[:, genes.matching]).max() <= linalg.NEGLIGIBLE_LENGTH * np.abs(r).max():
         return factors
     new = leading_factors(unexplained, genes.matching, most).alpha
     return ShiftFactors.of(np.vstack([factors.alpha, new]), factors.controls)

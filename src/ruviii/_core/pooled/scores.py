@@ -12,8 +12,7 @@ With all genes G = I, and nothing is added.
 
 import numpy as np
 
-# A PC no larger than the noise is still given this share of the first one's variance.
-LEAST_SIGNAL = 1e-9
+from .. import linalg
 
 
 def completion(loadings: np.ndarray, variance: np.ndarray, ratio: np.ndarray) -> np.ndarray:
@@ -29,7 +28,7 @@ def completion(loadings: np.ndarray, variance: np.ndarray, ratio: np.ndarray) ->
     # The reference itself may have lost genes since, so their number is told from what is left.
     n_genes = n_present * n_comps / np.trace(gram)
     beyond_the_pcs = variance[0] / ratio[0] - variance.sum()
-    floor = LEAST_SIGNAL * variance[0]
+    floor = linalg.NEGLIGIBLE_EIGENVALUE * variance[0]  # for a PC that is no larger than the noise
     noise = max(beyond_the_pcs / max(n_genes - n_comps, 1), floor)
     signal = np.maximum(variance - noise, floor)
     return identity + np.linalg.solve(gram + np.diag(noise / signal), identity - gram)

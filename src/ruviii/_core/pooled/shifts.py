@@ -13,15 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .. import groups
+from .. import groups, linalg
 from ..prps.states import PRIOR_SIZE
 from .design import PooledDesign
 
 # A penalty on each cell's shift, too small to bias it. Where the design leaves a choice, the least
 # shifts win, so linked batches keep their joint mean.
 TIE_BREAK = 1e-6
-# Keeps the equations solvable for a level that no cell has.
-RIDGE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,7 @@ def fit_shifts(
         set_sizes = np.bincount(design.sets, design.sizes)
         normal -= ((set_totals / set_sizes) @ set_totals.T).toarray()
     n_shifted = np.append(effects.T @ groups.sizes(design.study.batch), np.ones(n_quantities))
-    normal += np.diag(TIE_BREAK * n_shifted + RIDGE)
+    normal += np.diag(TIE_BREAK * n_shifted + linalg.RIDGE)
     coefficients = np.linalg.solve(normal, weighted @ deviations)
     fitted = predictors @ coefficients
     if not centres_known:

@@ -22,8 +22,6 @@ N_AXES = 40
 MOST_GENES = 4000
 # and we take as many as is usual.
 N_VARIABLE_GENES = 2000
-# A variance below this share of a gene's mean square is rounding.
-ROUNDING = 1e-11
 # The axes come from a dense copy of so many rows. That shows any type of one cell in a few hundred.
 AXES_ROWS = 6000
 # No axis keeps less of its variance than this, so that pure noise still gives distinct points.
@@ -37,7 +35,7 @@ def _spread(matrix: Matrix, first_pass: Survey) -> np.ndarray:
     squares = matrix.run_one(Job(column_squares), "Averaging")
     n_observed = matrix.shape[0] - first_pass.n_missing
     about_mean = squares - n_observed * first_pass.mean**2
-    return np.where(about_mean > ROUNDING * squares, about_mean, 0)
+    return np.where(about_mean > linalg.LEAST_RELATIVE_SD**2 * squares, about_mean, 0)
 
 
 def _variable_genes(spread: np.ndarray) -> np.ndarray:
@@ -114,6 +112,6 @@ def _cleaned(
         slopes = np.linalg.lstsq(within_batches, scores, rcond=None)[0]
         points -= np.nan_to_num(covariates) @ slopes
     # The last axis stands for the noise in each.
-    noise_share = variances[-1] / np.maximum(variances, np.finfo(float).tiny)
+    noise_share = variances[-1] / np.maximum(variances, linalg.TINY)
     points = (points - points.mean(0)) * np.sqrt(np.maximum(1 - noise_share, LEAST_SIGNAL))
     return np.round(points / (points.std() or 1), DECIMALS)

@@ -11,14 +11,13 @@ import numpy as np
 import scipy  # its subpackages load on first use
 
 from .. import linalg
+from ..fit.estimator import too_few_controls
 from .regression import Terms
 
 # Controls that respond at this false discovery rate stop measuring Ŵ,
 LEAK_FDR = 0.05
 # but this share of them always stays, in case the effect is broad.
 LEAST_SHARE_OF_CONTROLS = 0.25
-# With fewer, Ŵ would add more noise to a gene than the gene has.
-CONTROLS_TO_A_FACTOR = 2
 # The controls seldom change after the second round. This bounds the work if they never settle.
 MOST_ROUNDS = 4
 
@@ -82,7 +81,7 @@ def as_covariates(
         pvalues = test(terms.allowing_for(directions))
         remaining = factors.controls.copy()
         remaining[factors.controls] = ~_respond(pvalues[:, factors.controls])
-        if remaining.sum() < CONTROLS_TO_A_FACTOR * len(factors.alpha):
+        if too_few_controls(len(factors.alpha), remaining.sum()):
             remaining = factors.controls if controls is None else controls
         if controls is not None and np.array_equal(remaining, controls):
             break

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._blocks import sizes
-from .. import groups
-from ..evidence.moderated_t import MOST_ALONG_LOST_AXES, NO_INFORMATION
+from .. import groups, linalg
+from ..evidence.moderated_t import MOST_ALONG_LOST_AXES
 
 
 def column_basis(columns: np.ndarray) -> np.ndarray:
@@ -154,7 +154,7 @@ def _invert(
 
     # Gaps can take away a whole direction of the model.
     information, axes = np.linalg.eigh(grams[gappy])
-    kept = information > NO_INFORMATION
+    kept = information > linalg.NEGLIGIBLE_EIGENVALUE
     reciprocals = 1 / np.where(kept, information, np.inf)
     inverses[gappy] = (axes * reciprocals[:, None]) @ axes.transpose(0, 2, 1)
     ranks[gappy] = kept.sum(1)
