@@ -112,6 +112,19 @@ def test_biology_is_kept_and_its_confounding_is_named():
             levelled(adata, biology="arm")
 
 
+@pytest.mark.parametrize("order", ["order", None])
+@pytest.mark.parametrize("batches_of_arm", [[0], [1], [1, 2]])
+def test_groups_that_are_whole_batches_keep_their_whole_difference(batches_of_arm, order):
+    adata = cohort(drift=0)
+    adata = adata[~adata.obs["qc"]].copy()
+    adata.obs["arm"] = arm = adata.obs["batch"].isin(batches_of_arm).to_numpy()
+    adata.X[arm, :6] += 2
+    with pytest.warns(ruv.RuvWarning, match="confounded with the batch"):
+        ruv.pp.recipe_mass_spec(adata, "batch", order=order, biology="arm", log=False)
+    values = adata.layers["ruviii"][:, :6]
+    assert_allclose(values[arm].mean(0) - values[~arm].mean(0), 2, atol=0.15)
+
+
 @pytest.mark.parametrize(
     ("drift", "factors", "says"), [(0, 0, "nothing"), (1, 0, "drift, as"), (1, 0.4, "drift, then")]
 )

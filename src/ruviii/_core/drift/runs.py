@@ -182,7 +182,8 @@ def warn_of_confounding(
         Fact(
             Argument("biology"),
             f" column {name!r} is confounded with {other}. "
-            "Its differences are kept, and so may hold unwanted variation.",
+            "Its differences are kept, except what QCs or repeats show to be technical, "
+            "and so may hold unwanted variation.",
         ),
         Cure("Check them in the QCs, or run the samples again in random order."),
     )

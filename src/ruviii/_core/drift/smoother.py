@@ -42,6 +42,9 @@ class Drift:
 
 def fit_drift(y: np.ndarray, runs: Runs) -> Drift:
     columns = [groups.indicator(codes).toarray() for codes in runs.groupings]
+    if columns:
+        # The baseline needs a level too, or batches that hold nothing else would have to take it.
+        columns.append(np.ones((len(y), 1)))
     design = np.hstack([np.empty((len(y), 0)), *columns])
     n_groups = design.shape[1]
     n_terms = max(batch.basis.shape[1] for batch in runs.batches) + n_groups
