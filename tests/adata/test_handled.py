@@ -70,7 +70,9 @@ def test_an_aggregate_can_be_fitted_and_a_users_column_is_still_safe():
     ruv.pp.recipe_bulk(adata, unwanted="batch", biology="group")
     summed = sc.get.aggregate(adata, ["sample", "batch", "group"], "sum")
     ruv.pp.recipe_bulk(summed, unwanted="batch", biology="group", layer="sum")
-    assert summed.layers["ruviii"].shape == summed.shape
+    plain = ad.AnnData(summed.layers["sum"], obs=summed.obs[["batch", "group"]])
+    ruv.pp.recipe_bulk(plain, unwanted="batch", biology="group")
+    assert_allclose(summed.layers["ruviii"], plain.layers["ruviii"])
     joined = ad.concat(halves())
     joined.obs["prps_ruviii_batch_sample"] = "mine"
     with pytest.raises(ruv.InputError, match="would overwrite"):

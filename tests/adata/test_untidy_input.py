@@ -1,5 +1,7 @@
 """Untidy input gives the clean result, a warning by name, or a clear error."""
 
+import warnings
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -207,12 +209,12 @@ def test_counts_warn(convert):
         assert caught[0].filename.endswith(("helpers.py", "test_untidy_input.py"))
 
 
-@pytest.mark.filterwarnings("error")
 def test_duplicate_names_bring_no_further_warning():
     adata = study()
     adata.obs.index = ["x"] * 48
-    ruv.pp.ruviii(adata, **FIT)
-    assert "ruviii" in adata.layers
+    with warnings.catch_warnings(action="error"):
+        ruv.pp.ruviii(adata, **FIT)
+    assert_equal(adata.layers["ruviii"], layer(study()))
 
 
 def test_a_partial_match_warns():

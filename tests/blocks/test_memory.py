@@ -46,7 +46,7 @@ def test_a_ulimit_counts(monkeypatch):
     assert 5e7 < memory.available_bytes() < 1.5e8
 
 
-def test_w_is_formed_in_small_chunks(shrink_blocks):
+def test_small_chunks_of_w_give_the_same_layer(shrink_blocks):
     adata = study(400, 30)
     expected = layer(adata)
     shrink_blocks()
@@ -66,7 +66,7 @@ def test_joining_dask_results_leaves_them_fit_for_a_second_try():
         assert_equal(lazy._join_all(parts), ([2, 2], [1, 2]))
 
 
-def test_a_lazy_layer_in_small_tasks(shrink_blocks):
+def test_small_lazy_tasks_give_the_same_layer(shrink_blocks):
     adata, expected = study(), layer(study())
     shrink_blocks()
     adata.X = da.from_array(adata.X, (40, -1))

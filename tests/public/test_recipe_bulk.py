@@ -16,7 +16,8 @@ import ruviii as ruv
 def test_bulk_recipe_removes_library_size_and_can_be_rerun(told):
     adata, rng = study(120, 300, noise_sd=0.5), np.random.default_rng(0)
     depth = rng.normal(0, 1.5, 120)
-    adata.X = counts = rng.poisson(2 ** (adata.X / 3 + 6 + depth[:, None]))
+    counts = rng.poisson(2 ** (adata.X / 3 + 6 + depth[:, None]))
+    adata.X = counts.copy()
     ruv.pp.recipe_bulk(adata, **told)
     assert_equal(adata.X, counts)
     assert_allclose(adata.layers["ruviii_log2"], np.log2(counts + 1))

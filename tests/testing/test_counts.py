@@ -100,6 +100,7 @@ def test_the_filter_is_edgers():
 def test_faint_and_empty_genes_get_nan_and_change_nothing():
     adata = bulk(effect=planted(0.1))
     extra = np.zeros((12, 300))
+    extra[:, :12] = np.eye(12)  # one read each, so that the totals rise alike
     padded = ad.AnnData(np.hstack([extra, adata.X]), obs=adata.obs)
     table = gene_list(padded)
     assert table["pvalue"][:300].isna().all()
