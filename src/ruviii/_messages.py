@@ -176,6 +176,20 @@ def muted(topic: str | None = None) -> AbstractContextManager[None]:
 
 
 @contextmanager
+def overheard() -> Iterator[list[str]]:
+    """Collect the texts of the block's warnings, which are shown all the same."""
+    outer = _listener.get()
+    texts: list[str] = []
+
+    def note_and_pass_on(message: Message) -> None:
+        texts.append(message.text())
+        outer(message)
+
+    with listening(note_and_pass_on):
+        yield texts
+
+
+@contextmanager
 def speaking_as(recipe: Callable[..., Any], **renamed: str) -> Iterator[None]:
     """Show the errors and warnings of a recipe's steps in the recipe's own terms.
 

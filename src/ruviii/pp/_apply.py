@@ -10,6 +10,7 @@ from .._adata.arguments.labels import read_each
 from .._adata.arguments.plain import Columns, as_list, storable
 from .._adata.arguments.values import layer_names, read_column, read_matrix, require_anndata
 from .._adata.stored import fits, reading
+from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.mapped import write_mapped
 from .._adata.stored.reading import StoredFit
 from .._adata.stored.transaction import target, transaction
@@ -30,6 +31,7 @@ CONTROLS_FOR_ONE_LEFT = 10
 AMPLE_CONTROLS = 100
 
 
+@keeps_warnings
 def apply(
     adata: AnnData,
     reference: AnnData,

@@ -11,6 +11,7 @@ from .._adata.arguments.plain import Columns, Seed, rereadable, storable
 from .._adata.arguments.values import column_names, read_column, read_matrix
 from .._adata.designs import read_design
 from .._adata.stored import fits, reading
+from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
 from .._core import groups
 from .._core.adjusted import adjust
@@ -64,6 +65,7 @@ class _Columns:
 
 
 @rereadable
+@keeps_warnings
 def recipe_bulk(
     adata: AnnData,
     *,

@@ -18,6 +18,7 @@ from .._adata.arguments.runs import read_biology, read_sequence, read_specimens,
 from .._adata.arguments.values import read_matrix
 from .._adata.fitting import store_no_factors
 from .._adata.stored import drifts, fits
+from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
 from .._blocks import as_matrix
 from .._core.adjusted import adjust
@@ -31,6 +32,7 @@ from .._messages import Argument, Cure, Fact, InputError, logger, muted, speakin
 
 
 @rereadable
+@keeps_warnings
 def recipe_mass_spec(
     adata: AnnData,
     batch: Columns,

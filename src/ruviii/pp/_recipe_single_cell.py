@@ -8,6 +8,7 @@ from .._adata.arguments.plain import Columns, Seed, as_list, rereadable, whole_n
 from .._adata.arguments.values import column_names, read_column, read_matrix
 from .._adata.conditions import warn_of_lost_conditions
 from .._adata.stored import fits, pseudo_samples
+from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
 from .._blocks import require_room
 from .._blocks.reuse import sharing
@@ -23,6 +24,7 @@ SHARE_OF_CONTROLS = 0.8
 
 
 @rereadable
+@keeps_warnings
 def recipe_single_cell(
     adata: AnnData,
     batch: Columns,

@@ -5,10 +5,12 @@ from anndata import AnnData
 from .._adata.arguments.genes import Genes
 from .._adata.arguments.plain import Columns, Seed, rereadable
 from .._adata.fitting import fit_and_store
+from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target
 
 
 @rereadable
+@keeps_warnings
 def fit(
     adata: AnnData,
     *,
@@ -41,7 +43,7 @@ def fit(
         - With `pool`, ``varm["ruviii_states"]`` and ``var["ruviii_matching"]``, for
           :func:`ruviii.pp.apply`, and ``obs["ruviii_matched"]``, which is False for cells that
           have no match in another batch.
-        - ``uns["ruviii"]``: the parameters, ``k`` and ``k_profile``.
+        - ``uns["ruviii"]``: the parameters, ``k``, ``k_profile`` and any ``warnings``.
 
     Examples
     --------

@@ -15,8 +15,10 @@ from .plain import VALUES_SHOWN, Columns
 from .values import column_names, read_column
 
 PLACEHOLDERS = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"}
-# "none" is a fair name for a treatment, but not for a sample or a cell type.
+# These are fair names for a batch, but not for a sample or a cell type.
 PLACEHOLDERS_IN_SETS = PLACEHOLDERS | {"none", "unknown", "unassigned"}
+# A treatment is often called so. A gap that was turned into text has a capital: "None".
+NO_TREATMENT = "none"
 # Four pairs of spellings.
 SPELLINGS_SHOWN = 8
 
@@ -40,16 +42,18 @@ def column_of(argument: str, name: str) -> Phrase:
     return Phrase(Argument(argument), f" column {name!r}")
 
 
-def _warn_of_untidy(names: list[str], where: Phrase, makes_sets: bool) -> None:
+def _warn_of_untidy(names: list[str], where: Phrase, argument: str) -> None:
     spellings = defaultdict(list)
     for name in names:
         spellings[name.strip().casefold()].append(name)
 
+    makes_sets = argument in {"replicates", "biology"}
     placeholders = PLACEHOLDERS_IN_SETS if makes_sets else PLACEHOLDERS
     seemingly_missing = []
     near_duplicates = []
     for plain_name, variants in spellings.items():
-        if plain_name in placeholders:
+        is_treatment = argument == "biology" and variants == [NO_TREATMENT]
+        if plain_name in placeholders and not is_treatment:
             seemingly_missing.extend(variants)
         if len(variants) > 1:
             near_duplicates.extend(variants)
@@ -153,7 +157,7 @@ def read_each(
         where = column_of(argument, name)
         labels = Labels.of(column)
         _refuse_non_groups(column, labels, where, small_groups)
-        _warn_of_untidy(labels.names, where, makes_sets=argument in {"replicates", "biology"})
+        _warn_of_untidy(labels.names, where, argument)
         each[name] = labels
     return each
 
