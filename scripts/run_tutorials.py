@@ -17,9 +17,9 @@ WARNING = re.compile(r"^\S+:\d+: (?P<message>.*\n)(  .*\n)?", flags=re.MULTILINE
 
 
 def run(notebook, folder):
-    """Run a notebook in a folder of its own, since it may write files."""
+    """Run a notebook in a folder of its own, which also takes its temporary files."""
     client = NotebookClient(notebook, timeout=900, record_timing=False, coalesce_streams=True)
-    client.execute(cwd=folder)
+    client.execute(cwd=folder, env=os.environ | {"TMPDIR": folder})
 
 
 def save(notebook, path, local_folders):
