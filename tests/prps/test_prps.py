@@ -109,3 +109,13 @@ def test_observations_shared_between_variables_do_not_inflate_k(seed):
     ruv.pp.prps(adata, ["batch", "day"], continuous=["depth", "purity"], biology="group")
     ruv.tl.fit(adata, controls="all", prps="prps")
     assert adata.uns["ruviii"]["k"] == 3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_nor_do_they_where_gaps_are_filled(seed):
+    adata = ruv.datasets.simulate(150, 1500, k=3, n_replicates=1, rng=seed)
+    adata.obs[["depth", "purity"]] = adata.obsm["W"][:, :2]
+    adata.X[np.random.default_rng(seed).random(adata.shape) < 0.15] = np.nan
+    ruv.pp.prps(adata, "batch", continuous=["depth", "purity"], biology="group", size=None)
+    ruv.tl.fit(adata, controls="control", prps="prps")
+    assert adata.uns["ruviii"]["k"] == 3

@@ -21,7 +21,8 @@ from . import groups
 
 class DesignSample(NamedTuple):
     design: "Design"
-    pseudo_samples: np.ndarray  # those that were kept, by their numbers in the whole design
+    rows: np.ndarray  # the rows of R that were kept, by their numbers in the whole design
+    pseudo_samples: np.ndarray  # the same, for the pseudo-samples alone
 
 
 @dataclass(frozen=True)
@@ -63,12 +64,12 @@ class Design:
         pseudo_means = (self.pseudo.T @ values) / pseudo_sizes[:, None]
         return np.vstack([values[self.real], pseudo_means])
 
-    def shared_noise(self) -> np.ndarray | None:
-        """Return the covariance of the rows' noise, or None if no observation is in two rows.
+    def shared_noise(self, rows: np.ndarray) -> np.ndarray | None:
+        """Return the covariance of some rows' noise, or None if no observation is in two of them.
 
         It is AA', where A turns observations into rows of R.
         """
-        members = self._members()
+        members = self._members()[:, rows]
         if members.sum(1).max() <= 1:
             return None
         averaging = members / members.sum(0)
@@ -86,7 +87,7 @@ class Design:
     def sample(self, most: int, rng: np.random.Generator) -> DesignSample:
         """Keep about `most` rows, drawn in pairs so that none is left alone in its set."""
         if len(self.sets) <= most:
-            return DesignSample(self, np.arange(self.pseudo.shape[1]))
+            return DesignSample(self, np.arange(len(self.sets)), np.arange(self.pseudo.shape[1]))
         pair_within_set = groups.shuffled_ranks(self.sets, rng) // 2
         pairs = groups.drop_small(groups.combine(self.sets, pair_within_set), 2)
         drawn_pairs = groups.sample_rows(groups.count(pairs), most // 2, rng)
@@ -96,4 +97,4 @@ class Design:
         real = self.real[kept[:n_real]]
         pseudo_samples = np.flatnonzero(kept[n_real:])
         design = Design(real, self.pseudo[:, pseudo_samples], groups.renumber(self.sets[kept]))
-        return DesignSample(design, pseudo_samples)
+        return DesignSample(design, np.flatnonzero(kept), pseudo_samples)

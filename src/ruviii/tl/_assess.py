@@ -244,7 +244,7 @@ def _replicate_rows(study: _Study, columns: list[str], genes: np.ndarray) -> Ite
     if design is None:
         return
     columns = columns or study.roles.replicates
-    design, _ = design.sample(study.max_obs, study.rng)
+    design = design.sample(study.max_obs, study.rng).design
     values = study.sample(design.real).values(genes)
     sds = [measures.replicate_sd(side, design.sets) for side in values]
     fitted = set(columns) <= set(study.roles.columns)

@@ -87,7 +87,7 @@ def fit(
     if first_pass.complete:
         gappy = None
         learner = Learner(controls, magnitudes, largest_k, heldout_rng)
-        learned = learner.learn(matrix, design, first_pass.averages)
+        learned = learner.learn(matrix, design, first_pass.averages, origin=design)
     else:
         gappy = GappyReplicates(matrix, design, first_pass, controls)
         features = gappy.well_observed

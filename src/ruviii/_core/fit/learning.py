@@ -57,12 +57,10 @@ class Learner:
     largest_k: int
     rng: np.random.Generator | None  # None for no cross-validation
 
-    def learn(
-        self, matrix: Matrix, design: Design, pseudo: np.ndarray, origin: Design | None = None
-    ) -> Learned:
+    def learn(self, matrix: Matrix, design: Design, pseudo: np.ndarray, origin: Design) -> Learned:
         """Estimate α̂ from a complete matrix, and from its pseudo-samples' values.
 
-        If the matrix is the R of another design, `origin` is that one. It knows the shared noise.
+        `origin` knows which rows share noise. It is `design`, unless the matrix is a filled R.
         """
         spectrum = decompose(matrix, design, pseudo, self.largest_k)
         n_rows = len(design.sets)
@@ -105,7 +103,7 @@ class Learner:
         matrix: Matrix,
         design: Design,
         pseudo: np.ndarray,
-        origin: Design | None,
+        origin: Design,
         spectrum: Spectrum,
         varying: np.ndarray,
         rank: int,
@@ -116,10 +114,7 @@ class Learner:
         by_rows = spectrum.by_rows
         if by_rows is None or sample.design is not design:
             by_rows = ByRows(matrix, sample.design, pseudo[sample.pseudo_samples])
-        if origin is not None and sample.design is design:
-            shared_noise = origin.shared_noise()
-        else:
-            shared_noise = sample.design.shared_noise()
+        shared_noise = origin.shared_noise(sample.rows)
         return heldout.heldout_errors(by_rows, shared_noise, self.controls, varying, rank, self.rng)
 
     def learn_with_gaps(self, replicates: GappyReplicates, given_k: int | None) -> Learned:
@@ -142,9 +137,7 @@ class Learner:
     def _learn_filled(self, replicates: GappyReplicates, alpha: np.ndarray | None) -> Learned:
         # Every row of the filled R, a pseudo-sample too, now counts as an observation.
         r = replicates.filled(alpha)
-        # With no gap to fill, as when features are only empty, the rows share noise as they did.
-        origin = None if replicates.needs_filling else replicates.design
-        return self.learn(as_matrix(r), Design.build(replicates.sets), r[:0], origin)
+        return self.learn(as_matrix(r), Design.build(replicates.sets), r[:0], replicates.design)
 
 
 def _check_replicates_differ(rank: int) -> None:
