@@ -83,6 +83,15 @@ def test_unequal_composition_is_no_batch_effect():
     assert_equal(integrated(adata), adata.X)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_many_batches_that_agree_are_left_alone(seed):
+    # Over a thousand strata get a single shuffle, which has no standard deviation to go by.
+    adata = shifted(4000, 40, n_batches=60, effect=0, rng=seed)
+    adata.obs["state"] = (np.arange(4000) % 7 + 7 * adata.obs["type"].cat.codes).astype(str)
+    ruv.pp.recipe_single_cell(adata, "batch", cell_type="state", n_comps=2)
+    assert adata.uns["ruviii"]["k"] == 0
+
+
 def test_an_unpooled_fit_says_when_doing_nothing_is_better():
     adata = ad.AnnData(
         np.random.default_rng(0).normal(size=(60, 200)), obs={"sample": np.arange(60) // 3}

@@ -127,15 +127,14 @@ def test_a_stratum_is_sought_where_its_own_shift_puts_it():
     assert_allclose(z[:, 0], 2 * density[:, 1] / density.sum(1))
 
 
-@pytest.mark.parametrize("prior_size", [1, 20])
-def test_a_states_own_slope_is_shrunk_by_the_prior_size(prior_size):
+def test_a_states_own_slope_is_shrunk_by_the_prior_size():
     state = np.repeat([0, 1], 20)
     depth = np.tile([-1.0, 1.0], 20)
     design = PooledDesign(Study.of([], [depth], np.zeros(40, int), np.ones(40, bool)), state)
     # Slopes of 1 and -1, so that the common one is 0.
     means = design.quantities * np.array([[1], [-1]])[design.sample_state]
-    shifts = fit_shifts(design, means, centres_known=True, prior_size=prior_size)
-    assert_allclose(shifts.slopes.ravel(), np.array([20, -20]) / (20 + prior_size))
+    shifts = fit_shifts(design, means, centres_known=True)
+    assert_allclose(shifts.slopes.ravel(), np.array([20, -20]) / (20 + 2))
 
 
 @pytest.mark.parametrize("small_side", [0, 500])

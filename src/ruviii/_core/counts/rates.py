@@ -28,7 +28,7 @@ from .strata import Strata
 PRIOR_COUNTS_OF_LEVEL = 2.0
 # The same for what is peculiar to a stratum. It amounts to a prior spread of 1 / √20, about 22%.
 PRIOR_COUNTS_OF_STRATUM = 20.0
-# And for a stratum's depth, in cells, as in the fit.
+# And for a stratum's depth, in cells. With less, a cell loses more of its own depth.
 PRIOR_CELLS = 5.0
 # Levels that share all kinds settle in two turns. A chain, as along a trajectory, needs more.
 N_TURNS = 25

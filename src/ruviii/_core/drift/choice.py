@@ -35,13 +35,9 @@ FEWEST_FEATURES = 250
 FEATURES_TO_A_FACTOR = 20
 # The gain that any factors at all must bring, since the best of many k looks good by chance.
 FIRST_GAIN = 0.05
-# The gain that removing the drift must bring, where twins can judge it.
-STEP_GAIN = 0.01
 # Each factor must gain this much over the number of twins. With few, it gains by luck, and by
 # learning the biology that levels and curves took from the samples, which few repeats cannot undo.
 FACTOR_COST = 0.4
-# And this much however many they are.
-LEAST_FACTOR_COST = 0.002
 # Loading whose removal brings repeats this much closer is removed, whatever else it holds.
 CLEAR_GAIN = 0.1
 # Gaps are clipped at this many times their median, which is two standard deviations.
@@ -107,7 +103,7 @@ def choose(
     controls: np.ndarray,
     ks: np.ndarray,
 ) -> Steps:
-    """Take the candidate with the least error, having charged for each step and factor.
+    """Take the candidate with the least error, having charged for each factor.
 
     `level` returns the values without levels and drift, given the specimens that it may know of.
     """
@@ -137,10 +133,9 @@ def choose(
     }
     if np.isnan(errors[-1]).all():
         return Steps(True, default_k, table)
-    cost = max(FACTOR_COST / len(trial.twins), LEAST_FACTOR_COST)
+    cost = FACTOR_COST / len(trial.twins)
     penalties = np.where(ks > 0, np.maximum((1 + cost) ** ks, 1 + FIRST_GAIN), 1)
     costed = errors * penalties
-    costed[-1] *= 1 + STEP_GAIN
     row, column = np.unravel_index(np.nanargmin(costed), costed.shape)
     return Steps(steps[row], int(ks[column]), table)
 

@@ -11,8 +11,8 @@ from .runs import Study
 WHY_LOADING_IS_REMOVED = {
     Ground.ASKED: "The loading was removed as asked.",
     Ground.REPEATS: "Removing the loading brings repeats closer.",
-    Ground.STANDARDS: "Too few repeats can check the loading, so the standards were trusted.",
-    Ground.PANEL: "Too few repeats can check the loading, so it was removed by default.",
+    Ground.STANDARDS: "Without enough repeats to check the loading, the standards were trusted.",
+    Ground.PANEL: "Without enough repeats to check the loading, it was removed by default.",
 }
 WHY_LOADING_IS_KEPT = {
     Ground.ASKED: "The loading was left in, as asked.",
@@ -43,11 +43,11 @@ def summary(learned: Correction, study: Study, k_was_given: bool) -> str:
     elif levelling_was_judged:
         sentences = [f"{done}, as held-out replicates chose."]
     else:
-        sentences = [f"{done}.", "Too few repeats can check the levelling, so it is the default."]
+        sentences = [f"{done}.", "Levelling is the default: not enough repeats could check it."]
         if not k_was_given and learned.steps.were_judged:
             sentences.append(f"Held-out replicates chose k = {k}.")
         elif not k_was_given:
-            sentences.append("Too few replicates can judge factors, so k is 0.")
+            sentences.append("Without enough replicates to judge factors, k is 0.")
     reasons = WHY_LOADING_IS_REMOVED if learned.loading.is_removed else WHY_LOADING_IS_KEPT
     sentences.append(reasons[learned.loading.ground])
     return " ".join(sentences)

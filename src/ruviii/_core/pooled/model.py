@@ -37,10 +37,8 @@ from .novelty import Novelty, find_new
 from .shifts import fit_shifts
 from .study import ModelColumns, Study
 
-# A new batch makes the whole move alone, so its strata are followed more closely than in a fit:
-# they are shrunk less,
-MAPPED_PRIOR_SIZE = 1.0
-# and their cells blend fewer states. With the fit's values, mapped cells mix up to 0.06 less.
+# A new batch makes the whole move alone, so its cells blend fewer states than in a fit. With the
+# fit's softness, mapped cells mix 0.01 less on average.
 MAPPED_SOFTNESS = 3.0
 
 
@@ -153,12 +151,7 @@ class PooledModel:
         noise = rank.split_spectra(matrix, genes.matching, design, rng)
         if rank.exceeds_noise(rank.singular_values(r[:, genes.matching]), noise):
             factors = _with_new_factors(factors, r, genes, max(max_k, len(study.levels)))
-            shifts = fit_shifts(
-                design,
-                factors.coordinates(deviations),
-                centres_known=True,
-                prior_size=MAPPED_PRIOR_SIZE,
-            )
+            shifts = fit_shifts(design, factors.coordinates(deviations), centres_known=True)
             placement = strata.placement
             z = membership.blended_shifts(design, placement, shifts, factors, MAPPED_SOFTNESS).z
             z[is_new] = shifts.overall[study.batch[is_new]]

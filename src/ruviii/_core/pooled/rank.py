@@ -29,8 +29,6 @@ MOST_REPEATS = 30
 FIRST_MARGIN = 1.05
 # and this many standard deviations, which binds where R is small.
 FIRST_DEVIATIONS = 3.0
-# A further factor of noise costs little once shifts are pooled, so its bar is low.
-MARGIN = 1.01
 # The share of the batch effect that `max_k` may leave before the user is told.
 MOST_LEFT = 0.25
 # The share that the k which we then suggest removes.
@@ -101,7 +99,8 @@ def auto_k(observed: np.ndarray, noise: np.ndarray, most: int, n_controls: int) 
     n_values = min(len(observed), noise.shape[1])
     wanted = 0
     if most and exceeds_noise(observed, noise):
-        wanted = linalg.leading(observed[:n_values] > MARGIN * noise[:, :n_values].mean(0))
+        # A further factor of noise costs little once shifts are pooled, so it needs no margin.
+        wanted = linalg.leading(observed[:n_values] > noise[:, :n_values].mean(0))
     if not wanted:
         logger.warning("The batches don't differ beyond chance, so k=0 and the data is unchanged.")
     if wanted <= most:

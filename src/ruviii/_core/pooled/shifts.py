@@ -42,13 +42,7 @@ def _predictors(design: PooledDesign, quantities: np.ndarray) -> sparse.csr_arra
     return sparse.hstack([levels, sparse.csr_array(quantities)], format="csr")
 
 
-def fit_shifts(
-    design: PooledDesign,
-    deviations: np.ndarray,
-    *,
-    centres_known: bool,
-    prior_size: float = PRIOR_SIZE,
-) -> Shifts:
+def fit_shifts(design: PooledDesign, deviations: np.ndarray, *, centres_known: bool) -> Shifts:
     """Fit the shifts to deviations from the states' centres.
 
     A reference's centres are known. A study's own are estimated together with the shifts.
@@ -78,11 +72,11 @@ def fit_shifts(
         samples = np.flatnonzero(design.sample_state == state)
         halves = samples[samples >= design.n_strata]
         weighted_halves = quantities[halves].T * design.sizes[halves]
-        penalised = weighted_halves @ quantities[halves] + prior_size * np.eye(n_quantities)
+        penalised = weighted_halves @ quantities[halves] + PRIOR_SIZE * np.eye(n_quantities)
         own_slopes = np.linalg.solve(penalised, weighted_halves @ residuals[halves])
         slopes[state] += own_slopes
         residuals[samples] -= quantities[samples] @ own_slopes
 
-    shrinkage = design.sizes / (design.sizes + prior_size)
+    shrinkage = design.sizes / (design.sizes + PRIOR_SIZE)
     peculiar = (residuals * shrinkage[:, None])[: design.n_strata]
     return Shifts(effects @ coefficients[:n_levels], peculiar, slopes)
