@@ -1,5 +1,5 @@
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from types import EllipsisType
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._adata.arguments.labels import read_each, read_numbers
 from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, rereadable, whole_number
 from .._adata.designs import read_design
 from .._adata.roles import Roles, read_condition, read_roles, surviving_design
+from .._adata.specimens import are_cells
 from .._adata.stored import reading
 from .._blocks import Matrix
 from .._core import groups
@@ -76,7 +77,8 @@ def assess(
         ``kind`` is "unwanted" where the value should fall, "biology" where it should not,
         "integration" where it should be near 1, or "check". The integration measures are for
         batches of 30 or more: "mixing" is low if too little was removed, and "neighbours kept"
-        falls if too much was. ``fitted`` marks what the fit was given, which flatters the result.
+        falls if too much was. Mixing is among cells of the same `biology`, and of the same
+        `within` of the fit. ``fitted`` marks what the fit was given, which flatters the result.
         A check has only an ``after``, with ``concern`` and a ``note`` in plain words. For a pooled
         fit the checks include "share matched", over all cells, for each batch and each cell type.
         Its ``variable`` reads as "batch: A".
@@ -118,6 +120,29 @@ def assess(
         if check.concern:
             warn(check.note)
     return pd.DataFrame([asdict(row) for row in rows])
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the fit knew of the study, which a reader of the table needs too."""
+
+    roles: Roles
+    are_cells: bool
+    is_qc: np.ndarray
+
+    @classmethod
+    def of(cls, adata: AnnData, key: str) -> "Setting":
+        fit, matrix = reading.read_fit_and_matrix(adata, key)
+        roles = read_roles(adata, fit)
+        is_qc = np.zeros(adata.n_obs, bool)
+        if roles.qc is not None:
+            is_qc = read_flags(adata, roles.qc, "qc", may_be_empty=True)
+        return cls(roles, are_cells(adata, fit, roles, matrix), is_qc)
+
+
+def require_groups(adata: AnnData, columns: list[str], argument: str) -> None:
+    """Refuse now the columns that could not be assessed as biology later."""
+    read_each(adata, columns, argument)
 
 
 @dataclass(frozen=True)
@@ -281,12 +306,16 @@ def _integration_rows(
     pca_genes: np.ndarray,
     pcs: list[np.ndarray],
 ) -> Iterator[_Row]:
-    cell_types = crossed(variables.biology, study.adata.n_obs).codes[sample.rows]
+    cell_types = crossed(variables.biology, study.adata.n_obs).codes
     for name, labels in variables.unwanted.items():
         batch = labels.codes[sample.rows]
         if not neighbours.measurable(batch):
             continue
-        mixing = [neighbours.mixing(side, batch, cell_types) for side in pcs]
+        # The fit kept its conditions apart on purpose, so they are not expected to mix.
+        within = [column for column in study.roles.within if column != name]
+        conditions = read_condition(study.adata, replace(study.roles, within=within))
+        alike = groups.combine_with_gaps(cell_types, conditions)[sample.rows]
+        mixing = [neighbours.mixing(side, batch, alike) for side in pcs]
         yield _Row.of_measure("integration", "mixing", name, mixing, name in study.roles.columns)
         unadjusted = sample.values(sample.genes(study.rng, pca_genes)).before
         kept = neighbours.neighbours_kept(unadjusted, pcs, batch)
