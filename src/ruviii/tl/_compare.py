@@ -97,6 +97,10 @@ def compare(
         - ``n_seen``, ``n_seen_baseline``: the specimens on each side with a value other than zero.
         - ``attrs["unit"]`` says what ``effect`` is: for counts, a log2 fold change.
         - ``attrs["model"]`` says what the model was, and whom it left out.
+        - ``attrs["weights"]`` has each contrast's weights on the levels, which a slope lacks. With
+          `interaction`, ``attrs["arms"]`` has the two levels of it that each contrast compares.
+        - ``attrs["factor"]``, ``attrs["sample"]`` and ``attrs["fit"]`` say what was tested, on
+          which specimens, and with which fit.
 
     Examples
     --------
@@ -185,6 +189,13 @@ def compare(
     table.attrs["unit"] = words.describe_unit(
         fit, tested_factor, request.is_counts, interaction is not None
     )
+    # Plain values only: pandas compares `attrs` to join tables, and writes them as JSON.
+    table.attrs["factor"] = str(factor)
+    table.attrs["sample"] = [str(name) for name in observations.named_by]
+    table.attrs["fit"] = int(fit.entry.get("id", 0))
+    table.attrs["weights"] = {one.name: words.level_weights(one, tested_factor) for one in asked}
+    if interaction is not None:
+        table.attrs["arms"] = {one.name: words.compared_arms(one, arms) for one in asked}
     logger.info("The model is %s", table.attrs["model"])
     return table
 

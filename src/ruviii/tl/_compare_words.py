@@ -6,6 +6,8 @@ import pandas as pd
 from .._adata.comparisons import Observations
 from .._adata.factors import Factor
 from .._adata.stored.reading import StoredFit
+from .._core.labels import Labels
+from .._core.testing.contrasts import Contrast
 from .._core.testing.libraries import Tested
 from .._messages import Argument, Cure, examples, warn
 
@@ -80,6 +82,23 @@ def describe_unit(fit: StoredFit, factor: Factor, is_counts: bool, has_arms: boo
     if factor.numbers is not None:
         unit += f" per unit of {factor.name}"
     return f"{unit}, between arms" if has_arms else unit
+
+
+def _own_arm(contrast: Contrast) -> int:
+    """Return the arm that is compared with the first, or the only one."""
+    return int(np.flatnonzero(contrast.weights.any(axis=1))[-1])
+
+
+def level_weights(contrast: Contrast, factor: Factor) -> dict[str, float]:
+    """Return the weights that are not zero, by level. A slope has none."""
+    if factor.numbers is not None:
+        return {}
+    weights = zip(factor.levels.names, contrast.weights[_own_arm(contrast)], strict=True)
+    return {level: float(weight) for level, weight in weights if weight}
+
+
+def compared_arms(contrast: Contrast, arms: Labels) -> list[str]:
+    return [arms.names[_own_arm(contrast)], arms.names[0]]
 
 
 def warn_of_a_leaning_factor(factor: str) -> None:
