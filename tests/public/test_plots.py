@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from accuracy import share
 from helpers import FIT, contents, quiet, study
@@ -137,9 +138,36 @@ def test_design_shows_links_and_gaps_before_a_fit():
     with quiet():
         ruv.pp.prps(adata, "batch", biology="group")
     ax = ruv.pl.design(adata, show=False)
-    assert ax.images[0].get_array().tolist() == [[2, 2, 0], [0, 1, 0], [0, 0, 1]]
+    assert ax.images[0].get_array().tolist() == [[2, 2, 0], [0, 3, 0], [0, 0, 1]]
     bold = [text.get_text() for text in ax.get_xticklabels() if text.get_fontweight() == "bold"]
     assert bold == ["c"]
+
+
+def test_batches_that_share_only_qcs_are_linked_and_have_no_drift():
+    adata = study(24, 60, n_groups=2, n_replicates=1)
+    adata.obs["batch"] = np.repeat(list("abc"), 8)
+    adata.obs["qc"] = np.arange(24) % 4 == 0
+    adata.obs["group"] = np.where(adata.obs["qc"], None, np.tile(list("xxyy"), 6))
+    with quiet():
+        ruv.pp.recipe_mass_spec(adata, "batch", qc="qc", biology="group", log=False)
+    ax = ruv.pl.design(adata, show=False)
+    assert [text.get_text() for text in ax.get_yticklabels()] == ["x", "y", "QCs"]
+    assert ax.images[0].get_array().tolist() == [[3, 3, 3], [3, 3, 3], [2, 2, 2]]
+    assert ruv.pl.k_profile(adata, show=False)[1].get_title() == "Batch levels removed"
+
+
+def test_a_table_has_a_broad_first_bar_and_a_title_that_fits():
+    pvalues = np.r_[np.full(30, 1e-9), (np.arange(200) + 0.5) / 200]
+    name = "dexamethasone 100 nM plus TGF-beta for 48 hours - vehicle control in serum-free medium"
+    table = pd.DataFrame({"gene": range(230), "contrast": name, "effect": 1.0, "pvalue": pvalues})
+    table["fdr"] = pvalues
+    histogram = ruv.pl.pvalues(table, show=False)
+    assert [bar.get_height() for bar in histogram.patches] == [40] + [10] * 19
+    assert histogram.get_yscale() == "linear"
+    for ax in (histogram, ruv.pl.volcano(table, n_labels=0, show=False)):
+        ax.figure.draw_without_rendering()
+        title = ax.title.get_window_extent()
+        assert 0 <= title.x0 < title.x1 <= ax.figure.bbox.width
 
 
 def test_pvalues_and_ranks_follow_the_test(adata):

@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy import sparse
 
+from .._adata.arguments.genes import read_flags
 from .._adata.arguments.labels import categories, read_each
 from .._adata.arguments.plain import Columns, as_list, rereadable
 from .._adata.arguments.values import read_column, require_anndata
@@ -21,15 +22,16 @@ from .._core.labels import Labels, crossed
 from .._core.prps.strata import unlinked_levels
 from .._messages import Argument, Cure, Fact, InputError
 from ..tl._blanks import without_blanks
-from ._figure import AS_TYPED, CONCERN, Drawn, GivenAxes, finish, legend, panels
+from ._figure import AS_TYPED, CONCERN, Drawn, GivenAxes, finish, legend, panels, wrapped
 
 # A tile is one biological group in one batch. Its states, in the order of their codes:
 TILE_COLOURS = {
     "no observations": "white",
-    "linked to no other level": "#fbd9b5",
+    "batch linked to no other": "#fbd9b5",
     "linked": "#d5e6f4",
+    "no link of its own": "#ececec",
 }
-EMPTY, UNLINKED, LINKED = range(len(TILE_COLOURS))
+EMPTY, UNLINKED, LINKED, NO_OWN_LINK = range(len(TILE_COLOURS))
 LINK_COLOURS = {"replicates": "#1b7837", "pseudo-samples": "#1f5fa4"}
 # The y axis points down.
 LINK_DIRECTIONS = {"replicates": -1, "pseudo-samples": 1}
@@ -39,6 +41,8 @@ MOST_TICKS = 60
 MOST_COUNTED_LEVELS = 40
 # Longer names of batches are turned upright.
 LONGEST_FLAT_NAME = 3
+# Longer names are broken into lines, which leaves room for the tiles.
+NAME_WIDTH = 24
 # In tiles. An arc starts clear of the count, and the longest still stays within its own row.
 ARC_START = 0.17
 ARC_RISE = 0.28
@@ -61,7 +65,8 @@ def design(
     """Plot biology × batch: the observations in each, which are linked, and where the gaps are.
 
     Arcs join the batches that one set of replicates (above) or pseudo-samples (below) covers.
-    A batch that nothing links to the others is named in red. It works before a fit, too.
+    A batch that nothing links to the others is orange, and named in red. The fit's QCs get a row of
+    their own, and so do observations that lack a label. It works before a fit, too.
 
     Parameters
     ----------
@@ -103,13 +108,13 @@ def design(
         )
     biology_columns = read_each(adata, roles.biology if biology is None else biology, "biology")
     columns = _in_display_order(adata, batch_columns)
-    rows = _in_display_order(adata, biology_columns)
+    rows = _with_qcs_and_unlabelled(adata, roles, _in_display_order(adata, biology_columns))
     memberships = _read_memberships(adata, roles, as_list(replicates), as_list(prps))
     all_sets = sparse.hstack(list(memberships.values()), format="csr")
     unlinked = unlinked_levels(all_sets, columns.codes, read_condition(adata, roles))
 
     (panel,) = panels(ax, 1, 1, _figure_size(len(rows.names), len(columns.names)))
-    _draw_tiles(panel, rows, columns, memberships)
+    _draw_tiles(panel, rows, columns, memberships, unlinked)
     _name_levels(panel, rows, columns, unlinked)
     panel.set_xlabel(", ".join(map(str, batch_columns)), **AS_TYPED)
     panel.set_ylabel(", ".join(map(str, biology_columns)), **AS_TYPED)
@@ -143,6 +148,18 @@ def _in_display_order(adata: AnnData, columns: dict[str, Labels]) -> Labels:
     return Labels(new_codes[labels.codes], [labels.names[i] for i in order])
 
 
+def _with_qcs_and_unlabelled(adata: AnnData, roles: Roles, rows: Labels) -> Labels:
+    """Add rows for those that have no biological group, since they may hold the only links."""
+    is_qc = np.zeros(adata.n_obs, bool)
+    if roles.qc is not None:
+        is_qc = read_flags(adata, roles.qc, "qc", may_be_empty=True)
+    names = [*rows.names, "no label", "QCs"]
+    codes = np.where(rows.codes < 0, len(names) - 2, rows.codes)
+    codes[is_qc] = len(names) - 1
+    used, codes = np.unique(codes, return_inverse=True)
+    return Labels(codes, [names[code] for code in used])
+
+
 def _read_memberships(
     adata: AnnData, roles: Roles, replicates: list[str], prps: list[str]
 ) -> dict[str, sparse.csr_array]:
@@ -161,7 +178,11 @@ def _read_memberships(
 
 
 def _draw_tiles(
-    ax: Axes, rows: Labels, columns: Labels, memberships: dict[str, sparse.csr_array]
+    ax: Axes,
+    rows: Labels,
+    columns: Labels,
+    memberships: dict[str, sparse.csr_array],
+    unlinked: np.ndarray,
 ) -> None:
     n_rows = len(rows.names)
     n_columns = len(columns.names)
@@ -169,7 +190,9 @@ def _draw_tiles(
     known = (rows.codes >= 0) & (columns.codes >= 0)
     tile_of_obs = np.where(known, rows.codes * n_columns + columns.codes, -1)
     counts = np.bincount(tile_of_obs[known], minlength=n_rows * n_columns)
-    states = np.where(counts > 0, UNLINKED, EMPTY)
+    is_unlinked = np.tile(np.isin(np.arange(n_columns), unlinked), n_rows)
+    states = np.where(is_unlinked, UNLINKED, NO_OWN_LINK)
+    states[counts == 0] = EMPTY
     for kind, membership in memberships.items():
         links = _links(membership, tile_of_obs, n_columns)
         states[links.ravel()] = LINKED
@@ -177,7 +200,7 @@ def _draw_tiles(
 
     image = states.reshape(n_rows, n_columns)
     colour_map = ListedColormap(list(TILE_COLOURS.values()))
-    ax.imshow(image, cmap=colour_map, vmin=EMPTY, vmax=LINKED, aspect="auto")
+    ax.imshow(image, cmap=colour_map, vmin=EMPTY, vmax=NO_OWN_LINK, aspect="auto")
     if max(n_rows, n_columns) <= MOST_COUNTED_LEVELS:
         for tile in np.flatnonzero(counts):
             row, column = divmod(int(tile), n_columns)
@@ -216,7 +239,7 @@ def _spaced_ticks(n_levels: int) -> np.ndarray:
 
 def _name_levels(ax: Axes, rows: Labels, columns: Labels, unlinked: np.ndarray) -> None:
     row_ticks = _spaced_ticks(len(rows.names))
-    ax.set_yticks(row_ticks, [rows.names[i] for i in row_ticks], **AS_TYPED)
+    ax.set_yticks(row_ticks, [wrapped(rows.names[i], NAME_WIDTH) for i in row_ticks], **AS_TYPED)
     column_ticks = np.union1d(_spaced_ticks(len(columns.names)), unlinked[:MOST_TICKS])
     names = [columns.names[i] for i in column_ticks]
     rotation = 90 if max(map(len, names)) > LONGEST_FLAT_NAME else 0

@@ -9,11 +9,13 @@ from .._adata.arguments.genes import Genes, read_mask
 from .._adata.arguments.plain import Columns, whole_number
 from .._adata.arguments.values import require_anndata
 from .._messages import Argument, Cure, Fact, InputError
-from ._figure import AFTER, AS_TYPED, BEFORE, SIDES, Drawn, GivenAxes, finish, panels
+from ._figure import AFTER, AS_TYPED, BEFORE, SIDES, Drawn, GivenAxes, finish, panels, wrapped
 from ._volcano import grid, split_tests
 
 # The paper's: steps of 0.05, with two finer ones near zero.
 BREAKS = np.array([0, 0.001, 0.01, *np.arange(1, 21) / 20])
+# Those of a gene list. A bin of 0.001 is a hairline, and easily missed.
+EVEN_BREAKS = np.arange(21) / 20
 # Twice the density of a flat histogram, which then stands at half the linear part's height.
 LINEAR_UP_TO = 2
 # No density can pass the last, where every p-value is in the first bin.
@@ -31,10 +33,11 @@ def pvalues(
     ax: GivenAxes = None,
     show: bool | None = None,
 ) -> Drawn:
-    """Plot histograms of p-values, with the paper's break points.
+    """Plot histograms of p-values. A good one is flat, with a spike at zero.
 
-    A good one is flat, with a spike at zero. Heights are densities, on a scale that is linear up
-    to 2 and logarithmic above, so that the spike doesn't hide the rest.
+    A table gets twenty even bars, of the number of genes. Before and after get the paper's break
+    points, which are finer near zero. Their heights are densities, on a scale that is linear up to
+    2 and logarithmic above, so that the spike doesn't hide the rest.
 
     Parameters
     ----------
@@ -57,28 +60,39 @@ def pvalues(
     >>> before, after = ruv.pl.pvalues(adata, "group", show=False)
     """
     if isinstance(adata, pd.DataFrame):
-        shown = {title: rows["pvalue"] for title, rows in split_tests(adata).items()}
-    elif factor is None:
+        return finish(_draw_tests(split_tests(adata), ax), show, ax)
+    if factor is None:
         raise InputError(
             Fact(Argument("factor"), " is None."),
             Cure("Give the `obs` column to test, or the table of `ruv.tl.compare`."),
         )
-    else:
-        table = tl.differential(adata, factor, covariates=covariates, key=key)
-        shown = {side: table[f"pvalue_{side.lower()}"] for side in SIDES}
+    table = tl.differential(adata, factor, covariates=covariates, key=key)
+    shown = {side: table[f"pvalue_{side.lower()}"] for side in SIDES}
     axes = grid(ax, len(shown), (4.5, 3.4))
     top: float = LINEAR_UP_TO
     for panel, (title, values) in zip(axes, shown.items(), strict=True):
         densities = _densities(values)
         top = max(top, HEADROOM * densities.max())
         _draw_histogram(panel, densities, BEFORE if title == "Before" else AFTER)
-        panel.set_xlabel("p-value" if factor is None else f"p-value for {factor}", **AS_TYPED)
+        panel.set_xlabel(f"p-value for {factor}", **AS_TYPED)
         panel.set_title(title, **AS_TYPED)
     ticks = [tick for tick in DENSITY_TICKS if tick <= top]
     for panel in axes:
         panel.set_yscale("symlog", linthresh=LINEAR_UP_TO, linscale=2)
         panel.set(ylim=(0, top), yticks=ticks, yticklabels=[str(tick) for tick in ticks])
     return finish(axes, show, ax)
+
+
+def _draw_tests(tests: dict[str, pd.DataFrame], ax: GivenAxes) -> list[Axes]:
+    axes = grid(ax, len(tests), (5, 3.8))
+    for panel, (title, rows) in zip(axes, tests.items(), strict=True):
+        counts, _ = np.histogram(rows["pvalue"].dropna(), EVEN_BREAKS)
+        widths = np.diff(EVEN_BREAKS)
+        panel.bar(EVEN_BREAKS[:-1], counts, widths, align="edge", color=AFTER, edgecolor="white")
+        panel.axhline(counts.mean(), color="black", linestyle=":", linewidth=0.8)
+        panel.set(xlabel="p-value", ylabel="Genes")
+        panel.set_title(wrapped(title), fontsize="medium", **AS_TYPED)
+    return axes
 
 
 def _densities(pvalues: pd.Series) -> np.ndarray:
@@ -97,7 +111,7 @@ def _draw_histogram(ax: Axes, densities: np.ndarray, colour: str) -> None:
         linewidth=0.4,
     )
     ax.axhline(1, color="black", linestyle=":", linewidth=0.8)
-    ax.set_ylabel("Density")
+    ax.set_ylabel(f"Density (log scale above {LINEAR_UP_TO})")
 
 
 def ranks(

@@ -99,7 +99,7 @@ def drift(
         left.set_ylabel(str(adata.var_names[shown[j]])[:24], **AS_TYPED)
     titles = list(SIDES)
     if "loading" in params and str(params.get("layer")).endswith("_normalised"):
-        titles[0] += ", less each run's loading"
+        titles[0] += ",\nless each run's loading"
     for side, top, bottom in zip(titles, axes[:2], axes[-2:], strict=True):
         top.set_title(side)
         bottom.set_xlabel(f"Runs, by {order}", **AS_TYPED)

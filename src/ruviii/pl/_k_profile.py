@@ -5,7 +5,17 @@ from matplotlib.ticker import MaxNLocator
 
 from .._adata.arguments.values import in_memory
 from .._adata.stored import reading
-from ._figure import AFTER, BEFORE, CONCERN, Drawn, GivenAxes, finish, panels, write_in_middle
+from ._figure import (
+    AFTER,
+    BEFORE,
+    CONCERN,
+    Drawn,
+    EmptyFigure,
+    GivenAxes,
+    finish,
+    panels,
+    write_in_middle,
+)
 
 # Near the limit on k the values can explode. Past this ratio a linear axis would flatten the rest.
 WIDEST_LINEAR_RANGE = 20
@@ -40,24 +50,26 @@ def k_profile(
     >>> norm, error = ruv.pl.k_profile(adata, show=False)
     """
     fit = reading.read_fit(adata, key)
-    axes = panels(ax, 1, 2, (9, 3.4))
+    is_narrow = isinstance(ax, EmptyFigure)  # so the panels are stacked
+    axes = panels(ax, 2, 1, (5, 5.5)) if is_narrow else panels(ax, 1, 2, (9, 3.4))
     left, right = axes
     if "choice" in fit.entry:
         errors = in_memory(fit.entry["choice"]["errors"])
-        drift_removed = errors["drift"].astype(bool)
+        is_levelled = errors["drift"].astype(bool)
+        subject = "Drift" if fit.params.get("order") else "Batch levels"
         right.sharey(left)
-        _draw_recipe_errors(left, errors[~drift_removed], fit.k, "Drift left in")
-        _draw_recipe_errors(right, errors[drift_removed], fit.k, "Drift removed")
+        _draw_recipe_errors(left, errors[~is_levelled], fit.k, f"{subject} left in")
+        _draw_recipe_errors(right, errors[is_levelled], fit.k, f"{subject} removed")
         return finish(axes, show, ax)
 
-    _draw_profile(left, fit, "norm", "Squared norm of Ŵα̂")
+    _draw_profile(left, fit, "norm", "Amount removed\n(squared norm of Ŵα̂)")
     if fit.pooled:
         shuffled = fit.profile["shuffled_eigenvalue"]
         if shuffled.notna().any():
             right.plot(fit.profile["k"], shuffled, color=BEFORE, label="Batches shuffled")
-        _draw_profile(right, fit, "eigenvalue", "Eigenvalue of RR'")
+        _draw_profile(right, fit, "eigenvalue", "Strength of the factor\n(eigenvalue)")
     else:
-        _draw_profile(right, fit, "heldout_error", "Held-out mean squared error")
+        _draw_profile(right, fit, "heldout_error", "Error on held-out replicates\n(mean square)")
     return finish(axes, show, ax)
 
 
@@ -92,6 +104,6 @@ def _why_not_computed(fit: reading.StoredFit) -> str:
 
 def _draw_recipe_errors(ax: Axes, errors: pd.DataFrame, chosen_k: int, title: str) -> None:
     _draw_curve(ax, errors["k"], errors["error"], chosen_k)
-    ax.set(ylabel="Held-out gap, over that of strangers", title=title)
+    ax.set(ylabel="Gap between held-out repeats\n(1 = unrelated samples)", title=title)
     if errors.empty:
         write_in_middle(ax, "No replicates to judge by", backgroundcolor="white")

@@ -1,5 +1,6 @@
 from collections.abc import Sequence
 from types import EllipsisType
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -14,7 +15,7 @@ from .._core.evidence.measures import BeforeAfter, Sample
 from .._messages import Argument, Cure, Fact, InputError
 from ..tl._blanks import without_blanks
 from ._colours import Colours, dot, levels_with_missing, one_column, read_colours, scale_for
-from ._figure import Drawn, GivenAxes, finish, legend, panels
+from ._figure import Drawn, EmptyFigure, GivenAxes, finish, legend, panels
 
 # matplotlib's filled markers, the most distinct first.
 MARKERS = "o^sDPvX*<>ph"
@@ -91,11 +92,14 @@ def pca(
     axes = panels(ax, len(colourings), 2, (10, 4 * len(colourings)))
     drawing_order = generator.permutation(len(rows))  # so that no batch hides the others
     sample_note = f" ({len(rows):,} of {adata.n_obs:,})" if len(rows) < adata.n_obs else ""
+    title_style: dict[str, Any] = {}
+    if sample_note and isinstance(ax, EmptyFigure):  # which is too narrow for so long a title
+        title_style["fontsize"] = "small"
     for left, right, colours in zip(axes[::2], axes[1::2], colourings, strict=True):
         _draw_points(left, pcs.before, numbers, colours.before, shapes, drawing_order)
         _draw_points(right, pcs.after, numbers, colours.after, shapes, drawing_order)
-        left.set_title(f"Before{sample_note}")
-        right.set_title(f"After{sample_note}")
+        left.set_title(f"Before{sample_note}", **title_style)
+        right.set_title(f"After{sample_note}", **title_style)
         colours.after.add_colour_bar(right)
         _add_legend(right, colours.after, shape, shape_names)
     return finish(axes, show, ax)

@@ -7,7 +7,18 @@ from matplotlib.axes import Axes
 
 from .._adata.arguments.plain import whole_number
 from .._messages import Argument, Cure, Fact, InputError, examples
-from ._figure import AFTER, AS_TYPED, BEFORE, CONCERN, Drawn, EmptyFigure, GivenAxes, finish, panels
+from ._figure import (
+    AFTER,
+    AS_TYPED,
+    BEFORE,
+    CONCERN,
+    Drawn,
+    EmptyFigure,
+    GivenAxes,
+    finish,
+    panels,
+    wrapped,
+)
 
 # More panels than this are too small to read.
 MOST_PANELS = 24
@@ -63,7 +74,7 @@ def volcano(
     axes = grid(ax, len(parts), (5.5, 4.5) if len(parts) < PANELS_IN_A_ROW else (4.6, 3.8))
     for panel, (title, rows) in zip(axes, parts.items(), strict=True):
         _draw(panel, rows.dropna(subset="pvalue"), title, fdr, n_labels)
-        panel.set_xlabel(unit, **AS_TYPED)
+        panel.set_xlabel(wrapped(unit), **AS_TYPED)
         panel.set_ylabel("−log10 p")
     return finish(axes, show, ax)
 
@@ -88,7 +99,7 @@ def _draw(ax: Axes, rows: pd.DataFrame, title: str, fdr: float, n_labels: int) -
     reach = (1.1 + room_for_names) * rows["effect"].abs().to_numpy().max(initial=1e-3)
     top = 1.08 * rows["height"].to_numpy().max(initial=1)
     ax.set(xlim=(-reach, reach), ylim=(0, top))
-    heading = f"{title}\n{found.sum():,} of {len(rows):,} genes at FDR {fdr:g}"
+    heading = f"{wrapped(title)}\n{found.sum():,} of {len(rows):,} genes at FDR {fdr:g}"
     ax.set_title(heading, fontsize="medium", **AS_TYPED)
     _label(ax, named, reach, top)
 
