@@ -1,7 +1,9 @@
 """The words for a gene list agree with effects that were planted."""
 
 import io
+import json
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,7 +48,17 @@ def read_back(table):
         (
             "dose",
             {"contrasts": {"dosed": {"none": -1, "low": 0.5, "high": 0.5}}},
-            "higher in the levels that “dosed” gives a positive weight.",
+            "higher in the mean of “low” and “high” than in “none”.",
+        ),
+        (
+            "dose",
+            {"contrasts": {"none - high": {"none": -1, "high": 1}}},
+            "higher in “high” than in “none”.",
+        ),
+        (
+            "dose",
+            {"contrasts": {"mg": {"none": -4, "low": 1, "high": 3}}},
+            "higher in the weighted mean (“low” × 1, “high” × 3) than in “none”.",
         ),
         (
             "dose",
@@ -62,14 +74,32 @@ def read_back(table):
 )
 def test_up_is_the_direction_that_was_planted(adata, factor, options, direction):
     table = ruv.tl.compare(adata, factor, **options)
-    for form in (table, read_back(table)):
+    joined = pd.concat([table[:50].copy(), table[50:].query("gene != 'gene_60'")])
+    for form in (table, joined):
         last = summarise(form, adata).comparisons[-1]
         assert direction in last.direction
         assert set(last.top.query("effect > 0")["gene"]) == set(UP)
         assert set(last.top.query("effect < 0")["gene"]) == set(DOWN)
 
 
-def test_the_summary_in_full(adata):
+def test_a_name_is_not_taken_for_the_weights(adata):
+    table = ruv.tl.compare(adata, "dose", contrasts={"none - high": {"none": -1, "high": 1}})
+    assert json.loads(json.dumps(table.attrs)) == table.attrs
+    (saved,) = summarise(read_back(table), adata).comparisons
+    assert "lost this contrast's weights" in saved.direction
+    assert "higher in “none”" not in saved.direction
+
+
+def test_a_table_of_another_study_is_refused(adata):
+    table = ruv.tl.compare(adata, "arm")
+    assert summarise(table, adata[:48, :60]).comparisons
+    with pytest.raises(ruv.InputError, match="`table` is from another study"):
+        summarise(table, fitted(study(96, 120, rng=1)))
+    with pytest.raises(ruv.InputError, match="features that the data lacks: 'xgene_0'"):
+        summarise(read_back(table.assign(gene="x" + table["gene"])), adata)
+
+
+def test_the_summary_in_full():
     table = pd.DataFrame(
         {
             "gene": ["a", "b", "c", "d", "e"],
@@ -81,6 +111,8 @@ def test_the_summary_in_full(adata):
         }
     )
     table.attrs = {"model": "~ condition", "unit": "log2 fold change"}
+    table.attrs["weights"] = {"untreated - treated": {"treated": -1, "untreated": 1}}
+    adata = ad.AnnData(var=pd.DataFrame(index=table["gene"]))
     assert summarise(table, adata).text().splitlines() == [
         "Model: ~ condition",
         "Effects: log2 fold change",

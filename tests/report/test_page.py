@@ -11,7 +11,7 @@ from helpers import DATA, contents, fitted, in_form, quiet, shifted, study
 from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
-from ruviii._report import chance, mass_spec, measures
+from ruviii._report import chance, figures, mass_spec, measures
 from ruviii._report.study import Study
 from ruviii.pl._figure import EmptyFigure
 
@@ -68,7 +68,8 @@ def test_cells_show_mixing_structure_and_the_unmatched(cells, words):
         table = ruv.tl.assess(cells, biology="kind").set_index("measure")
     mixing = table.loc["mixing"]
     kept = table.loc["neighbours kept"]
-    assert f"batch * {mixing.before:.2f} {mixing.after:.2f} rise Structure kept" in page
+    among = "batch, among cells of the same “kind”"
+    assert f"{among} * {mixing.before:.2f} {mixing.after:.2f} rise Structure kept" in page
     assert f"batch {kept.before:.2f} {kept.after:.2f} not fall" in page
     assert f"{(~cells.obs['ruviii_matched']).sum()} of the cells" in page
     assert "Group Unmatched kind: alone 100% batch: 2 " in page
@@ -88,6 +89,7 @@ def test_mass_spectrometry_shows_drift_loading_and_qcs(runs, words):
     assert "58 observations" in page
     assert "Drift The features that drift most" in page
     assert "It was removed." in page
+    assert "ruviii_specimen" not in page.partition("Parameters")[0]
     assert f"qc * {rsd.before:.1%} {rsd.after:.1%} fall" in page
 
     with quiet():
@@ -104,6 +106,19 @@ def test_mass_spectrometry_shows_drift_loading_and_qcs(runs, words):
     is_qc = (injected["qc"] == "Yes").to_numpy()
     assert_equal(np.asarray(qcs[:, 0]), np.flatnonzero(is_qc) + 1)
     assert np.corrcoef(samples[:, 1], injected["truth"][~is_qc])[0, 1] > 0.98
+
+
+def test_runs_get_nothing_that_is_meant_for_cells_or_for_a_choice_of_k(words):
+    adata = study(64, 60, n_batches=2, n_replicates=1)
+    adata.obs["order"] = range(64)
+    with quiet():
+        ruv.pp.recipe_mass_spec(adata, "batch", log=False)
+    page = words(adata)
+    assert "Structure kept" not in page
+    assert "Choice of k" not in page
+    with pytest.raises(ruv.InputError, match="looks like barcodes") as error:
+        words(adata, unwanted="order")
+    assert "continuous" not in str(error.value)
 
 
 def test_held_out_repeats_count_only_if_they_saw_every_step(runs, words):
@@ -159,7 +174,7 @@ def test_labels_stay_text(tmp_path):
 
 @pytest.mark.slow
 def test_every_picture_can_be_drawn(cells, runs, tmp_path):
-    for adata, n_pictures in [(cells, 4), (runs, 7)]:
+    for adata, n_pictures in [(cells, 4), (runs, 6)]:
         ruv.report(adata, tmp_path / "a.html")
         page = (tmp_path / "a.html").read_text("utf-8")
         assert page.count("data:image/png") == n_pictures
@@ -196,7 +211,10 @@ def test_the_page_in_a_browser(tmp_path):
             metrics = {"width": width, "height": 700, "deviceScaleFactor": 1, "mobile": False}
             browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
             browser.get((tmp_path / "a.html").as_uri())
-            assert ask("return [...document.images].map(i => i.naturalWidth > 0)") == [True] * 6
+            assert ask("return [...document.images].map(i => i.naturalWidth > 0)") == [True] * 7
+            # Text of 10 points is then at least 9 pixels high.
+            shrinkage = ask("return [...document.images].map(i => i.width / i.naturalWidth)")
+            assert min(shrinkage) * figures.DOTS_PER_INCH * 10 / 72 >= 9
             assert ask("return performance.getEntriesByType('resource').length") == 0
             verdict = browser.find_element("id", "verdict")
             assert LABEL in verdict.text

@@ -1,5 +1,6 @@
 """The verdict claims only what the evidence shows."""
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +9,7 @@ from scipy import stats
 
 import ruviii as ruv
 from ruviii._messages import muted
-from ruviii._report import chance
+from ruviii._report import chance, summarise
 from ruviii._report.study import Study
 from ruviii._report.verdict import judge
 
@@ -40,7 +41,7 @@ def test_with_one_feature_the_rotation_test_is_the_f_test(monkeypatch):
     within = np.linalg.lstsq(np.c_[groups, covariate], y, rcond=None)[1][0]
     f = (without - within) / 2 / (within / 10)
 
-    found = chance.rotation_test(y, groups, [covariate], rng)
+    found = chance.rotation_test(y, groups, {"x": covariate}, rng)
     assert found.pvalue == pytest.approx(stats.f.sf(f, 2, 10), abs=0.025)
     assert found.excess == pytest.approx(1 - within / without - 2 / 12)
 
@@ -58,8 +59,41 @@ def test_green_needs_biology_that_the_fit_never_saw():
 def test_labels_that_mean_nothing_are_called_chance():
     verdict = judge(assessed(bulk(dealt_at_random=True)))
     assert verdict.tone == "unsure"
-    assert "“group” cannot be told from chance" in verdict.headline
+    assert "“group” is no more than chance after allowing for “batch”." in verdict.headline
     assert "may be the fit's own making" in verdict.findings[1]
+
+
+def test_real_biology_does_not_vouch_for_labels_that_mean_nothing():
+    adata = bulk(dealt_at_random=True)
+    adata.obs["sex"] = study(24, 300, n_groups=2, n_replicates=1, batch_sd=2, k=1).obs["group"]
+    verdict = judge(assessed(adata, ["group", "sex"]))
+    assert verdict.tone == "unsure"
+    assert verdict.headline == (
+        "The biology “sex” is kept. The overall effect of “group” is no more than chance after "
+        "allowing for “batch” and “sex”."
+    )
+
+
+@pytest.mark.parametrize(
+    ("n_moved", "said"), [(60, "nothing independent could check"), (1, "finds differences")]
+)
+def test_a_paired_gene_list_is_not_called_chance(n_moved, said):
+    rng = np.random.default_rng(0)
+    subject = np.repeat(np.arange(8), 2)
+    is_treated = np.arange(16) % 2
+    logs = 7 + rng.normal(0, 0.6, (8, 600))[subject] + rng.normal(0, 0.2, (16, 600))
+    logs += rng.normal(0, 0.6, (2, 600))[subject // 4]
+    logs[:, :n_moved] += np.outer(is_treated, rng.choice([-0.6, 0.6], n_moved))
+    logs[:, 0] += 0.5 * is_treated * np.sign(logs[1::2, 0].mean() - logs[::2, 0].mean())
+    adata = ad.AnnData(np.round(np.exp(logs)))
+    adata.obs = adata.obs.assign(group=is_treated == 1, subject=subject, batch=subject // 4)
+    with quiet():
+        ruv.pp.recipe_bulk(adata, unwanted="batch", biology="group", k=1)
+        table = ruv.tl.compare(adata, "group", sample="subject")
+    assert "no more than chance" in judge(assessed(adata)).headline
+    headline = judge(assessed(adata), summarise(table, adata)).headline
+    assert said in headline
+    assert "chance" not in headline
 
 
 def test_replicates_do_not_make_random_labels_look_real(monkeypatch):
@@ -115,6 +149,35 @@ def test_lost_biology_is_a_concern():
     verdict = judge(assessed(adata))
     assert verdict.tone == "concern"
     assert any("“group” has lost variance" in concern for concern in verdict.concerns)
+
+
+def test_advice_on_k_can_be_followed():
+    adata = fitted(study(96, 200, batch_sd=2))
+    adata.varm["ruviii_alpha"] *= 0.1
+    assert "larger k" in judge(assessed(adata)).text()
+    adata.uns["ruviii"]["k_profile"] = adata.uns["ruviii"]["k_profile"][:3]
+    at_the_limit = judge(assessed(adata)).text()
+    assert "Much of the effect" in at_the_limit
+    assert "larger k" not in at_the_limit
+
+    adata = study(48, 60, n_groups=2, n_replicates=1, biology_sd=2)
+    adata.obs["batch"] = adata.obs["group"].mask(np.arange(48) < 3, "group_0")
+    adata.obs.loc[adata.obs_names[3:6], "batch"] = "group_1"
+    with quiet():
+        ruv.pp.recipe_mass_spec(adata, "batch", log=False)
+    at_zero = judge(assessed(adata)).text()
+    assert "“group” has lost variance" in at_zero
+    assert "smaller k" not in at_zero
+
+
+def test_counts_that_were_only_normalised_are_not_called_unchanged():
+    adata = ad.AnnData(np.random.default_rng(0).poisson(100, (6, 200)).astype(float))
+    adata.obs["group"] = list("aaabbb")
+    with quiet():
+        ruv.pp.recipe_bulk(adata, biology="group")
+    assert (
+        judge(assessed(adata, unwanted=None)).headline == "No unwanted factor was removed: k is 0."
+    )
 
 
 def test_what_was_not_named_or_not_done_is_not_praised():

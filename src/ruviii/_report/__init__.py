@@ -1,6 +1,10 @@
-"""The HTML report, and its summary of a gene list. They call only public functions."""
+"""The HTML report, and the verdict and the summary of a gene list that the command prints too.
+
+They build on `tl`, `get` and `pl`, with a few private helpers of those, and read the fit's entry in
+`uns`. They import nothing from the layers beneath: `_adata`, `_core` and `_blocks`.
+"""
 
 from .gene_list import summarise
-from .page import report
+from .page import report, write_report
 
-__all__ = ["report", "summarise"]
+__all__ = ["report", "summarise", "write_report"]

@@ -8,13 +8,14 @@ Biology that the fit was given is tested on the unadjusted values, because a fit
 groups differ in, noise included. All else is tested on the adjusted values.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 from .. import get
+from .gene_list import GeneList
 from .study import MOST_OBS, Study
 
 # The test takes the eigenvalues of a matrix with this many rows, in a fraction of a second.
@@ -35,6 +36,8 @@ class Evidence:
 
     pvalue: float  # NaN if no specimens are left to compare it with
     excess: float  # its share of the variance, less that which chance would give
+    allowed_for: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()  # the columns whose groups counted once each
 
     @property
     def stands_out(self) -> bool:
@@ -57,7 +60,9 @@ def chance_shares(study: Study) -> dict[str, float]:
     return shares
 
 
-def weigh_variables(study: Study) -> dict[tuple[str, str], Evidence]:
+def weigh_variables(
+    study: Study, gene_list: GeneList | None = None
+) -> dict[tuple[str, str], Evidence]:
     """Test each variable of the assessment. The keys are its kind and its name."""
     variables = study.rows("variance in genes")
     if not variables:
@@ -66,7 +71,9 @@ def weigh_variables(study: Study) -> dict[tuple[str, str], Evidence]:
     rows = _some(study.adata.n_obs, MOST_ROWS, rng)
     features = _some(study.adata.n_vars, MOST_FEATURES, rng)
     adjusted, unadjusted = _values(study, rows, features)
-    designs = {one.variable: _design(study, one.variable, rows) for one in variables}
+    kinds = {one.variable: one.kind for one in variables}
+    for name in study.setting.roles.biology:  # the fit kept these, whether or not they are judged
+        kinds.setdefault(name, "biology")
 
     found = {}
     for one in variables:
@@ -74,24 +81,31 @@ def weigh_variables(study: Study) -> dict[tuple[str, str], Evidence]:
         values = unadjusted if was_protected else adjusted
         # Two unwanted variables may stand for each other, and neither excuses what is left.
         others = [
-            designs[other.variable]
-            for other in variables
-            if other.variable != one.variable and "biology" in {one.kind, other.kind}
+            name
+            for name, kind in kinds.items()
+            if name != one.variable and "biology" in {one.kind, kind}
         ]
+        sample = []
+        if gene_list is not None and gene_list.factor == one.variable:
+            sample = [name for name in gene_list.sample if name != one.variable]
+        designs = {name: _design(study, name, rows) for name in others}
+        if sample:  # a specimen that has several conditions is compared with itself
+            designs[", ".join(sample)] = _indicators(_codes(study, sample, rows))
         labels = study.column(one.variable).iloc[rows]
         known = labels.notna().to_numpy()
-        specimens = _specimens(study, one.variable, one.kind, rows[known])
-        found[one.kind, one.variable] = rotation_test(
+        units, specimens = _specimens(study, one.variable, one.kind, sample, rows[known])
+        evidence = rotation_test(
             _means(values[known], specimens),
-            _means(designs[one.variable][known], specimens),
-            [_means(other[known], specimens) for other in others],
+            _means(_design(study, one.variable, rows)[known], specimens),
+            {name: _means(design[known], specimens) for name, design in designs.items()},
             rng,
         )
+        found[one.kind, one.variable] = replace(evidence, units=units)
     return found
 
 
 def rotation_test(
-    values: np.ndarray, design: np.ndarray, others: list[np.ndarray], rng: np.random.Generator
+    values: np.ndarray, design: np.ndarray, others: dict[str, np.ndarray], rng: np.random.Generator
 ) -> Evidence:
     """Test the columns of `design`. Each array has one row to a specimen.
 
@@ -100,10 +114,13 @@ def rotation_test(
     if len(values) < 3:
         return UNTESTABLE
     space = linalg.null_space(np.ones((1, len(values))))
-    for other in others:
+    allowed_for = []
+    for name, other in others.items():
         smaller = space @ _split(space.T @ other)[1]
         n_tested = _basis(smaller.T @ design).shape[1]
         if 0 < n_tested < smaller.shape[1]:
+            if smaller.shape[1] < space.shape[1]:
+                allowed_for.append(name)
             space = smaller
     tested = _basis(space.T @ design)
     freedom, n_tested = tested.shape
@@ -123,7 +140,8 @@ def rotation_test(
         if eigenvalues @ (directions**2).sum(axis=1) >= explained:
             n_as_large += 1
     pvalue = (n_as_large + 1) / (N_ROTATIONS + 1)
-    return Evidence(pvalue, excess=float(explained / total - n_tested / freedom))
+    excess = float(explained / total - n_tested / freedom)
+    return Evidence(pvalue, excess, tuple(allowed_for))
 
 
 def _split(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -169,31 +187,38 @@ def _centred(values: np.ndarray) -> np.ndarray:
 def _design(study: Study, name: str, rows: np.ndarray) -> np.ndarray:
     """Return a column for each group, or a single one for a quantity."""
     column = study.column(name).iloc[rows]
-    if name in study.groupings():
-        codes, levels = pd.factorize(column)
-        return (codes[:, None] == np.arange(len(levels))).astype(float)
+    if name in {*study.groupings(), *study.setting.roles.biology}:
+        return _indicators(pd.factorize(column)[0])
     numbers = pd.to_numeric(column).where(column.notna()).to_numpy(float, na_value=np.nan)
     centred = _centred(numbers[:, None])
     return centred / max(np.abs(centred).max(), ROUNDING)
 
 
-def _specimens(study: Study, name: str, kind: str, rows: np.ndarray) -> np.ndarray:
-    """Code the units that a label was given to: replicate sets, whole batches, or single rows.
+def _indicators(codes: np.ndarray) -> np.ndarray:
+    return (codes[:, None] == np.unique(codes[codes >= 0])).astype(float)
+
+
+def _specimens(
+    study: Study, name: str, kind: str, sample: list[str], rows: np.ndarray
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """Name and code the units that a label was given to: specimens, whole batches, or rows.
 
     Replicates of a specimen, or the cells of a donor, would agree under any labels.
     """
     labels = _codes(study, [name], rows)
     n_levels = len(np.unique(labels))
-    candidates = [np.arange(len(rows))]
-    replicates = study.params.get("replicates", [])
-    if replicates and name not in replicates and all(map(study.has_column, replicates)):
-        sets = _codes(study, replicates, rows)
-        if len(np.unique(sets)) > n_levels:  # or else the sets are these very groups
-            candidates.append(sets)
+    candidates: dict[tuple[str, ...], np.ndarray] = {(): np.arange(len(rows))}
+    for columns in (study.params.get("replicates", []), sample):
+        if columns and name not in columns and all(map(study.has_column, columns)):
+            sets = _codes(study, columns, rows)
+            if len(np.unique(sets)) > n_levels:  # or else the sets are these very groups
+                candidates[tuple(columns)] = sets
     if kind == "biology":
-        candidates += [_codes(study, [batch], rows) for batch in study.groupings("unwanted")]
-    nested = [codes for codes in candidates if _has_one_label_each(codes, labels)]
-    return min(nested, key=lambda codes: len(np.unique(codes)))
+        for batch in study.groupings("unwanted"):
+            candidates[(batch,)] = _codes(study, [batch], rows)
+    nested = [units for units, codes in candidates.items() if _has_one_label_each(codes, labels)]
+    coarsest = min(nested, key=lambda units: len(np.unique(candidates[units])))
+    return coarsest, candidates[coarsest]
 
 
 def _codes(study: Study, names: list[str], rows: np.ndarray) -> np.ndarray:

@@ -8,20 +8,22 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from .. import pl
-from .._messages import InputError
+from .._messages import Argument, InputError, message_of
 from ..pl._figure import EmptyFigure
 from . import mass_spec
-from .gene_list import Comparison
+from .gene_list import N_TOP_GENES, Comparison
 from .study import Study
 
 # Sharp at the page's width, and still small enough to mail.
 DOTS_PER_INCH = 120
 # More points than this only cover each other.
 MOST_PCA_POINTS = 5000
-# Of the unwanted variables, and again of the biology. Each takes a row of panels.
+# Of the unwanted variables, and again of the biology. Each takes a picture.
 MOST_PCA_COLOURS = 2
 # Each takes a second to draw, and a screen to show.
 MOST_DRAWN_COMPARISONS = 6
+# In inches. A picture of more batches than fit a phone is widened, so that no names overlap.
+WIDTH_OF_A_BATCH = 0.2
 
 # It gets an EmptyFigure, which the public plots accept as `ax` but leave out of their types.
 Plot: TypeAlias = Callable[[Any], Any]
@@ -34,17 +36,27 @@ class Picture:
     png: str  # in base 64, or empty if it cannot be drawn
 
 
-def of_any_fit(study: Study) -> list[Picture]:
+def _colours(study: Study) -> list[str]:
     unwanted = study.groupings("unwanted")
     biology = study.groupings("biology")
-    colours = [*unwanted[:MOST_PCA_COLOURS], *biology[:MOST_PCA_COLOURS]]
-    pca = _draw(
-        "Principal components",
-        "Each dot is one observation, and like ones lie close together. After the correction, "
-        "batches should overlap, and biological groups should stay apart.",
-        _of_fit(pl.pca, study, color=colours or None, max_obs=MOST_PCA_POINTS),
-    )
-    pictures = [pca]
+    return [*unwanted[:MOST_PCA_COLOURS], *biology[:MOST_PCA_COLOURS]]
+
+
+def of_components(study: Study) -> list[Picture]:
+    dots = "Each dot is one observation, and like ones lie close together."
+    plot = partial(_of_fit, pl.pca, study, max_obs=MOST_PCA_POINTS)
+    pictures = []
+    for name in _colours(study):
+        aim = "stay as distinct as they were" if name in study.groupings("biology") else "overlap"
+        caption = f"{dots} After the correction, these groups should {aim}."
+        pictures.append(_draw(f"Principal components, by {name}", caption, plot(color=name)))
+    return pictures or [_draw("Principal components", dots, plot())]
+
+
+def of_the_fit(study: Study) -> list[Picture]:
+    colours = _colours(study)
+    unwanted = study.groupings("unwanted")
+    pictures = []
     if not study.is_pooled:  # the median of a sparse cell says nothing
         rle = _draw(
             "Relative log expression",
@@ -53,21 +65,33 @@ def of_any_fit(study: Study) -> list[Picture]:
             _of_fit(pl.rle, study, color=colours[0] if colours else None),
         )
         pictures.append(rle)
-    if unwanted:
-        design = _draw(
-            "Design",
-            "Arcs join the batches that share replicates, or groups of like observations. "
-            "A batch in red is linked to no other.",
-            _of_fit(pl.design, study, unwanted[0], biology=biology),
+    if unwanted and not study.is_mapping:  # the links are the reference's
+        pictures.append(_of_design(study, unwanted[0]))
+    if len(study.tried_ks) > 1:
+        k_profile = _draw(
+            "Choice of k",
+            "k is the number of unwanted patterns, or factors, that were removed. The dashed line "
+            "marks it.",
+            _of_fit(pl.k_profile, study),
         )
-        pictures.append(design)
-    k_profile = _draw(
-        "Choice of k",
-        "k is the number of unwanted patterns, or factors, that were removed. The dashed line "
-        "marks it.",
-        _of_fit(pl.k_profile, study),
+        pictures.append(k_profile)
+    return pictures
+
+
+def _of_design(study: Study, batch: str) -> Picture:
+    caption = (
+        "Arcs join the batches that share replicates, QCs or groups of like observations. "
+        "A batch with orange tiles and a red name is linked to no other."
     )
-    return [*pictures, k_profile]
+    if study.is_mass_spec:
+        caption += " This recipe can level the batches without links."
+    draw = _of_fit(pl.design, study, batch, biology=study.groupings("biology"))
+
+    def plot(figure: EmptyFigure) -> None:
+        figure.widest = max(figure.widest, WIDTH_OF_A_BATCH * study.column(batch).nunique())
+        draw(figure)
+
+    return _draw("Design", caption, plot)
 
 
 def of_unmatched(study: Study, column: str) -> Picture:
@@ -125,14 +149,15 @@ def _of_comparison(comparison: Comparison, unit: str | None) -> list[Picture]:
     colours = "Those found are coloured."
     if comparison.is_signed:
         colours = "Red is up, and blue is down."
+    n_labels = min(len(comparison.found), N_TOP_GENES)
     volcano = _draw(
         "Volcano",
         f"Each dot is a feature: the higher, the stronger the evidence. {colours}",
-        lambda figure: pl.volcano(rows, ax=figure, show=False),
+        lambda figure: pl.volcano(rows, n_labels=n_labels, ax=figure, show=False),
     )
     histogram = _draw(
         "P-values",
-        "They should lie flat, with a spike at zero if features differ. A hump, or a rise to "
+        "They should lie flat, with a tall first bar if features differ. A hump, or a rise to "
         "the right, means that the model misses something or is too cautious.",
         lambda figure: pl.pvalues(rows, ax=figure, show=False),
     )
@@ -149,7 +174,8 @@ def _draw(title: str, caption: str, plot: Plot) -> Picture:
     try:
         plot(figure)
     except InputError as error:
-        return Picture(title, f"This cannot be drawn: {error}", png="")
+        reason = message_of(error).fact.text(Argument.as_words)  # its cures are for the plot
+        return Picture(title, f"This cannot be drawn: {reason}", png="")
     file = io.BytesIO()
     figure.savefig(file, format="png", dpi=DOTS_PER_INCH, metadata={"Software": None})
     return Picture(title, caption, base64.b64encode(file.getvalue()).decode())

@@ -1,24 +1,33 @@
 """The table of `tl.compare` in words, for the page and for the command.
 
-A table that was read back from a file has lost its `attrs`, so the kind of each contrast is told
-from the name that `tl.compare` gave it.
+The direction of a contrast comes from its weights in `attrs`. Its name is the user's to choose, and
+proves nothing.
 """
 
-import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._messages import Argument, Cure, Fact, InputError, examples
+from .words import quoted
 
 # The usual false discovery rate, and the default of `pl.volcano`.
 FDR = 0.05
 # As many as the volcano names.
 N_TOP_GENES = 10
 NUMBERS = ("effect", "pvalue", "fdr")
-INTERACTION = re.compile(r"\((?P<inner>.*)\) in (?P<arm>.*) - in (?P<first_arm>.*)", re.DOTALL)
+JOINT = (
+    "This asks whether any of these contrasts differs from zero, so it has no up or down. The "
+    "effect shown is that of the largest."
+)
+NO_WEIGHTS = (
+    "The table has lost this contrast's weights. If you didn't name it yourself, up in “B - A” "
+    "means higher in B, and up in a slope means rising."
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +67,16 @@ class GeneList:
     unit: str | None
     comparisons: list[Comparison]
     is_cut: bool  # it lacks some features, as after a filter on the p-value
+    factor: str | None  # None if the table has lost it
+    sample: list[str]  # the columns that name its specimens
+
+    def shows_an_effect_of(self, variable: str) -> bool:
+        """Tell whether more was found than chance would give, in a list that may be of this."""
+        if self.factor not in {None, variable}:
+            return False
+        # With no effect, each comparison still finds something one time in twenty.
+        level = FDR / len(self.comparisons)
+        return any((one.rows["fdr"] < level).any() for one in self.comparisons)
 
     def text(self) -> str:
         """Return the summary that the page shows, as lines for a terminal."""
@@ -74,9 +93,10 @@ class GeneList:
 
 
 def summarise(table: pd.DataFrame, adata: AnnData) -> GeneList:
-    """Read a table of `tl.compare`. `adata` tells its columns and levels from other words."""
+    """Read a table of `tl.compare`, which must be of this data."""
     _check(table)
-    unit = table.attrs.get("unit")
+    _check_origin(table, adata)
+    attrs = table.attrs
     keys = [column for column in ("group", "contrast") if column in table]
     table = table.astype(dict.fromkeys(keys, object))
     for key in keys:  # a file's labels may have been read as numbers, or as missing
@@ -86,16 +106,16 @@ def summarise(table: pd.DataFrame, adata: AnnData) -> GeneList:
     for labels, rows in table.groupby(keys, sort=False):
         contrast = rows["contrast"].iloc[0]
         is_joint = "F" in table and contrast.startswith("any of ")
-        if is_joint:
-            direction = (
-                "This asks whether any of these contrasts differs from zero, so it has no up or "
-                "down. The effect shown is that of the largest."
-            )
-        else:
-            direction = _direction(contrast, unit, adata)
+        direction = JOINT if is_joint else _direction(contrast, attrs)
         comparisons.append(Comparison(": ".join(labels), direction, rows, not is_joint))
-    is_cut = any(len(one.rows) < adata.n_vars for one in comparisons)
-    return GeneList(table.attrs.get("model", "").splitlines(), unit, comparisons, is_cut)
+    return GeneList(
+        models=attrs.get("model", "").splitlines(),
+        unit=attrs.get("unit"),
+        comparisons=comparisons,
+        is_cut=any(len(one.rows) < adata.n_vars for one in comparisons),
+        factor=attrs.get("factor"),
+        sample=[name for name in attrs.get("sample", []) if name in adata.obs.columns],
+    )
 
 
 def _check(table: object) -> None:
@@ -112,41 +132,48 @@ def _check(table: object) -> None:
         raise InputError(Fact(Argument("table"), f" has text in {examples(texts)}."), cure)
 
 
-def _direction(contrast: str, unit: str | None, adata: AnnData) -> str:
-    interaction = INTERACTION.fullmatch(contrast)
-    inner = contrast if interaction is None else interaction["inner"]
-    if unit is None:
-        is_slope = inner in adata.obs.columns and adata.obs[inner].dtype.kind in "fiumM"
+def _check_origin(table: pd.DataFrame, adata: AnnData) -> None:
+    cure = Cure("Run `ruv.tl.compare` on this data, with its present fit.")
+    if table.attrs.get("fit"):
+        entries = [entry for entry in adata.uns.values() if isinstance(entry, Mapping)]
+        fits = [int(entry.get("id", 0)) for entry in entries if "k_profile" in entry]
+        if table.attrs["fit"] not in fits:
+            raise InputError(Fact(Argument("table"), " is from another study or fit."), cure)
+        return
+    # A file may have changed a few names, such as those that look like numbers.
+    genes = pd.Index(table["gene"].map(str).unique())
+    unknown = genes.difference(adata.var_names)
+    if len(genes) > adata.n_vars or len(unknown) > len(genes) / 2:
+        fact = Fact(Argument("table"), f" has features that the data lacks: {examples(unknown)}.")
+        raise InputError(fact, cure)
+
+
+def _direction(contrast: str, attrs: Mapping[Any, Any]) -> str:
+    weights = attrs.get("weights", {}).get(contrast)
+    if weights is None:
+        return NO_WEIGHTS
+    if weights:
+        upper = _side({level: weight for level, weight in weights.items() if weight > 0})
+        lower = _side({level: -weight for level, weight in weights.items() if weight < 0})
+        meaning = f"higher in {upper} than in {lower}"
+        change = f"the change from {lower} to {upper}"
     else:
-        is_slope = f" per unit of {inner}" in unit
-    levels = None if is_slope else _two_levels(inner, adata)
-
-    if interaction is not None:
-        if is_slope:
-            change = f"the slope over “{inner}”"
-        elif levels:
-            change = f"the change from “{levels[1]}” to “{levels[0]}”"
-        else:
-            change = f"the contrast “{inner}”"
-        return (
-            f"Up means that {change} is more positive in “{interaction['arm']}” than in "
-            f"“{interaction['first_arm']}”: a greater rise, or a smaller fall."
-        )
-    if is_slope:
-        return f"Up means rising with “{inner}”."
-    if levels:
-        return f"Up means higher in “{levels[0]}” than in “{levels[1]}”."
-    if " - " in inner:
-        return "Up means higher on the left of the minus sign, or in the levels of positive weight."
-    return f"Up means higher in the levels that “{inner}” gives a positive weight."
+        meaning = f"rising with “{attrs['factor']}”"
+        change = f"the slope over “{attrs['factor']}”"
+    if "arms" not in attrs:
+        return f"Up means {meaning}."
+    arm, first_arm = attrs["arms"][contrast]
+    return (
+        f"Up means that {change} is more positive in “{arm}” than in “{first_arm}”: "
+        "a greater rise, or a smaller fall."
+    )
 
 
-def _two_levels(contrast: str, adata: AnnData) -> tuple[str, str] | None:
-    """Split "level - baseline". Where the levels hold a dash too, `obs` shows which is meant."""
-    words = contrast.split(" - ")
-    splits = [(" - ".join(words[:i]), " - ".join(words[i:])) for i in range(1, len(words))]
-    if len(splits) > 1:
-        columns = [pd.unique(np.asarray(adata.obs[name])) for name in adata.obs.columns]
-        level_sets = [set(map(str, levels)) for levels in columns]
-        splits = [pair for pair in splits if any(set(pair) <= levels for levels in level_sets)]
-    return splits[0] if len(splits) == 1 else None
+def _side(weights: dict[str, float]) -> str:
+    """Name the levels on one side of a contrast."""
+    if len(weights) == 1:
+        return quoted(weights)
+    if len(set(weights.values())) == 1:
+        return f"the mean of {quoted(weights)}"
+    terms = [f"“{level}” × {weight:.3g}" for level, weight in weights.items()]
+    return f"the weighted mean ({', '.join(terms)})"

@@ -6,30 +6,21 @@ import numpy as np
 import pandas as pd
 
 from .. import get
-from ..pl._figure import AFTER, AS_TYPED, BEFORE, CONCERN, EmptyFigure, panels
+from ..pl._figure import AFTER, AS_TYPED, BEFORE, CONCERN, EmptyFigure, legend, panels
 from .study import Study
 
 # Features that vary more than this, in percent, are of no use, and would squeeze the others.
 MOST_RSD = 100
-# How a column that the recipe accepted may mark a QC.
-YES = ("true", "t", "yes", "y", "1", "1.0")
-
-
-def _is_qc(study: Study) -> np.ndarray:
-    column = study.params.get("qc")
-    if not study.has_column(column):
-        return np.zeros(study.adata.n_obs, bool)
-    flags = study.column(str(column)).map(lambda flag: str(flag).strip().lower())
-    return flags.isin(YES).to_numpy()
 
 
 def has_qcs(study: Study) -> bool:
-    return bool(_is_qc(study).sum() > 1)
+    return bool(study.setting.is_qc.sum() > 1)
 
 
 def _in_run_order(study: Study) -> pd.DataFrame:
     """Return each run's batch, loading and kind, batch by batch and in the order of injection."""
-    runs = pd.DataFrame({"loading": study.column(f"{study.key}_loading"), "qc": _is_qc(study)})
+    runs = pd.DataFrame({"loading": study.column(f"{study.key}_loading")})
+    runs["qc"] = study.setting.is_qc
     batches = [name for name in study.params.get("unwanted", []) if study.has_column(name)]
     runs["batch"] = 0
     if batches:
@@ -46,14 +37,14 @@ def _in_run_order(study: Study) -> pd.DataFrame:
 
 def loading(study: Study, figure: EmptyFigure) -> None:
     runs = _in_run_order(study)
-    (ax,) = panels(figure, 1, 1, (7, 3))
+    (ax,) = panels(figure, 1, 1, (5, 3.4))
     dots: dict[str, Any] = {"s": np.clip(4000 / len(runs), 4, 20), "linewidths": 0}
     samples = runs[~runs["qc"]]
     ax.scatter(samples.index + 1, samples["loading"], color=BEFORE, label="Sample", **dots)
     qcs = runs[runs["qc"]]
     if len(qcs):
         ax.scatter(qcs.index + 1, qcs["loading"], color=CONCERN, marker="D", label="QC", **dots)
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        legend(ax, *ax.get_legend_handles_labels())
     for edge in np.flatnonzero(np.diff(runs["batch"])) + 1.5:
         ax.axvline(edge, color="black", linewidth=0.5, linestyle=":")
     order = study.run_order()
@@ -69,10 +60,10 @@ def _rsds(logs: np.ndarray) -> np.ndarray:
 
 
 def qc_precision(study: Study, figure: EmptyFigure) -> None:
-    is_qc = _is_qc(study)
+    is_qc = study.setting.is_qc
     before = _rsds(np.asarray(study.adata.layers[study.params["before"]])[is_qc])
     after = _rsds(np.asarray(get.adjusted(study.adata, key=study.key))[is_qc])
-    (ax,) = panels(figure, 1, 1, (5.5, 3.4))
+    (ax,) = panels(figure, 1, 1, (5, 3.4))
     for label, rsds, colour in [("Before", before, BEFORE), ("After", after, AFTER)]:
         shares = 100 * np.arange(1, len(rsds) + 1) / max(len(rsds), 1)
         ax.step(np.sort(rsds), shares, where="post", color=colour, label=label)

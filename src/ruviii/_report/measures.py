@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .study import Study
+from .words import in_words
 
 # For each measure of `tl.assess`: its name on the page, and what it is.
 WORDS = {
@@ -93,17 +94,20 @@ def describe(study: Study, names: list[str]) -> list[Measure]:
     """Return those of the named measures that the assessment has."""
     measures = []
     for name in names:
-        lines = [_line(row) for row in study.rows(name)]
+        lines = [_line(study, row) for row in study.rows(name)]
         if lines:
             measures.append(Measure(*WORDS[name], lines))
     return measures
 
 
-def _line(row: Any) -> Line:
+def _line(study: Study, row: Any) -> Line:
     should = SHOULD_FOR_CELLS.get(row.measure) or SHOULD[row.kind]
     before = _as_text(row.before, row.measure)
     after = _as_text(row.after, row.measure)
-    return Line(row.variable, row.fitted, before, after, should)
+    variable = in_words(row.variable, study.key)
+    if row.measure == "mixing":
+        variable += f", among {study.mixed_among(row.variable)}"
+    return Line(variable, row.fitted, before, after, should)
 
 
 def _as_text(value: float, measure: str) -> str:

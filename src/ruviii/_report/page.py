@@ -12,11 +12,11 @@ import jinja2
 import pandas as pd
 from anndata import AnnData
 
-from .._messages import Argument, Cure, Fact, InputError, muted
+from .._messages import Argument, Cure, Fact, InputError, muted, speaking_as
 from . import figures, measures
 from .gene_list import FDR, summarise
 from .study import Study
-from .verdict import judge
+from .verdict import Verdict, judge
 
 LIBRARIES = ("ruviii", "anndata", "numpy", "pandas", "scipy", "scikit-learn")
 
@@ -43,8 +43,9 @@ def report(
     biology, unwanted
         As in :func:`ruviii.tl.assess`. Biology that the fit was not given makes the best check.
     table
-        The whole result of :func:`ruviii.tl.compare`. The page then shows the model, what "up"
-        means, the numbers up and down, the volcano, the p-values and the top genes.
+        The whole result of :func:`ruviii.tl.compare`, on this data and fit. The page then shows the
+        model, what "up" means, the numbers up and down, the volcano, the p-values and the top
+        genes.
     key
         The name of the fit.
 
@@ -54,17 +55,32 @@ def report(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> ruv.report(adata, getfixture("tmp_path") / "report.html", biology="group", unwanted="batch")
     """
+    with speaking_as(report):
+        write_report(adata, path, biology=biology, unwanted=unwanted, table=table, key=key)
+
+
+def write_report(
+    adata: AnnData,
+    path: str | os.PathLike[str],
+    *,
+    biology: str | Sequence[str] | None = None,
+    unwanted: str | Sequence[str] | None = None,
+    table: pd.DataFrame | None = None,
+    key: str = "ruviii",
+) -> Verdict:
+    """Write the page, and return its verdict."""
     path = _read_path(path)
     gene_list = None if table is None else summarise(table, adata)
     with muted():  # the page states the warnings
         study = Study.of(adata, key, biology, unwanted)
+        verdict = judge(study, gene_list)
         gene_figures = {}
         if gene_list is not None:
             gene_figures = figures.of_comparisons(gene_list.comparisons, gene_list.unit)
         page = _template().render(
             study=study,
             summary=study.entry.get("choice", {}).get("summary", ""),
-            verdict=judge(study),
+            verdict=verdict,
             gene_list=gene_list,
             gene_figures=gene_figures,
             fdr=FDR,
@@ -73,11 +89,12 @@ def report(
             versions=_versions(),
         )
     _write_whole(page, path)
+    return verdict
 
 
 def _evidence(study: Study) -> dict[str, Any]:
     """Deal the measures and the figures among the sections: cells, runs, and those of any fit."""
-    of_cells = measures.OF_CELLS if study.is_pooled else []
+    of_cells = measures.OF_CELLS
     of_runs = measures.OF_QCS
     of_any_fit = [name for name in measures.WORDS if name not in {*of_cells, *of_runs}]
     unmatched = measures.find_unmatched(study)
@@ -92,7 +109,8 @@ def _evidence(study: Study) -> dict[str, Any]:
         "run_measures": measures.describe(study, of_runs),
         "measures": measures.describe(study, of_any_fit),
         "checks": measures.passed_checks(study),
-        "figures": figures.of_any_fit(study),
+        "pca_figures": figures.of_components(study),
+        "fit_figures": figures.of_the_fit(study),
     }
 
 

@@ -1,6 +1,6 @@
 """A fit and its assessment, as the parts of the page read them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,9 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import tl
+from ..tl._assess import Setting
 from ..tl._blanks import without_blanks
+from .words import in_words, quoted
 
 # The observations that are measured. It is the default of `tl.assess`, so that the two agree.
 MOST_OBS = 2000
@@ -21,13 +23,30 @@ class Study:
     key: str
     params: dict[str, Any]
     assessment: pd.DataFrame  # the table of `tl.assess`
+    setting: Setting
 
     @classmethod
     def of(cls, adata: AnnData, key: str, biology: Any, unwanted: Any) -> "Study":
         table = tl.assess(adata, biology=biology, unwanted=unwanted, max_obs=MOST_OBS, key=key)
         stored = adata.uns[key]["params"]
         params = {name: np.asarray(value).tolist() for name, value in stored.items()}
-        return cls(adata, without_blanks(adata, key), key, params, table)
+        runs = without_blanks(adata, key)
+        study = cls(adata, runs, key, params, table, Setting.of(runs, key))
+        return replace(study, assessment=table[study._is_meaningful()])
+
+    def _is_meaningful(self) -> pd.Series:
+        """Mark the rows of the assessment that say something of this kind of study."""
+        table = self.assessment
+        is_meaningful = pd.Series(True, table.index)
+        if not self.setting.are_cells:  # among bulk samples, the nearest are often just replicates
+            is_meaningful &= table["kind"] != "integration"
+        if self.is_mapping:
+            constant = [name for name in self.groupings() if self.column(name).nunique() < 2]
+            is_meaningful &= ~table["variable"].isin(constant)
+        if self.is_pooled and (self.is_mapping or "mapped" in self.entry):
+            # Each cell type of a new batch gets its own shift, so those factors follow the types.
+            is_meaningful &= table["measure"] != "biology in Ŵ"
+        return is_meaningful
 
     @property
     def entry(self) -> Any:
@@ -46,6 +65,23 @@ class Study:
         return "before" in self.params
 
     @property
+    def is_mapping(self) -> bool:
+        """Tell whether `pp.apply` brought the fit from a reference that is not here."""
+        # A join with the reference merges its parameters in, and only it was given controls.
+        return "applied" in self.params and "controls" not in self.params
+
+    @property
+    def tried_ks(self) -> set[int]:
+        """Return the values of k that the fit could weigh."""
+        if self.is_mapping:  # k is the reference's
+            return set()
+        if "choice" not in self.entry:
+            return set(np.asarray(self.entry["k_profile"]["k"]).tolist())
+        errors = self.entry["choice"]["errors"]
+        was_judged = np.isfinite(np.asarray(errors["error"], float))
+        return set(np.asarray(errors["k"])[was_judged].tolist())
+
+    @property
     def was_changed(self) -> bool:
         """Tell whether the correction changed any value."""
         if self.is_mass_spec and self.params["before"] != self.params.get("layer"):
@@ -60,6 +96,15 @@ class Study:
     def groupings(self, kind: str | None = None) -> list[str]:
         """Return the variables that hold groups. Only they have a silhouette."""
         return [row.variable for row in self.rows("silhouette", kind)]
+
+    def mixed_among(self, batch: str) -> str:
+        """Say among which cells the mixing of a batch column is measured."""
+        within = [name for name in self.setting.roles.within if name != batch]
+        alike = dict.fromkeys([*self.groupings("biology"), *within])
+        return f"cells of the same {self.quoted(*alike)}" if alike else "all cells"
+
+    def quoted(self, *columns: str) -> str:
+        return quoted(in_words(column, self.key) for column in columns)
 
     def has_column(self, name: str | None) -> bool:
         return name in self.adata.obs.columns
