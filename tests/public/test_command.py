@@ -10,12 +10,13 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cells, study
+from helpers import cells, shifted, study
 from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
 from ruviii._cli import main
 from ruviii._messages import Argument, Cure, Fact, logger, warn
+from ruviii._report import figures
 
 BULK = "bulk counts.tsv --samples sheet.csv --unwanted batch --biology group -o result"
 
@@ -34,7 +35,12 @@ def counts(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("ruviii._cli.running.report", lambda _, to, table: to.write_text("page"))
+    monkeypatch.setattr("ruviii._cli.running.report", lambda _, to, *__: to.write_text("page"))
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr(figures, "_draw", lambda title, text, _: figures.Picture(title, text, ""))
 
 
 def test_bulk_gives_what_the_functions_give(counts, tmp_path, capsys):
@@ -69,6 +75,38 @@ def test_bulk_gives_what_the_functions_give(counts, tmp_path, capsys):
         assert said in page
 
 
+@pytest.mark.usefixtures("no_pictures")
+def test_the_verdict_is_printed_and_checks_unseen_biology(counts, capsys):
+    is_male = np.random.default_rng(0).random(96) < 0.5
+    counts.obs.assign(sex=is_male, site=counts.obs["batch"]).to_csv("sheet.csv")
+    assert main(f"{BULK} --check sex".split()) == 0
+    headline = "The biology “group” is kept. The overall effect of “sex” is no more than chance"
+    assert f"Verdict: {headline}" in capsys.readouterr().out
+    assert list(ad.read_h5ad("result/adjusted.h5ad").uns["ruviii"]["params"]["biology"]) == [
+        "group"
+    ]
+
+    assert main(f"{BULK} --check site --force".split()) == 0
+    printed = capsys.readouterr().out
+    assert "Verdict: Check this result before you use it" in printed
+    assert "\n  - The biology “site” is constant within each “batch”" in printed
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_the_groups_of_a_test_of_cells_are_checked_as_biology(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    adata = shifted(240, 40, n_batches=4)
+    adata.X = np.round(np.exp(adata.X / 2 + 1))
+    adata.obs["arm"] = (adata.obs["batch"].astype(int) % 2).astype(str)
+    adata.write_h5ad("cells.h5ad")
+    test = "--compare arm --sample batch --groupby type"
+    assert (
+        main(f"cells cells.h5ad --batch batch --within arm --n-comps 5 {test} -o out".split()) == 0
+    )
+    assert "Read 240 cells" in capsys.readouterr().out
+    assert "The biology “type” explained" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
 @pytest.mark.usefixtures("no_report")
 def test_nothing_is_overwritten_without_force_and_the_input_never(counts, tmp_path, capsys):
     assert main(f"{BULK} --compare group".split()) == 0
@@ -85,6 +123,8 @@ def test_nothing_is_overwritten_without_force_and_the_input_never(counts, tmp_pa
     [
         ("--within what", "--within: there is no column"),
         ("--compare what", "--compare: there is no"),
+        ("--check what", "--check: there is no"),
+        ("--check order", "--check column 'order' looks like"),
         ("--k x", "--k is"),
     ],
 )
@@ -116,7 +156,7 @@ def test_arguments_become_flags_and_labels_stay_as_typed(counts, monkeypatch, ca
 
 
 def test_an_interrupt_leaves_nothing(counts, monkeypatch):
-    def interrupted(_, path, table):
+    def interrupted(_, path, *__):
         path.write_text("half")
         raise KeyboardInterrupt
 

@@ -229,6 +229,11 @@ def _add_command(subparsers: Any, name: str, command: Command) -> None:
     for flag in command.flags:
         _add_flag(adjusting, flag, required=flag in command.required, **ADJUSTING[flag])
 
+    judging = subparser.add_argument_group("judging")
+    judging.add_argument(
+        "--check", **_columns("biology for the report to check, such as sex; the fit never sees it")
+    )
+
     testing = subparser.add_argument_group("testing")
     testing.add_argument("--compare", metavar="FACTOR", help="test each gene against this column")
     for flag, options in TESTING.items():

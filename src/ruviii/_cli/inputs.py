@@ -46,8 +46,15 @@ def opened(arguments: Namespace) -> Iterator[tuple[ad.AnnData, Any]]:
     with stores.opened(path, arguments.layer, counts, streamed) as (adata, store):
         for flag in given(arguments, READING):
             raise InputError(Fact(Argument(flag), f" is for tables. {path} has its annotations."))
-        print(Table(np.empty(0), adata.obs, adata.var).summary(), flush=True)
+        _print_summary(arguments, Table(np.empty(0), adata.obs, adata.var))
         yield adata, store
+
+
+def _print_summary(arguments: Namespace, table: Table) -> None:
+    summary = table.summary()
+    if arguments.command == "cells":  # its first line counts the observations
+        summary = summary.replace(" samples:", " cells:", 1)
+    print(summary, flush=True)
 
 
 def _read_tables(arguments: Namespace) -> ad.AnnData:
@@ -55,7 +62,7 @@ def _read_tables(arguments: Namespace) -> ad.AnnData:
     options = Options(**given(arguments, [field.name for field in fields(Options)]))
     table = reading.read(path, arguments.samples, arguments.long, options)
     table = _without_flagged(table, keep=arguments.controls or [])
-    print(table.summary(), flush=True)
+    _print_summary(arguments, table)
     return reading.as_anndata(table)
 
 

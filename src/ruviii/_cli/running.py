@@ -9,13 +9,14 @@ import anndata as ad
 import matplotlib
 import numpy as np
 
-from .. import pp, report, tl
+from .. import pp, tl
 from .._messages import Argument, Cure, Fact, InputError
 from .._report import summarise
 from .._tables.writing import write_tsv
 from . import counts, inputs, results, stores
 from .arguments import ADJUST_COUNTS, ADJUSTING, COMMANDS, MARKS, TESTING, given
 from .console import Console
+from .judging import check_unseen_biology, report
 
 
 def run(arguments: Namespace, console: Console) -> None:
@@ -27,6 +28,7 @@ def run(arguments: Namespace, console: Console) -> None:
         stage = stack.enter_context(results.staged(arguments.output))
         adata, store = stack.enter_context(inputs.opened(arguments))
         _check_test(arguments, adata)
+        check_unseen_biology(arguments, adata)
         logs = stack.enter_context(counts.logs_of_raw_cells(arguments, adata, stage))
         _adjust(arguments, adata, arguments.layer if logs is None else counts.LOGS)
         table = None
@@ -38,7 +40,7 @@ def run(arguments: Namespace, console: Console) -> None:
             counts.adjust(arguments, adata, store, are_raw=logs is not None)
         if console.warnings:
             adata.uns["ruviii"]["warnings"] = np.array(console.warnings, object)
-        report(adata, stage / "report.html", table=table)
+        report(adata, stage / "report.html", table, arguments)
         _write(arguments, adata, store, logs, stage)
     print(
         f"Adjusted {adata.n_obs:,} × {adata.n_vars:,} with k={adata.uns['ruviii']['k']}. "

@@ -1,0 +1,39 @@
+"""The report in the command: which biology it judges, and its verdict on the terminal."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import anndata as ad
+import pandas as pd
+
+from .._messages import Cure, InputError, message_of
+from .._report import write_report
+from ..tl._assess import Setting, require_groups
+from . import inputs
+
+
+def check_unseen_biology(arguments: Namespace, adata: ad.AnnData) -> None:
+    """Refuse a column that the report cannot judge, before the time for the fit is spent."""
+    names = arguments.check or []
+    unknown = [name for name in names if name not in adata.obs.columns]
+    if unknown:
+        raise inputs.no_such_columns(adata, unknown, "check")
+    try:
+        require_groups(adata, names, "check")
+    except InputError as error:  # its cures are for the columns of a fit
+        raise InputError(message_of(error).fact, Cure("Give a column of groups.")) from None
+
+
+def report(adata: ad.AnnData, path: Path, table: pd.DataFrame | None, arguments: Namespace) -> None:
+    verdict = write_report(adata, path, biology=_biology_to_judge(arguments, adata), table=table)
+    print(f"Verdict: {verdict.text()}")
+
+
+def _biology_to_judge(arguments: Namespace, adata: ad.AnnData) -> list[str]:
+    """Return the fit's biology, and that which only the report is told of."""
+    roles = Setting.of(adata, "ruviii").roles
+    names = [*roles.biology, *(arguments.check or [])]
+    groups_are_cell_types = arguments.command == "cells" and arguments.groupby is not None
+    if groups_are_cell_types and arguments.groupby not in roles.unwanted:
+        names.append(arguments.groupby)
+    return list(dict.fromkeys(names))
