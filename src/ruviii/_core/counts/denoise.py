@@ -12,10 +12,6 @@ import numpy as np
 
 # A difference is dropped below this squared z, and is kept more fully the larger it is.
 NOISE_LIMIT = 4.0
-# A profile stays within so many standard deviations of its own counts, so what is off stays off.
-LARGEST_MOVE = 2.0
-# Where so many counts would be usual, having none is no chance.
-EXPECTED_IF_OFF = 3.0
 # Keeps the quotients finite for a gene without counts.
 LEAST = 1e-12
 
@@ -29,9 +25,5 @@ def denoised(sums: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     on_axes = axes.T @ z
     on_axes *= np.maximum(1 - NOISE_LIMIT / (on_axes**2 + LEAST), 0)
     smooth = expected + noise * (axes @ on_axes)
-
-    reach = LARGEST_MOVE * np.sqrt(sums + 1)
-    smooth = np.clip(smooth, np.maximum(sums - reach, 0), sums + reach)
-    smooth[(sums == 0) & (expected > EXPECTED_IF_OFF)] = 0
-    smooth[expected < LEAST] = 0  # the kind has no exposure to the gene
-    return smooth / exposure
+    smooth[sums == 0] = 0  # what is off stays off
+    return np.maximum(smooth, 0) / exposure
