@@ -1,5 +1,6 @@
 """Matching without labels."""
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,6 +46,28 @@ def test_types_absent_from_each_others_batch_are_not_matched(seed):
     ruv.pp.recipe_single_cell(adata, "batch")
     assert not adata.obs["prps_ruviii_batch_set"][adata.obs["type"].isin(["0", "1"])].notna().any()
     assert scores(adata)[0] > 0.99
+
+
+def close_lone_types(batch_size, seed):
+    """Return four batches of five types. Only batch 0 has type 0, and only batch 1 its relative."""
+    rng = np.random.default_rng(seed)
+    batch = np.arange(4 * batch_size) % 4
+    kind = rng.integers(5, size=len(batch))
+    kind = np.where((kind < 2) & (kind != batch), kind + 2, kind)
+    centres = rng.normal(0, 0.7, (5, 200))
+    centres[1] = centres[0] + rng.normal(0, 0.7, 200)
+    values = centres[kind] + rng.normal(size=(len(batch), 200))
+    values += rng.normal(0, 0.5, (4, 200))[batch] + rng.normal(0, 0.1, (4, 5, 200))[batch, kind]
+    return ad.AnnData(values, obs={"batch": batch.astype(str)}), kind < 2
+
+
+@pytest.mark.parametrize(("batch_size", "seed"), [(m, s) for m in (60, 400) for s in range(6)])
+def test_the_unpooled_matching_leaves_close_lone_types_out_of_its_sets(batch_size, seed):
+    adata, is_lone = close_lone_types(batch_size, seed)
+    ruv.pp.prps(adata, "batch")
+    in_a_set = adata.obs["prps_batch_set"].notna()
+    assert not in_a_set[is_lone].any()
+    assert in_a_set[~is_lone].mean() > 0.8
 
 
 def test_many_batches_and_a_sample(monkeypatch):

@@ -97,6 +97,15 @@ def test_the_filter_is_edgers():
     assert list(count_logs.has_enough_reads(counts, np.ones(40), 20)) == [False, True]
 
 
+def test_in_two_against_two_a_variable_gene_is_not_lent_the_others_precision():
+    # Two degrees of freedom cannot show whether genes share factors, so the prior is cautious.
+    logs = np.zeros((4, N_GENES))
+    logs[:, 0] = [-1, 1, 1, 3]  # the arms differ by no more than the samples within them
+    table = gene_list(bulk((2, 2), logs=logs))
+    assert table["effect"][0] == pytest.approx(2, abs=0.6)
+    assert table["pvalue"][0] > 0.05
+
+
 def test_faint_and_empty_genes_get_nan_and_change_nothing():
     adata = bulk(effect=planted(0.1))
     extra = np.zeros((12, 300))

@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 
 from .. import groups
 from .neighbourhoods import local_groups
+from .states import LEAST_DEVIATIONS
 
 # Each batch is grouped this often, so that no result hangs on one k-means.
 N_GROUPINGS = 3
@@ -28,12 +29,8 @@ SWEEPS = 3
 STEPS = 3
 # A direction in which batches differ by a group's whole variance is shrunk by √(1 + this).
 DISCOUNT = 2.0
-# A pair this much longer than its group's best is with the wrong kind.
-RIVAL = 1.5
-# A step points to another group if it covers this share of the way there,
+# A step points to another group if it covers this share of the way there.
 SHARE_OF_WAY = 0.2
-# and, for a pair, this many standard deviations of single observations.
-PAIR_DEVIATIONS = 2.0
 
 
 def moves_towards(
@@ -65,7 +62,6 @@ class Pairs:
     start: np.ndarray  # the centre of this batch's group
     step: np.ndarray  # from there to the partner's group
     length: np.ndarray
-    best: np.ndarray  # the distance from this group to its nearest in any partner
     cost: float  # how badly all groups, paired or not, are matched, from 0 to 1
 
     def only(self, keep: np.ndarray) -> "Pairs":
@@ -147,7 +143,6 @@ class Alignment:
             start=start,
             step=theirs[partner, grouping, nearest[mutual]] - start,
             length=to_nearest[mutual],
-            best=to_nearest.min(0)[grouping, group],
             cost=float(np.minimum(both_ways / self.radius, 1).mean()),
         )
 
@@ -156,7 +151,7 @@ class Alignment:
     ) -> np.ndarray:
         """Tell whether each step goes far towards another group of its own batch."""
         ways = (others - start[:, None]) @ self._metric
-        return moves_towards(ways, step @ self._metric, self.scatter, PAIR_DEVIATIONS)
+        return moves_towards(ways, step @ self._metric, self.scatter, LEAST_DEVIATIONS)
 
     def _trusted_pairs(self, batch: int) -> Pairs:
         """Return the pairs, less those that seem to join two kinds."""
@@ -166,7 +161,7 @@ class Alignment:
         # A batch effect peculiar to one kind shows on one side. Another kind shows on both.
         biological = self._leaves_its_kind(pairs.start, pairs.step, ours)
         biological &= self._leaves_its_kind(pairs.start + pairs.step, -pairs.step, theirs)
-        return pairs.only(~biological & (pairs.length <= RIVAL * pairs.best))
+        return pairs.only(~biological)
 
     def _settle(self, batch: int, shift: np.ndarray) -> tuple[float, np.ndarray]:
         """Follow the pairs from one start. Return the cost, and the shift that is reached."""
