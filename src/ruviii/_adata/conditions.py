@@ -78,8 +78,7 @@ def warn_of_lost_conditions(adata: AnnData, batches: list[str], kept: list[str])
                 ".",
             ),
             Cure(
-                "To cluster its groups together all the same, also give "
-                "`ruv.pp.recipe_single_cell` ",
+                "To cluster its groups together all the same, also give the recipe ",
                 Argument("align_conditions", True),
                 ".",
             ),

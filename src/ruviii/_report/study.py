@@ -43,9 +43,6 @@ class Study:
         if self.is_mapping:
             constant = [name for name in self.groupings() if self.column(name).nunique() < 2]
             is_meaningful &= ~table["variable"].isin(constant)
-        if self.is_pooled and (self.is_mapping or "mapped" in self.entry):
-            # Each cell type of a new batch gets its own shift, so those factors follow the types.
-            is_meaningful &= table["measure"] != "biology in Ŵ"
         return is_meaningful
 
     @property

@@ -343,13 +343,15 @@ def _checks(study: _Study, variables: _Variables, sample: Sample) -> Iterator[ch
 
     adjusted_controls = sample.values(sample.genes(study.rng, fit.controls)).after
     most_genes_are_controls = bool(fit.controls.mean() > MOST_GENES)
+    # Each cell type of a new batch gets its own shift, so a mapping's factors follow the types.
+    has_mapped_cells = fit.pooled and (has_mapped_batches or "applied" in fit.params)
     for name, labels in variables.biology.items():
         codes = labels.codes[sample.rows]
         if fit.controls.any():
             yield checks.biology_in_controls(
                 name, codes, adjusted_controls, most_genes_are_controls
             )
-        if fit.k:
+        if fit.k and not has_mapped_cells:
             yield checks.biology_in_factors(name, codes, sample.w)
 
     matched = reading.read_matched(study.adata, fit)

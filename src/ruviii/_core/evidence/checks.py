@@ -44,13 +44,17 @@ class Check:
     note: str
 
 
+def _or_a_smaller_k(k: int) -> str:
+    return ", or a smaller k" if k > 1 else ""
+
+
 def enough_controls(k: int, n_controls: int) -> Check:
     """Check that regressing on the controls adds little noise to Ŵ."""
     concern = too_few_controls(k, n_controls)
     if concern:
         note = (
             f"{n_controls} controls are too few for k={k}, so Ŵ adds noise. "
-            "Use more controls or a smaller k."
+            f"Use more controls{_or_a_smaller_k(k)}."
         )
     else:
         note = f"{n_controls:,} controls are enough for k={k}."
@@ -82,7 +86,7 @@ def replicates_span_w(w: np.ndarray, design: Design) -> Check:
     if concern:
         note += (
             "the replicates barely span some of the unwanted variation, or Ŵ holds biology. "
-            "Add replicates or pseudo-samples that cross it, or use a smaller k."
+            f"Use replicates or pseudo-samples that cross it{_or_a_smaller_k(w.shape[1])}."
         )
     else:
         note += "the replicates span it."
@@ -142,7 +146,7 @@ def biology_in_factors(name: str, biology: np.ndarray, w: np.ndarray) -> Check:
         note = (
             f"{name!r} explains {largest:.0%} of factor {shares.argmax() + 1} of Ŵ: that factor "
             "follows the biology. Either the design confounds them, or biology is being removed. "
-            "Check the biology that is kept, and try a smaller k or other controls."
+            f"Check the biology that is kept, and try other controls{_or_a_smaller_k(w.shape[1])}."
         )
     else:
         note = f"{name!r} explains at most {largest:.0%} of any factor of Ŵ."
