@@ -10,7 +10,7 @@ if _TYPE_CHECKING:
     from ._report import report
     from ._tables import read_table
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "InputError",
     "RuvWarning",
