@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._messages import Argument
 from .chance import SIGNIFICANCE, Evidence, chance_shares, weigh_variables
 from .gene_list import GeneList
 from .study import Study
@@ -128,10 +129,11 @@ def _weigh_biology(
     was_never_there = row.fitted and evidence.pvalue > SIGNIFICANCE
     batch = _batch_that_carries(study, row.variable)
     if share_fell and batch is not None:  # however small: a knockout may move a single gene
+        role = f"in {Argument('within').as_keyword()}" if study.setting.are_cells else "as biology"
         case.concerns.append(
             f"The biology {name} is constant within each {study.quoted(batch)}, and has lost "
             "variance along with those batches. If it is a condition to keep, fit again and "
-            f"name it {'in `within`' if study.setting.are_cells else 'as biology'}."
+            f"name it {role}."
         )
     elif share_fell and before > NEGLIGIBLE_SHARE and not was_never_there:
         case.concerns.append(f"The biology {name} has lost variance. {_to_keep_more(study, row)}")
