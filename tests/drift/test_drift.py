@@ -125,6 +125,31 @@ def test_groups_that_are_whole_batches_keep_their_whole_difference(batches_of_ar
     assert_allclose(values[arm].mean(0) - values[~arm].mean(0), 2, atol=0.15)
 
 
+@pytest.mark.parametrize(("n_minority", "has_qcs"), [(2, False), (4, False), (2, True), (0, True)])
+def test_a_large_effect_in_a_batchs_minority_is_no_outlier(n_minority, has_qcs):
+    rng = np.random.default_rng(0)
+    batch, order = np.divmod(np.arange(96), 24)
+    qc = (order % 6 == 0) & has_qcs
+    arm = (batch >= 2) ^ np.isin(order, [3, 15, 9, 21][:n_minority])
+    values = 4 * np.where(qc, 0.5, arm)[:, None] + rng.normal(0, 0.3, (96, 100))
+    values += rng.normal(0, 0.3, (4, 100))[batch]
+    adata = ad.AnnData(values, obs={"batch": batch, "order": order, "qc": qc, "arm": arm})
+    with quiet():
+        after = levelled(adata, biology="arm", qc="qc" if has_qcs else None)
+    assert after[arm & ~qc].mean() - after[~arm & ~qc].mean() == pytest.approx(4, abs=0.15)
+
+
+def test_a_drift_that_bends_is_followed_in_short_batches():
+    rng = np.random.default_rng(0)
+    batch, order = np.divmod(np.arange(36), 12)
+    bend = (order - 5.5) ** 2
+    noise = rng.normal(size=(36, 200))
+    drift = ((bend - bend.mean()) / bend.std())[:, None] * rng.normal(size=(3, 200))[batch]
+    adata = ad.AnnData(noise + drift, obs={"batch": batch, "order": order})
+    # A level and a bend fitted to 12 runs err by √(2 / 12) = 0.41, even if the shape is known.
+    assert (levelled(adata, qc=None) - noise).std(0).mean() < 0.55
+
+
 @pytest.mark.parametrize(
     ("drift", "factors", "says"), [(0, 0, "nothing"), (1, 0, "drift, as"), (1, 0.4, "drift, then")]
 )

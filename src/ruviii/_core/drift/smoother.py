@@ -3,8 +3,8 @@
 For one feature, a run is its batch's level + a curve along the run order + its groups' levels +
 noise. The curve is a Gaussian process (see `runs`), so its estimate is a ridge regression on the
 batch's basis. Its strength, the drift's variance over the noise's, is chosen by marginal likelihood
-for each feature and batch. A median polish gives the start, and a few rounds of clipping the
-residuals and fitting again make the fit robust.
+for each feature and batch. Least squares and a median polish give the start, and a few rounds of
+clipping the residuals and fitting again make the fit robust.
 
 Values, masks and curves are runs × features. Strengths are batches × features.
 """
@@ -65,7 +65,7 @@ def fit_drift(y: np.ndarray, runs: Runs) -> Drift:
 def _fit_features(y: np.ndarray, runs: Runs, design: np.ndarray) -> Drift:
     y = (y - np.nan_to_num(groups.observed_medians(y))).astype(float)
     observed = (~np.isnan(y)).astype(float)
-    curves, group_levels = _median_polish(y, runs)
+    curves, group_levels = _median_polish(y, _rough_group_levels(y, observed, runs, design), runs)
     for _ in range(ROUNDS):
         cleaned = curves + clipped_residuals(y - curves - group_levels, runs)
         strengths = _choose_strengths(cleaned, observed, runs)
@@ -75,10 +75,24 @@ def _fit_features(y: np.ndarray, runs: Runs, design: np.ndarray) -> Drift:
     return Drift(curves, strengths.max(0) > 0)
 
 
-def _median_polish(y: np.ndarray, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
-    """Return the part of y that is the batches' medians, and that which is the groups'."""
+def _rough_group_levels(
+    y: np.ndarray, observed: np.ndarray, runs: Runs, design: np.ndarray
+) -> np.ndarray:
+    """Return the groups' levels by least squares, beside the batches' levels and no curves.
+
+    A batch's median follows its majority, so from medians alone a minority would pass for outliers.
+    """
+    if not runs.groupings:
+        return np.zeros_like(y)
+    no_curves = np.zeros((len(runs.batches), y.shape[1]))
+    _, group_levels = _solve(np.nan_to_num(y), observed, runs, design, no_curves)
+    return group_levels
+
+
+def _median_polish(y: np.ndarray, start: np.ndarray, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
+    """Return the part of y that is the batches' medians, and the groups', from their `start`."""
     batch_levels = np.zeros_like(y)
-    group_levels = np.zeros_like(y)
+    group_levels = start.copy()
 
     def median_residuals(rows: np.ndarray) -> np.ndarray:
         residuals = y[rows] - batch_levels[rows] - group_levels[rows]
