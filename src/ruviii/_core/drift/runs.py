@@ -1,6 +1,6 @@
 """The layout of a study: each batch's basis of curves, and the groups whose levels are kept.
 
-A feature's drift in a batch has a Gaussian prior: a slope, and cosines whose sizes fall as
+A feature's drift in a batch has a Gaussian prior: a slope, a bend, and cosines whose sizes fall as
 those of a cubic smoothing spline do. Its principal components over the batch's own run times are
 an orthonormal basis, runs × curves, in which the prior is diagonal. All features share that basis.
 """
@@ -21,12 +21,15 @@ MOST_COSINES = 16
 DECAY = 2
 # A pause counts as this many typical steps at most, or one weekend would squeeze the runs together.
 LONGEST_PAUSE = 5
-# The two slowest curves take nearly all the prior variance, so biology is checked against those.
+# The slope and the bend take nearly all the prior variance, so biology is checked against those.
 SLOW_CURVES = 2
 # Biology is confounded if the batches or curves leave under this share of what chance would.
 CONFOUNDED = 0.3
-# Across a batch the slowest cosine spans 2. The slope spans twice that, as most drift is steady.
+# Across a batch the slowest cosine spans 2. The slope spans twice that, as most drift is steady,
 SLOPE_SIZE = 4
+# and the bend, from its middle to its ends, a quarter of this: 1.5. Without it, a third more of a
+# U-shaped drift is left.
+BEND_SIZE = 6
 
 
 @dataclass(frozen=True)
@@ -67,8 +70,10 @@ def _prior_shapes(times: np.ndarray) -> np.ndarray:
     position = clock / (clock[-1] + 0.5)  # from 0 to 1
     frequencies = np.arange(1, min(len(times) // 2, MOST_COSINES) + 1)
     cosines = np.cos(np.pi * np.outer(position, frequencies)) / frequencies**DECAY
-    # Cosines are flat at both ends, so a slope joins them.
-    return np.column_stack([cosines, SLOPE_SIZE * position])
+    # Cosines are flat at both ends, so a slope and a bend of like size join them.
+    slope = SLOPE_SIZE * position
+    bend = BEND_SIZE * (position - 0.5) ** 2
+    return np.column_stack([cosines, slope, bend])
 
 
 @dataclass(frozen=True)

@@ -32,13 +32,18 @@ SHIFT_ROUNDS = 5
 # Without that, three times as many cells of known types were flagged. The centres' noise gets no
 # allowance, or a state of a few strays would explain any cluster.
 CLUSTERING_NOISE = 1.5
-# Clusters within this share of the variance between the reference's states count as one kind.
+# Less than this share of the variance between the reference's states is nothing to explain.
+LEAST_UNEXPLAINED = 0.02
+# Clusters within this share of it count as one kind.
 ONE_KIND = 0.25
 # Batch effects seldom leave a larger typical share. Above it, most of the batch is new.
 MOST_TYPICAL = 0.2
-# A cluster is new if its unexplained share is this far above the typical one. It was chosen by
-# leaving types out of real references. A lower bar finds closer types, and flags more known ones.
-ABOVE_TYPICAL = 0.05
+# A cluster is new if its unexplained share is this many times the typical one,
+TIMES_TYPICAL = 1.25
+# and this much more. Both were chosen by leaving types out of real references. Lower bars find
+# closer types, and give more known ones only their batch's overall shift. A single bar, without the
+# floor above, flagged six times as many known cells of the pancreas from another technology.
+ABOVE_TYPICAL = 0.04
 # It must also lie this many standard deviations of single observations away. With few genes,
 # clusters of pure noise lie up to two from their true centre.
 LEAST_DEVIATIONS = 2.5
@@ -131,7 +136,7 @@ def new_clusters(clusters: Clusters, centres: np.ndarray, state_sizes: np.ndarra
         residuals = means - blends @ centres
         leftovers = residuals - shift
         unexplained = (leftovers**2).sum(1) - CLUSTERING_NOISE * clusters.noise
-        unexplained = np.maximum(unexplained, linalg.NEGLIGIBLE_EIGENVALUE * spread)
+        unexplained = np.maximum(unexplained, LEAST_UNEXPLAINED * spread)
         # With its noise, or the median would settle on the noisiest cluster.
         weights = votes / np.sqrt(unexplained + clusters.noise)
         shift = weights @ residuals / weights.sum()
@@ -140,7 +145,7 @@ def new_clusters(clusters: Clusters, centres: np.ndarray, state_sizes: np.ndarra
     contrast = np.maximum(((means - middle) ** 2).sum(1) - clusters.noise, 0)
     share = unexplained / (contrast + spread)
     typical = min(np.median(np.repeat(share, clusters.sizes)), MOST_TYPICAL)
-    is_new = share > typical + ABOVE_TYPICAL
+    is_new = share > TIMES_TYPICAL * typical + ABOVE_TYPICAL
     scatter = clusters.variances_along(leftovers[is_new])
     is_new[is_new] = unexplained[is_new] > LEAST_DEVIATIONS**2 * scatter
 
