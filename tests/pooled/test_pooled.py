@@ -92,6 +92,14 @@ def test_many_batches_that_agree_are_left_alone(seed):
     assert adata.uns["ruviii"]["k"] == 0
 
 
+def test_an_unpooled_fit_without_labels_names_the_condition_that_it_removes():
+    adata = shifted(400, 60, n_batches=4)
+    adata.obs["treatment"] = np.where(adata.obs["batch"].isin(["0", "1"]), "drug", "placebo")
+    ruv.pp.prps(adata, "batch")
+    with pytest.warns(ruv.RuvWarning, match="'treatment' .*constant within each batch"):
+        ruv.tl.fit(adata, controls="all", prps="prps", k=3)
+
+
 def test_an_unpooled_fit_says_when_doing_nothing_is_better():
     adata = ad.AnnData(
         np.random.default_rng(0).normal(size=(60, 200)), obs={"sample": np.arange(60) // 3}

@@ -69,8 +69,9 @@ def warn_of_lost_conditions(adata: AnnData, batches: list[str], kept: list[str])
         if groups_some and not any(_renames(column, batch) for batch in batch_codes):
             suspects.append(name)
     if suspects:
+        subject = "Each of " if len(suspects) > 1 else ""
         warn(
-            f"{examples(suspects, 10)} is constant within each batch and groups several "
+            f"{subject}{examples(suspects, 10)} is constant within each batch and groups several "
             "batches, so its effect is removed with them.",
             Cure(
                 "If it is a condition to keep, such as a treatment or a genotype, give it in ",

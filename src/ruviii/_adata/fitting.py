@@ -66,6 +66,7 @@ def fit_and_store(
     else:
         design = read_design(adata, replicates, prps)
         fit = estimator.fit(matrix, design, mask, rule, max_k, generator, _first_batch(adata, prps))
+        _warn_of_conditions_lost_in_matching(adata, prps)
     params = storable(
         controls=controls if isinstance(controls, str) else None,
         replicates=as_list(replicates),
@@ -81,6 +82,16 @@ def fit_and_store(
     logger.info("Fitted k=%d, with %d controls.", len(fit.alpha), fit.controls.sum())
     if fit.matched is not None:
         unmatched.report_fit(adata, key, fit.matched, given.unwanted)
+
+
+def _warn_of_conditions_lost_in_matching(adata: AnnData, prps: Columns) -> None:
+    """Warn only after a matching, since full labels have said what is to be kept."""
+    for key in as_list(prps):
+        params = prps_params(adata, key)
+        biology = params.get("biology", [])
+        if not biology or params.get("match_unlabelled"):
+            batches = [name for name in params.get("unwanted", []) if name in adata.obs.columns]
+            warn_of_lost_conditions(adata, batches, [*params.get("within", []), *biology])
 
 
 def _first_batch(adata: AnnData, prps: Columns) -> np.ndarray | None:

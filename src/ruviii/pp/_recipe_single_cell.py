@@ -6,7 +6,6 @@ from .. import tl
 from .._adata.arguments.genes import Genes, read_mask_var
 from .._adata.arguments.plain import Columns, Seed, as_list, rereadable, whole_number
 from .._adata.arguments.values import column_names, read_column, read_matrix
-from .._adata.conditions import warn_of_lost_conditions
 from .._adata.stored import fits, pseudo_samples
 from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
@@ -159,9 +158,6 @@ def recipe_single_cell(
             rng=rng,
             key_added=key,
         )
-        if not pool:
-            kept = [*as_list(within), *as_list(cell_type)]
-            warn_of_lost_conditions(adata, as_list(batch), kept)
         tl.pca(adata, n_comps, exact=not pool, key=key)
         if align_conditions:
             aligned = fits.aligned_key(key)
