@@ -80,7 +80,7 @@ def test_the_verdict_is_printed_and_checks_unseen_biology(counts, capsys):
     is_male = np.random.default_rng(0).random(96) < 0.5
     counts.obs.assign(sex=is_male, site=counts.obs["batch"]).to_csv("sheet.csv")
     assert main(f"{BULK} --check sex".split()) == 0
-    headline = "The biology “group” is kept. The overall effect of “sex” is no more than chance"
+    headline = "The biology of “group” is kept. The overall effect of “sex” is no more than chance"
     assert f"Verdict: {headline}" in capsys.readouterr().out
     assert list(ad.read_h5ad("result/adjusted.h5ad").uns["ruviii"]["params"]["biology"]) == [
         "group"
@@ -90,6 +90,9 @@ def test_the_verdict_is_printed_and_checks_unseen_biology(counts, capsys):
     printed = capsys.readouterr().out
     assert "Verdict: Check this result before you use it" in printed
     assert "\n  - The biology “site” is constant within each “batch”" in printed
+
+    assert main(f"{BULK} --check batch --force".split()) != 0
+    assert "--check names 'batch', which is to be removed" in capsys.readouterr().err
 
 
 @pytest.mark.usefixtures("no_pictures")

@@ -154,3 +154,13 @@ def test_no_real_study_raises_a_false_alarm_about_its_scale(real_data):
 )
 def test_files_as_pipelines_write_them(real_data, file, shape):
     assert ruv.read_table(real_data / "tables" / file).shape == shape
+
+
+@pytest.mark.parametrize("technology", ["celseq2", "indrop"])
+def test_known_cells_of_another_technology_are_matched(read, technology):
+    adata = normalised(read("pancreas"))
+    is_new = adata.obs["batch"] == technology
+    for seed in range(3):
+        reference = ruv.pp.recipe_single_cell(adata[~is_new], "batch", rng=seed, copy=True)
+        new = ruv.pp.apply(adata[is_new], reference, write_layer=False, copy=True)
+        assert new.obs["ruviii_matched"].mean() >= 0.85  # the aim that docs/cells.md states

@@ -12,6 +12,7 @@ from ruviii._messages import muted
 from ruviii._report import chance, summarise
 from ruviii._report.study import Study
 from ruviii._report.verdict import judge
+from ruviii._report.weighing import weigh
 
 
 def assessed(adata, biology="group", unwanted="batch"):
@@ -69,7 +70,7 @@ def test_real_biology_does_not_vouch_for_labels_that_mean_nothing():
     verdict = judge(assessed(adata, ["group", "sex"]))
     assert verdict.tone == "unsure"
     assert verdict.headline == (
-        "The biology “sex” is kept. The overall effect of “group” is no more than chance after "
+        "The biology of “sex” is kept. The overall effect of “group” is no more than chance after "
         "allowing for “batch” and “sex”."
     )
 
@@ -140,7 +141,7 @@ def test_a_batch_that_holds_more_of_one_group_is_no_concern():
     adata.obs["site"] = np.where(rng.random(96) < 0.85, group, 1 - group).astype(str)
     verdict = judge(assessed(adata, unwanted=["batch", "site"]))
     assert verdict.concerns == []
-    assert "once chance and the biology are allowed for" in verdict.findings[1]
+    assert "Neither share is more than chance after allowing for “group”" in verdict.findings[1]
 
 
 def test_lost_biology_is_a_concern():
@@ -184,4 +185,27 @@ def test_what_was_not_named_or_not_done_is_not_praised():
     adata = fitted()
     assert "no biology was named" in judge(assessed(adata, biology=None)).headline
     adata.obs["shelf"] = np.random.default_rng(0).integers(2, size=48).astype(str)
-    assert "changed little" in judge(assessed(adata, unwanted="shelf")).headline
+    assert "nothing to remove" in judge(assessed(adata, unwanted="shelf")).headline
+
+
+def test_a_warning_of_the_fit_is_shown_and_rules_out_green():
+    adata = fitted(study(96, 200))
+    adata.uns["ruviii"]["warnings"] = np.array(["Mind this."], object)
+    verdict = judge(assessed(adata))
+    assert verdict.tone == "unsure"
+    assert verdict.concerns == ["Mind this."]
+
+
+def with_batches_that_never_differed(seed):
+    rng = np.random.default_rng(seed)
+    # Features move together, so that chance alone can give the batches a large share.
+    values = rng.normal(size=(20, 2)) @ rng.normal(size=(2, 60)) + rng.normal(size=(20, 60))
+    obs = {"batch": (np.arange(20) // 5).astype(str), "group": (np.arange(20) % 2).astype(str)}
+    adata = ad.AnnData(values, obs=obs)
+    ruv.pp.recipe_mass_spec(adata, "batch", biology="group", log=False)
+    return weigh(assessed(adata), None)
+
+
+def test_batches_that_never_differed_fall_only_one_time_in_twenty():
+    n_fallen = sum(bool(with_batches_that_never_differed(seed).fallen) for seed in range(30))
+    assert n_fallen <= stats.binom.ppf(0.95, 30, 0.05)

@@ -6,7 +6,7 @@ from pathlib import Path
 import anndata as ad
 import pandas as pd
 
-from .._messages import Cure, InputError, message_of
+from .._messages import Argument, Cure, Fact, InputError, examples, message_of
 from .._report import write_report
 from ..tl._assess import Setting, require_groups
 from . import inputs
@@ -18,6 +18,11 @@ def check_unseen_biology(arguments: Namespace, adata: ad.AnnData) -> None:
     unknown = [name for name in names if name not in adata.obs.columns]
     if unknown:
         raise inputs.no_such_columns(adata, unknown, "check")
+    unwanted = vars(arguments).get("unwanted") or vars(arguments).get("batch") or []
+    both = [name for name in names if name in unwanted]
+    if both:
+        fact = Fact(Argument("check"), f" names {examples(both)}, which is to be removed.")
+        raise InputError(fact, Cure("Give biology that the fit is not told of."))
     try:
         require_groups(adata, names, "check")
     except InputError as error:  # its cures are for the columns of a fit

@@ -5,10 +5,12 @@ random directions among the same specimens. This rotation test allows for featur
 together, and unlike shuffling it can judge three specimens against three.
 
 Biology that the fit was given is tested on the unadjusted values, because a fit keeps whatever its
-groups differ in, noise included. All else is tested on the adjusted values.
+groups differ in, noise included. Other biology is tested on the adjusted values, and what is
+unwanted on both.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -38,6 +40,7 @@ class Evidence:
     excess: float  # its share of the variance, less that which chance would give
     allowed_for: tuple[str, ...] = ()
     units: tuple[str, ...] = ()  # the columns whose groups counted once each
+    was_there: bool = True  # for an unwanted variable: whether it stood out before the correction
 
     @property
     def stands_out(self) -> bool:
@@ -94,13 +97,18 @@ def weigh_variables(
         labels = study.column(one.variable).iloc[rows]
         known = labels.notna().to_numpy()
         units, specimens = _specimens(study, one.variable, one.kind, sample, rows[known])
-        evidence = rotation_test(
-            _means(values[known], specimens),
-            _means(_design(study, one.variable, rows)[known], specimens),
-            {name: _means(design[known], specimens) for name, design in designs.items()},
-            rng,
+        test = partial(
+            rotation_test,
+            design=_means(_design(study, one.variable, rows)[known], specimens),
+            others={name: _means(design[known], specimens) for name, design in designs.items()},
+            rng=rng,
         )
-        found[one.kind, one.variable] = replace(evidence, units=units)
+        evidence = replace(test(_means(values[known], specimens)), units=units)
+        if one.kind == "unwanted":
+            before = test(_means(unadjusted[known], specimens))
+            # Where it cannot be tested, the p-value is NaN, and its share is taken at its word.
+            evidence = replace(evidence, was_there=not before.pvalue > SIGNIFICANCE)
+        found[one.kind, one.variable] = evidence
     return found
 
 

@@ -37,16 +37,20 @@ def judge(study: Study, gene_list: GeneList | None = None) -> Verdict:
     elif study.was_changed:
         case.findings.append(UNCONFIRMED)
 
-    concerns = list(dict.fromkeys(case.concerns))  # a check may repeat a warning of the fit
-    if concerns:
+    concerns = list(dict.fromkeys([*case.concerns, *case.cautions]))  # a check may repeat a warning
+    if case.concerns:
         count = "one concern" if len(concerns) == 1 else f"{len(concerns)} concerns"
         headline = f"Check this result before you use it: it raises {count}."
         return Verdict("concern", headline, case.findings, concerns)
+    if concerns:
+        count = "one warning" if len(concerns) == 1 else f"{len(concerns)} warnings"
+        headline = f"No check failed, but the result comes with {count} that only you can judge."
+        return Verdict("unsure", headline, case.findings, concerns)
     doubt = _greatest_doubt(case, study)
     if doubt is not None:
         return Verdict("unsure", doubt, case.findings, [])
     headline = (
-        f"The unwanted variation fell, the biology {study.quoted(*case.kept_biology)} is kept, "
+        f"The unwanted variation fell, the biology of {study.quoted(*case.kept_biology)} is kept, "
         "and an independent check agrees."
     )
     return Verdict("good", headline, case.findings, [])
@@ -63,7 +67,7 @@ def _greatest_doubt(case: Case, study: Study) -> str | None:
     if case.doubts:
         opening = "Nothing shows that biology was kept."
         if case.kept_biology:
-            opening = f"The biology {study.quoted(*case.kept_biology)} is kept."
+            opening = f"The biology of {study.quoted(*case.kept_biology)} is kept."
         elif case.has_hits:
             opening = "No check failed."
         return " ".join([opening, *case.doubts])
@@ -80,6 +84,11 @@ def _greatest_doubt(case: Case, study: Study) -> str | None:
         )
     if not case.fallen and case.mix_better:
         return f"The batches of {study.quoted(*case.mix_better)} mix better, but not yet well."
+    if not case.fallen and case.unproven:
+        return (
+            f"No check failed, but the effect of {study.quoted(*case.unproven)} was no more than "
+            "chance, so there may have been nothing to remove."
+        )
     if not case.fallen:
         return "No check failed, but the unwanted variation changed little."
     if not case.independent:

@@ -30,6 +30,8 @@ class Case:
 
     findings: list[str] = field(default_factory=list)
     concerns: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)  # which only the user can judge
+    unproven: list[str] = field(default_factory=list)  # unwanted, and never beyond chance
     fallen: list[str] = field(default_factory=list)  # unwanted variables that mostly went
     remaining: list[str] = field(default_factory=list)  # and those that are partly left
     mix_better: list[str] = field(default_factory=list)  # batches that don't yet mix well
@@ -42,7 +44,7 @@ class Case:
 def weigh(study: Study, gene_list: GeneList | None) -> Case:
     table = study.assessment
     warnings = np.asarray(study.entry.get("warnings", [])).tolist()
-    case = Case(concerns=[*warnings, *table.loc[table["concern"], "note"]])
+    case = Case(concerns=list(table.loc[table["concern"], "note"]), cautions=warnings)
     chance = chance_shares(study)
     evidence = weigh_variables(study, gene_list)
     for row in study.rows("variance in genes"):
@@ -55,7 +57,7 @@ def weigh(study: Study, gene_list: GeneList | None) -> Case:
             _weigh_unwanted(case, study, row, chance[row.variable], of_row)
     # In sparse cells any one variable explains little of the genes, and shows in the PCs.
     for row in study.rows("variance in PCs", "unwanted"):
-        if _fell(row, chance[row.variable]):
+        if _fell(row, chance[row.variable]) and row.variable not in case.unproven:
             case.fallen.append(row.variable)
     _weigh_neighbours(case, study)
     _weigh_replicates(case, study)
@@ -77,6 +79,11 @@ def _fell(row: Any, chance: float) -> bool:
 def _weigh_unwanted(case: Case, study: Study, row: Any, chance: float, evidence: Evidence) -> None:
     name = study.quoted(row.variable)
     finding = f"The unwanted variable {_shares(study, row)}"
+    if not evidence.was_there and not evidence.stands_out:
+        case.unproven.append(row.variable)
+        allowances = _conditions(study, evidence)
+        case.findings.append(f"{finding} Neither share is more than chance{allowances}.")
+        return
     cells_mix = any(
         one.variable == row.variable and one.after >= GOOD_MIXING for one in study.rows("mixing")
     )
@@ -130,7 +137,9 @@ def _weigh_biology(
     batch = _batch_that_carries(study, row.variable)
     if share_fell and batch is not None:  # however small: a knockout may move a single gene
         role = f"in {Argument('within').as_keyword()}" if study.setting.are_cells else "as biology"
-        case.concerns.append(
+        # A donor's sex or age goes with the donors too, and may never have had an effect.
+        remarks = case.concerns if before > NEGLIGIBLE_SHARE else case.cautions
+        remarks.append(
             f"The biology {name} is constant within each {study.quoted(batch)}, and has lost "
             "variance along with those batches. If it is a condition to keep, fit again and "
             f"name it {role}."
