@@ -9,6 +9,7 @@ from anndata import AnnData
 from .._core.design import Design
 from .._core.labels import Labels, crossed
 from .._messages import InputError, muted
+from .arguments.genes import read_flags
 from .arguments.plain import Columns, as_list
 from .arguments.values import read_column
 from .designs import read_design
@@ -94,6 +95,13 @@ def surviving_design(adata: AnnData, replicates: Columns, prps: Columns) -> Desi
             return read_design(adata, as_list(replicates), prps)
     except InputError:
         return None
+
+
+def read_qcs(adata: AnnData, roles: Roles) -> np.ndarray:
+    """Flag the runs that the fit took as QCs."""
+    if roles.qc is None:
+        return np.zeros(adata.n_obs, bool)
+    return read_flags(adata, roles.qc, "qc", may_be_empty=True)
 
 
 def read_condition(adata: AnnData, roles: Roles) -> np.ndarray:

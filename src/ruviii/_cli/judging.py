@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._messages import Argument, Cure, Fact, InputError, examples, message_of
 from .._report import write_report
-from ..tl._assess import Setting, require_groups
+from ..tl._setting import Setting, require_groups
 from . import inputs
 
 
@@ -30,7 +30,8 @@ def check_unseen_biology(arguments: Namespace, adata: ad.AnnData) -> None:
 
 
 def report(adata: ad.AnnData, path: Path, table: pd.DataFrame | None, arguments: Namespace) -> None:
-    verdict = write_report(adata, path, biology=_biology_to_judge(arguments, adata), table=table)
+    biology = _biology_to_judge(arguments, adata)
+    verdict = write_report(adata, path, biology=biology, unwanted=None, table=table, key="ruviii")
     print(f"Verdict: {verdict.text()}")
 
 

@@ -9,8 +9,9 @@ groups differ in, noise included. Other biology is tested on the adjusted values
 unwanted on both.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -80,8 +81,6 @@ def weigh_variables(
 
     found = {}
     for one in variables:
-        was_protected = one.kind == "biology" and one.fitted
-        values = unadjusted if was_protected else adjusted
         # Two unwanted variables may stand for each other, and neither excuses what is left.
         others = [
             name
@@ -91,25 +90,43 @@ def weigh_variables(
         sample = []
         if gene_list is not None and gene_list.factor == one.variable:
             sample = [name for name in gene_list.sample if name != one.variable]
-        designs = {name: _design(study, name, rows) for name in others}
-        if sample:  # a specimen that has several conditions is compared with itself
-            designs[", ".join(sample)] = _indicators(_codes(study, sample, rows))
-        labels = study.column(one.variable).iloc[rows]
-        known = labels.notna().to_numpy()
-        units, specimens = _specimens(study, one.variable, one.kind, sample, rows[known])
-        test = partial(
-            rotation_test,
-            design=_means(_design(study, one.variable, rows)[known], specimens),
-            others={name: _means(design[known], specimens) for name, design in designs.items()},
-            rng=rng,
-        )
-        evidence = replace(test(_means(values[known], specimens)), units=units)
+        test = _test_of(study, one, others, sample, rows, rng)
+
+        was_protected = one.kind == "biology" and one.fitted
+        evidence = test(unadjusted if was_protected else adjusted)
         if one.kind == "unwanted":
-            before = test(_means(unadjusted[known], specimens))
+            before = test(unadjusted)
             # Where it cannot be tested, the p-value is NaN, and its share is taken at its word.
             evidence = replace(evidence, was_there=not before.pvalue > SIGNIFICANCE)
         found[one.kind, one.variable] = evidence
     return found
+
+
+def _test_of(
+    study: Study,
+    row: Any,
+    others: list[str],
+    sample: list[str],
+    rows: np.ndarray,
+    rng: np.random.Generator,
+) -> Callable[[np.ndarray], Evidence]:
+    """Return the test of an assessment's variable, on values of the observations in `rows`."""
+    designs = {name: _design(study, name, rows) for name in others}
+    if sample:  # a specimen that has several conditions is compared with itself
+        designs[", ".join(sample)] = _indicators(_codes(study, sample, rows))
+    known = study.column(row.variable).iloc[rows].notna().to_numpy()
+    units, specimens = _specimens(study, row.variable, row.kind, sample, rows[known])
+
+    def of_specimens(values: np.ndarray) -> np.ndarray:
+        return _means(values[known], specimens)
+
+    tested = of_specimens(_design(study, row.variable, rows))
+    allowed_for = {name: of_specimens(design) for name, design in designs.items()}
+
+    def test(values: np.ndarray) -> Evidence:
+        return replace(rotation_test(of_specimens(values), tested, allowed_for, rng), units=units)
+
+    return test
 
 
 def rotation_test(

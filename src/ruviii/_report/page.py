@@ -63,10 +63,10 @@ def write_report(
     adata: AnnData,
     path: str | os.PathLike[str],
     *,
-    biology: str | Sequence[str] | None = None,
-    unwanted: str | Sequence[str] | None = None,
-    table: pd.DataFrame | None = None,
-    key: str = "ruviii",
+    biology: str | Sequence[str] | None,
+    unwanted: str | Sequence[str] | None,
+    table: pd.DataFrame | None,
+    key: str,
 ) -> Verdict:
     """Write the page, and return its verdict."""
     path = _read_path(path)

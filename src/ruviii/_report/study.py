@@ -8,8 +8,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import tl
-from ..tl._assess import Setting
 from ..tl._blanks import without_blanks
+from ..tl._setting import Setting
 from .words import in_words, quoted
 
 # The observations that are measured. It is the default of `tl.assess`, so that the two agree.
@@ -21,17 +21,14 @@ class Study:
     whole: AnnData
     adata: AnnData  # without the blanks
     key: str
-    params: dict[str, Any]
     assessment: pd.DataFrame  # the table of `tl.assess`
     setting: Setting
 
     @classmethod
     def of(cls, adata: AnnData, key: str, biology: Any, unwanted: Any) -> "Study":
         table = tl.assess(adata, biology=biology, unwanted=unwanted, max_obs=MOST_OBS, key=key)
-        stored = adata.uns[key]["params"]
-        params = {name: np.asarray(value).tolist() for name, value in stored.items()}
         runs = without_blanks(adata, key)
-        study = cls(adata, runs, key, params, table, Setting.of(runs, key))
+        study = cls(adata, runs, key, table, Setting.of(runs, key))
         return replace(study, assessment=table[study._is_meaningful()])
 
     def _is_meaningful(self) -> pd.Series:
@@ -50,16 +47,20 @@ class Study:
         return self.adata.uns[self.key]
 
     @property
+    def params(self) -> dict[str, Any]:
+        return self.setting.fit.params
+
+    @property
     def k(self) -> int:
         return int(self.entry["k"])
 
     @property
     def is_pooled(self) -> bool:
-        return "states" in self.entry
+        return self.setting.fit.pooled
 
     @property
     def is_mass_spec(self) -> bool:
-        return "before" in self.params
+        return self.setting.fit.is_mass_spec
 
     @property
     def is_mapping(self) -> bool:

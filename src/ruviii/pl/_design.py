@@ -9,12 +9,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy import sparse
 
-from .._adata.arguments.genes import read_flags
 from .._adata.arguments.labels import categories, read_each
 from .._adata.arguments.plain import Columns, as_list, rereadable
 from .._adata.arguments.values import read_column, require_anndata
 from .._adata.designs import read_design
-from .._adata.roles import Roles, read_condition, read_roles, surviving_design
+from .._adata.roles import Roles, read_condition, read_qcs, read_roles, surviving_design
 from .._adata.stored import reading
 from .._core import groups
 from .._core.design import Design
@@ -150,12 +149,9 @@ def _in_display_order(adata: AnnData, columns: dict[str, Labels]) -> Labels:
 
 def _with_qcs_and_unlabelled(adata: AnnData, roles: Roles, rows: Labels) -> Labels:
     """Add rows for those that have no biological group, since they may hold the only links."""
-    is_qc = np.zeros(adata.n_obs, bool)
-    if roles.qc is not None:
-        is_qc = read_flags(adata, roles.qc, "qc", may_be_empty=True)
     names = [*rows.names, "no label", "QCs"]
     codes = np.where(rows.codes < 0, len(names) - 2, rows.codes)
-    codes[is_qc] = len(names) - 1
+    codes[read_qcs(adata, roles)] = len(names) - 1
     used, codes = np.unique(codes, return_inverse=True)
     return Labels(codes, [names[code] for code in used])
 

@@ -11,7 +11,6 @@ from .._adata.arguments.labels import read_each, read_numbers
 from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, rereadable, whole_number
 from .._adata.designs import read_design
 from .._adata.roles import Roles, read_condition, read_roles, surviving_design
-from .._adata.specimens import are_cells
 from .._adata.stored import reading
 from .._blocks import Matrix
 from .._core import groups
@@ -120,29 +119,6 @@ def assess(
         if check.concern:
             warn(check.note)
     return pd.DataFrame([asdict(row) for row in rows])
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What the fit knew of the study, which a reader of the table needs too."""
-
-    roles: Roles
-    are_cells: bool
-    is_qc: np.ndarray
-
-    @classmethod
-    def of(cls, adata: AnnData, key: str) -> "Setting":
-        fit, matrix = reading.read_fit_and_matrix(adata, key)
-        roles = read_roles(adata, fit)
-        is_qc = np.zeros(adata.n_obs, bool)
-        if roles.qc is not None:
-            is_qc = read_flags(adata, roles.qc, "qc", may_be_empty=True)
-        return cls(roles, are_cells(adata, fit, roles, matrix), is_qc)
-
-
-def require_groups(adata: AnnData, columns: list[str], argument: str) -> None:
-    """Refuse now the columns that could not be assessed as biology later."""
-    read_each(adata, columns, argument)
 
 
 @dataclass(frozen=True)

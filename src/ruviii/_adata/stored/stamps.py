@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..._blocks import Matrix
 from ..._blocks.sources import read_entries
+from ..._core import groups
 from ..._core.probes import Probes
 
 # The width of the gene's field and of the value's. Stored stamps fix it.
@@ -81,20 +82,16 @@ def _stamped_genes(stamps: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return np.append(unambiguous, -1)[found]
 
 
-def _evenly_spaced(rows: np.ndarray, most: int) -> np.ndarray:
-    positions = np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)
-    return rows[np.unique(positions)]
-
-
 def count_changed(stamps: np.ndarray, matrix: Matrix, mean: np.ndarray) -> tuple[int, int]:
     """Return how many of some stamped values have changed, and how many were checked."""
     columns = _stamped_genes(stamps, mean)
     stamped_bits = stamps & FIELD_MASK
     # A zero says little, since most transformations keep it. Missing values are stamped as zero.
     checkable = np.flatnonzero((columns >= 0) & (stamped_bits != 0))
-    rows = _evenly_spaced(checkable, ROWS_IN_MEMORY if matrix.in_memory else ROWS_FROM_DISK)
-    if not len(rows):
+    if not len(checkable):
         return 0, 0
+    most = ROWS_IN_MEMORY if matrix.in_memory else ROWS_FROM_DISK
+    rows = checkable[groups.evenly_spaced(len(checkable), most)]
     values = read_entries(matrix.rows(rows), np.arange(len(rows)), columns[rows])
     # Rounding can carry into the last bit that is kept.
     changed = np.abs(_leading_bits(values) - stamped_bits[rows]) > 1
