@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 from pathlib import Path
 
 # Small products gain nothing from threads, and on a busy machine they wait on each other.
@@ -9,6 +10,7 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
 import matplotlib
+import numpy as np
 import pytest
 
 import ruviii
@@ -28,6 +30,30 @@ DOWNLOADING_EXAMPLES = {
     "_studies.pigs",
     "_studies.tmt",
 }
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="draw every simulated study afresh")
+
+
+def pytest_configure(config):
+    """With --seed, mix that number into every seed that a test gives, directly or as `rng`."""
+    offset = config.getoption("--seed")
+    if not offset:
+        return
+    default_rng = np.random.default_rng
+
+    def reseeded(seed=None):
+        caller = sys._getframe(1)
+        is_ours = Path(caller.f_code.co_filename).parts.count("site-packages") == 0
+        is_fixed = caller.f_globals["__name__"].startswith("ruviii.")
+        if caller.f_code.co_name == "read_rng":
+            is_fixed = False
+        if is_ours and not is_fixed and isinstance(seed, int | np.integer | list):
+            seed = [*np.ravel(seed).tolist(), 1000 + offset]
+        return default_rng(seed)
+
+    np.random.default_rng = reseeded
 
 
 @pytest.fixture

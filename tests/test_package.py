@@ -53,30 +53,52 @@ def test_imports_point_down():
                 top != "anndata" or height[own] >= height["_adata"] or path.name == "sources.py"
             ), path
             assert top != "matplotlib" or own in {"pl", "_report", "_cli"}, path
-            assert (
-                top != "ruviii"
-                or own not in {"_report", "_cli"}
-                or part not in {"_adata", "_core", "_blocks"}
-            ), path
             assert top != "scanpy", path
+
+
+def test_the_report_and_the_command_leave_the_stored_format_and_the_fits_to_public_functions():
+    beneath = ("ruviii._adata", "ruviii._blocks", "ruviii._core")
+    allowed = {"_report": "ruviii._core.metrics.", "_cli": "ruviii._core.inputs."}
+    for package, exception in allowed.items():
+        for path in (SOURCE / package).rglob("*.py"):
+            used = [name for name in imports(path) if name.startswith(beneath)]
+            assert all(name.startswith(exception) for name in used), path
 
 
 # What each folder may import from its siblings. Shared modules import no folder.
 FOLDERS = {
     "_core": {
         "": set(),
-        "adjusted": set(),
-        "fit": {"adjusted"},
-        "prps": {"adjusted"},
-        "controls": {"fit"},
-        "pooled": {"fit", "prps"},
-        "drift": {"fit"},
-        "evidence": {"adjusted", "fit", "prps"},
-        "testing": {"evidence", "fit"},
-        "bulk": {"fit", "testing"},
-        "counts": {"fit"},
+        "inputs": set(),
+        "adjusted": {"inputs"},
+        "ruv3": {"adjusted", "inputs"},
+        "prps": set(),
+        "matching": {"adjusted", "inputs"},
+        "controls": {"inputs", "ruv3"},
+        "pooled": {"inputs", "matching", "ruv3"},
+        "mass_spec": {"inputs", "ruv3"},
+        "metrics": {"adjusted", "prps", "ruv3"},
+        "de": {"inputs", "ruv3"},
+        "bulk": {"de", "inputs", "ruv3"},
+        "counts": {"inputs", "ruv3"},
     },
-    "_adata": {"": {"arguments", "stored"}, "arguments": set(), "stored": {"arguments"}},
+    "_adata": {
+        "": {"arguments", "stored"},
+        "arguments": set(),
+        "stored": {"arguments"},
+        "counts": {"arguments", "stored"},
+        "fit": {"arguments", "stored"},
+        "de": {"arguments", "counts", "stored"},
+    },
+    "_tables": {
+        "": {"io", "parse", "sample_sheet", "shapes"},
+        "io": set(),
+        "parse": {"io"},
+        "formats": {"io", "parse"},
+        "columns": {"formats", "parse"},
+        "sample_sheet": {"io", "parse"},
+        "shapes": {"columns", "formats", "io", "parse", "sample_sheet"},
+    },
 }
 
 

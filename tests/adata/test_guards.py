@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import ruviii as ruv
-from ruviii._core.evidence import moderated_t
-from ruviii._core.prps.matching import extend_labels
+from ruviii._core.de import moderated_t
+from ruviii._core.matching.unlabelled import extend_labels
 
 
 def test_mostly_missing_genes_are_never_controls_and_fifty_are_taken():

@@ -190,7 +190,7 @@ def test_a_layer_too_large_is_refused_before_any_work(monkeypatch):
     adata = fitted(study(4000, 100))
     monkeypatch.setattr("ruviii._blocks.memory.available_bytes", lambda: 10**6)
     assert ruv.get.adjusted(adata, genes=["gene_0"]).shape == (4000, 1)
-    monkeypatch.setattr("ruviii._core.fit.estimator.fit", None)
+    monkeypatch.setattr("ruviii._core.ruv3.estimator.fit", None)
     with pytest.raises(
         ruv.InputError, match=r"4,000 × 100, needs 3.2 MB.*tl\.fit.*tl\.pca.*get\.adjusted.*dask"
     ):

@@ -8,7 +8,7 @@ from scipy import sparse
 from ruviii._blocks import as_matrix
 from ruviii._blocks.sources import column_squares
 from ruviii._core import groups
-from ruviii._core.survey import survey
+from ruviii._core.inputs.first_pass import make_first_pass
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ def test_groups_are_averaged_whether_they_overlap_are_empty_or_span_several_part
     membership = sparse.hstack([groups.indicator(codes), groups.indicator(np.arange(90) // 45)])
     matrix = as_matrix(sparse.csr_array(values))
     assert matrix.is_better_summed_by_group(membership.shape[1])
-    found = survey(matrix, membership.tocsr())
+    found = make_first_pass(matrix, membership.tocsr())
     for average, is_member in zip(found.averages, membership.T.toarray() > 0, strict=True):
         expected = np.nanmean(values[is_member], axis=0) if is_member.any() else np.nan
         assert_allclose(average, expected, rtol=1e-6)

@@ -22,6 +22,8 @@ from ruviii._core.counts.sums import sum_counts
 
 N_GENES = 150
 N_CELLS = 1200
+# Between two draws of the same counts, the root mean square of z is 1.04 ± 0.055.
+ALIKE = 1.25
 
 
 def adjusted(adata, batch="batch", **options):
@@ -82,13 +84,13 @@ def fitted():
 def test_batches_get_the_same_means_variances_and_zeros(fitted):
     groups = fitted.obs["batch"], fitted.obs["type"]
     assert (differences_of_batches(fitted.layers["counts"], *groups) > 3).all()
-    assert (differences_of_batches(fitted.layers["ruviii_counts"], *groups) < 1.15).all()
+    assert (differences_of_batches(fitted.layers["ruviii_counts"], *groups) < ALIKE).all()
 
 
 def test_the_counts_are_distributed_as_those_without_a_batch_effect(fitted):
     both = np.vstack([fitted.layers[name].toarray() for name in ("ruviii_counts", "truth")])
     is_truth = np.repeat([False, True], fitted.n_obs)
-    assert (differences_of_batches(both, is_truth, np.tile(fitted.obs["type"], 2)) < 1.15).all()
+    assert (differences_of_batches(both, is_truth, np.tile(fitted.obs["type"], 2)) < ALIKE).all()
 
 
 def test_a_gene_that_is_off_in_a_type_stays_off(fitted):
@@ -118,7 +120,7 @@ def test_genes_that_are_alike_in_all_types_stay_alike():
     adata = cells_with_truth(1000, 1500, n_types=2, depths=(0.5, 2), alike=0.8)
     counts = adjusted(adata)[:, adata.var["alike"]]
     is_first = (adata.obs["type"] == "0").to_numpy()
-    assert z_scores(counts[is_first], counts[~is_first])["mean"].std() < 1.15
+    assert z_scores(counts[is_first], counts[~is_first])["mean"].std() < ALIKE
 
 
 def test_with_nothing_to_remove_the_counts_come_back():
@@ -276,7 +278,7 @@ def test_mapped_cells_that_are_joined_to_their_reference_get_its_counts(mapping)
     joined = ad.concat(mapping, label="part", join="outer", merge="first", uns_merge="first")
     ruv.pp.adjust_counts(joined)
     groups = joined.obs["part"], joined.obs["type"]
-    assert (differences_of_batches(joined.layers["ruviii_counts"], *groups) < 1.15).all()
+    assert (differences_of_batches(joined.layers["ruviii_counts"], *groups) < ALIKE).all()
     before = mapping[0].layers["ruviii_counts"]
     differs = joined.layers["ruviii_counts"][: before.shape[0]] != before
     assert differs.mean() < 0.02  # the genes' dispersions now come from all cells
@@ -296,7 +298,13 @@ def test_the_reference_may_be_given_and_may_have_other_genes(mapping):
     )
     is_new = np.arange(len(both)) >= reference.n_obs
     kind = np.concatenate([reference.obs["type"], query.obs["type"]])
-    assert (differences_of_batches(both, is_new, kind) < 1.15).all()
+    assert (differences_of_batches(both, is_new, kind)[["mean", "zeros"]] < ALIKE).all()
+    # From 150 genes the dispersion is found a tenth too low, and the variances follow by 4%.
+    for each in "012":
+        theirs, own = (both[(kind == each) & (is_new == side)] for side in (False, True))
+        is_on = theirs.mean(0) > 0.5
+        ratios = own[:, is_on].var(0) / theirs[:, is_on].var(0)
+        assert np.median(ratios) == pytest.approx(1, abs=0.15)
     # Genes that the reference lacks follow the depth.
     gain = query.layers["ruviii_counts"].sum(0) / query.layers["counts"].sum(0)
     depth = both[is_new].sum() / query.layers["counts"][:, :120].sum()
@@ -328,6 +336,22 @@ def test_a_wrong_reference_is_refused(mapping, fitted):
     del bare.layers["counts"]
     with pytest.raises(ruv.InputError, match="In `reference`: The raw counts"):
         ruv.pp.adjust_counts(query, reference=bare)
+
+
+def test_an_effect_on_one_type_is_removed_from_the_mapped_cells_of_that_type():
+    study = Study(n_batches=3, n_cells=3600)
+    effect = study.effect(0.3)
+    adata = study.cells(np.outer((study.kind == 0) & (study.batch == 2), effect))
+    reference = adata[study.batch < 2].copy()
+    query = adata[study.batch == 2].copy()
+    with quiet():
+        theirs = adjusted(reference, cell_type="type")
+        ruv.pp.apply(query, reference, write_layer=False)
+    ruv.pp.adjust_counts(query, reference=reference)
+    own = query.layers["ruviii_counts"].toarray()
+    left = profile(own[query.obs["type"] == "0"]) - profile(theirs[reference.obs["type"] == "0"])
+    # The batch's one effect alone would leave two thirds, which the other types don't share.
+    assert share_of(effect, left) < 0.3
 
 
 def test_mapped_cells_keep_their_condition():

@@ -8,6 +8,7 @@ from count_studies import cells_with_truth, logs_of, samples_with_truth
 
 import ruviii as ruv
 from ruviii._cli import counts, main, running
+from ruviii._core.inputs import normalise
 
 CELLS = "cells in.h5ad --batch batch --n-comps 3 -o result"
 
@@ -47,7 +48,8 @@ def test_bulk_writes_a_table_of_whole_counts():
 @pytest.mark.parametrize("form", ["csr", pytest.param("dense", marks=pytest.mark.slow)])
 def test_raw_cells_are_normalised_and_their_variable_genes_marked(form, monkeypatch, capsys):
     monkeypatch.setattr(counts, "N_VARIABLE", 40)
-    monkeypatch.setattr(counts, "N_BINS", 3)
+    monkeypatch.setattr(normalise, "N_VARIABLE", 40)
+    monkeypatch.setattr(normalise, "N_BINS", 3)
     monkeypatch.setattr(counts, "READ_ENTRIES", 9000)
     cells = cells_with_truth(300, 100)
     raw = cells.layers["counts"]

@@ -48,7 +48,7 @@ def reference():
 @pytest.mark.parametrize("labels", [None, "type"])
 def test_a_type_of_one_batch_is_flagged_named_and_tabled(labels, caplog, monkeypatch):
     # Half of the cells lie outside the sample that is matched.
-    monkeypatch.setattr("ruviii._core.prps.matching.SAMPLE_SIZE", 400)
+    monkeypatch.setattr("ruviii._core.matching.unlabelled.SAMPLE_SIZE", 400)
     adata = fit(simulate([[150, 150, 100], [200, 200, 0]]), cell_type=labels)
     is_shared = (adata.obs["type"] != "2").to_numpy()
     assert not matched(adata)[~is_shared].any()
@@ -235,3 +235,15 @@ def test_a_k_that_the_controls_cannot_give_is_not_advised():
     adata = simulate([[30, 30]] * 6)
     with pytest.warns(ruv.RuvWarning, match="k=1 leaves .* Give more `controls`: .* 5 factors"):
         fit(adata, cell_type="type", controls=np.arange(N_GENES) < 1)
+
+
+def test_genes_that_a_new_batch_never_measured_do_not_make_its_types_new():
+    # The markers of one type are missing from the new batch, which an outer join fills with zeros.
+    markers = np.arange(N_GENES) < 12
+    reference = simulate([[60, 60, 60, 60]] * 2)
+    reference.X[np.ix_(reference.obs["type"] == "0", markers)] += 8
+    query = simulate([[60, 60, 60, 60]], first_batch=2)
+    query.X[:, markers] = 0
+    with quiet():
+        ruv.pp.apply(query, fit(reference))
+    assert matched(query).all()

@@ -11,7 +11,7 @@ from ruviii._core.pooled.design import PooledDesign
 from ruviii._core.pooled.factors import ShiftFactors, leading_factors
 from ruviii._core.pooled.membership import SOFTNESS, Placement, blended_shifts
 from ruviii._core.pooled.shifts import Shifts, fit_shifts
-from ruviii._core.pooled.study import Study
+from ruviii._core.pooled.study import CellAnnotations
 
 N_GENES = 40
 TRUTH = np.random.default_rng(0)
@@ -103,7 +103,7 @@ def test_each_type_loses_its_own_slope_and_keeps_its_mean():
 
 def test_memberships_are_the_posterior_of_a_mixture():
     state = np.repeat([0, 1], [30, 10])
-    study = Study.of([], [], np.zeros(40, int), np.ones(40, bool))
+    study = CellAnnotations.of([], [], np.zeros(40, int), np.ones(40, bool))
     points = state[:, None] * 3.0 + np.tile([-1.0, 1.0], 20)[:, None]  # of variance 1
     placement = Placement(np.array([True, False]), np.eye(1), points, np.array([[0.0], [3.0]]))
     # Only the second state is shifted, and off the axis, so that Z is its membership.
@@ -116,7 +116,7 @@ def test_memberships_are_the_posterior_of_a_mixture():
 
 def test_a_stratum_is_sought_where_its_own_shift_puts_it():
     state = np.repeat([0, 1], 20)
-    study = Study.of([], [], np.zeros(40, int), np.ones(40, bool))
+    study = CellAnnotations.of([], [], np.zeros(40, int), np.ones(40, bool))
     # The second state's centre is at 3, and this batch shifts it by 2 along the axis.
     points = state[:, None] * 5.0 + np.tile([-1.0, 1.0], 20)[:, None]
     placement = Placement(np.array([True]), np.eye(1), points, np.array([[0.0], [3.0]]))
@@ -130,7 +130,9 @@ def test_a_stratum_is_sought_where_its_own_shift_puts_it():
 def test_a_states_own_slope_is_shrunk_by_the_prior_size():
     state = np.repeat([0, 1], 20)
     depth = np.tile([-1.0, 1.0], 20)
-    design = PooledDesign(Study.of([], [depth], np.zeros(40, int), np.ones(40, bool)), state)
+    design = PooledDesign(
+        CellAnnotations.of([], [depth], np.zeros(40, int), np.ones(40, bool)), state
+    )
     # Slopes of 1 and -1, so that the common one is 0.
     means = design.quantities * np.array([[1], [-1]])[design.sample_state]
     shifts = fit_shifts(design, means, centres_known=True)

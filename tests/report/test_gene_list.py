@@ -82,6 +82,13 @@ def test_up_is_the_direction_that_was_planted(adata, factor, options, direction)
         assert set(last.top.query("effect < 0")["gene"]) == set(DOWN)
 
 
+@pytest.mark.parametrize(("least_fdr", "is_shown"), [(0.024, True), (0.026, False)])
+def test_two_comparisons_share_the_chance_of_a_false_effect(adata, least_fdr, is_shown):
+    table = ruv.tl.compare(adata, "dose").assign(fdr=1.0)
+    table.loc[0, "fdr"] = least_fdr
+    assert summarise(table, adata).shows_an_effect_of("dose") is is_shown
+
+
 def test_a_name_is_not_taken_for_the_weights(adata):
     table = ruv.tl.compare(adata, "dose", contrasts={"none - high": {"none": -1, "high": 1}})
     assert json.loads(json.dumps(table.attrs)) == table.attrs

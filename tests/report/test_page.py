@@ -11,8 +11,8 @@ from helpers import DATA, contents, fitted, in_form, quiet, shifted, study
 from numpy.testing import assert_allclose, assert_equal
 
 import ruviii as ruv
-from ruviii._report import chance, figures, mass_spec, measures
-from ruviii._report.study import Study
+from ruviii._report import figures, mass_spec, measures, significance
+from ruviii._report.study import AssessedFit
 from ruviii.pl._figure import EmptyFigure
 
 LABEL = "<img src=x onerror=alert(1)>"
@@ -93,7 +93,7 @@ def test_mass_spectrometry_shows_drift_loading_and_qcs(runs, words):
     assert f"qc * {rsd.before:.1%} {rsd.after:.1%} fall" in page
 
     with quiet():
-        assessed = Study.of(runs, "ruviii", None, None)
+        assessed = AssessedFit.of(runs, "ruviii", None, None)
     figure = EmptyFigure()
     mass_spec.qc_precision(assessed, figure)
     medians = [np.median(line.get_xdata()) for line in figure.axes[0].lines]
@@ -140,7 +140,7 @@ def test_fits_of_earlier_releases(version, words):
 
 @pytest.mark.parametrize("form", ["backed csr", pytest.param("lazy dense", marks=pytest.mark.slow)])
 def test_storage_changes_no_word(form, words, tmp_path, monkeypatch):
-    monkeypatch.setattr(chance, "MOST_ROWS", 40)
+    monkeypatch.setattr(significance, "MOST_ROWS", 40)
     adata = fitted()
     before = contents(adata)
     expected = words(adata, **ROLES)

@@ -8,16 +8,17 @@ from helpers import fitted, quiet, shifted, study
 from scipy import stats
 
 import ruviii as ruv
+from ruviii._core.metrics import rotation_test
 from ruviii._messages import muted
-from ruviii._report import chance, summarise
-from ruviii._report.study import Study
+from ruviii._report import significance, summarise
+from ruviii._report.study import AssessedFit
 from ruviii._report.verdict import judge
-from ruviii._report.weighing import weigh
+from ruviii._report.verdict_rules import weigh
 
 
 def assessed(adata, biology="group", unwanted="batch"):
     with muted():
-        return Study.of(adata, "ruviii", biology, unwanted)
+        return AssessedFit.of(adata, "ruviii", biology, unwanted)
 
 
 def bulk(dealt_at_random=False):
@@ -33,7 +34,7 @@ def bulk(dealt_at_random=False):
 
 
 def test_with_one_feature_the_rotation_test_is_the_f_test(monkeypatch):
-    monkeypatch.setattr(chance, "N_ROTATIONS", 3000)
+    monkeypatch.setattr(rotation_test, "N_ROTATIONS", 3000)
     rng = np.random.default_rng(1)
     groups = np.eye(3)[np.arange(14) % 3]
     covariate = rng.normal(size=(14, 1))
@@ -42,7 +43,7 @@ def test_with_one_feature_the_rotation_test_is_the_f_test(monkeypatch):
     within = np.linalg.lstsq(np.c_[groups, covariate], y, rcond=None)[1][0]
     f = (without - within) / 2 / (within / 10)
 
-    found = chance.rotation_test(y, groups, {"x": covariate}, rng)
+    found = rotation_test.rotation_test(y, groups, {"x": covariate}, rng)
     assert found.pvalue == pytest.approx(stats.f.sf(f, 2, 10), abs=0.025)
     assert found.excess == pytest.approx(1 - within / without - 2 / 12)
 
@@ -98,7 +99,7 @@ def test_a_paired_gene_list_is_not_called_chance(n_moved, said):
 
 
 def test_replicates_do_not_make_random_labels_look_real(monkeypatch):
-    monkeypatch.setattr(chance, "N_ROTATIONS", 39)
+    monkeypatch.setattr(rotation_test, "N_ROTATIONS", 39)
     adata = study(48, 120)
     rng = np.random.default_rng(0)
     specimen = pd.factorize(adata.obs["sample"])[0]
@@ -107,7 +108,7 @@ def test_replicates_do_not_make_random_labels_look_real(monkeypatch):
     for name in names:
         adata.obs[name] = rng.permutation(np.arange(12) % 2).astype(str)[specimen]
     adata = fitted(adata)
-    found = [chance.weigh_variables(assessed(adata, name))["biology", name] for name in names]
+    found = [significance.weigh_variables(assessed(adata, name))["biology", name] for name in names]
     assert sum(one.stands_out for one in found) <= 1
 
 
@@ -117,7 +118,7 @@ def test_a_condition_is_judged_on_its_donors_and_not_on_their_cells():
     adata.obs["donor"] = adata.obs["batch"]
     with quiet():
         ruv.pp.recipe_single_cell(adata, "batch", cell_type="type", within="arm", n_comps=5)
-    found = chance.weigh_variables(assessed(adata, ["type", "arm", "donor"]))
+    found = significance.weigh_variables(assessed(adata, ["type", "arm", "donor"]))
     assert not found["biology", "arm"].stands_out
     assert np.isnan(found["biology", "donor"].pvalue)
 

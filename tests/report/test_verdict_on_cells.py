@@ -9,13 +9,13 @@ from helpers import quiet, shifted
 
 import ruviii as ruv
 from ruviii._messages import muted
-from ruviii._report.study import Study
+from ruviii._report.study import AssessedFit
 from ruviii._report.verdict import judge
 
 
 def assessed(adata, biology):
     with muted():
-        return Study.of(adata, "ruviii", biology, None)
+        return AssessedFit.of(adata, "ruviii", biology, None)
 
 
 def integrated(adata, **options):

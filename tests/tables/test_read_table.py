@@ -217,7 +217,7 @@ def test_errors_name_the_file_the_line_and_the_cause(read, message):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_the_limit_on_size(read, pack, monkeypatch):
-    monkeypatch.setattr("ruviii._tables.files.MOST_BYTES", 500)
+    monkeypatch.setattr("ruviii._tables.io.files.MOST_BYTES", 500)
     with pytest.raises(ruv.InputError, match="more than the limit"):
         read(pack(CLEAN.encode() * 20))
 
@@ -231,7 +231,7 @@ def test_a_title_above_two_columns_and_samples_with_plain_names(read):
 
 def test_a_gzip_of_many_members_is_measured_before_it_is_held(read, monkeypatch):
     for name, size in {"MOST": 10**7, "HELD": 10**4, "PIECE": 10**4}.items():
-        monkeypatch.setattr(f"ruviii._tables.files.{name}_BYTES", size)
+        monkeypatch.setattr(f"ruviii._tables.io.files.{name}_BYTES", size)
     member = gzip.compress(b"x,1\n" * 10**5)
     tracemalloc.start()
     with pytest.raises(ruv.InputError, match="more than the limit"):
@@ -271,8 +271,8 @@ def test_a_decimal_mark_in_a_row_that_no_sample_meets(read):
 
 
 def test_a_large_table_is_read_in_parts_and_judged_from_samples(read, monkeypatch):
-    monkeypatch.setattr("ruviii._tables.values.PART_ENTRIES", 300)
-    monkeypatch.setattr("ruviii._tables.values.WHOLLY_SEEN_CELLS", 0)
+    monkeypatch.setattr("ruviii._tables.parse.values.PART_ENTRIES", 300)
+    monkeypatch.setattr("ruviii._tables.parse.values.WHOLLY_SEEN_CELLS", 0)
     text = "gene\ta\n" + "".join(f"g{row}\t{row}\n" for row in range(1000))
     assert_equal(read(text).X, [np.arange(1000)])
     with pytest.warns(ruv.RuvWarning, match="'1.001' was read with decimals"):

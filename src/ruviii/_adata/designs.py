@@ -4,8 +4,8 @@ import numpy as np
 from anndata import AnnData
 
 from .._core import groups
-from .._core.design import Design
 from .._core.labels import Labels, crossed
+from .._core.ruv3.design import Design
 from .._messages import Argument, Cure, Fact, InputError, examples, warn
 from .arguments.labels import read_each
 from .arguments.plain import VALUES_SHOWN, Columns, as_list

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._core.design import Design
 from .._core.labels import Labels, crossed
+from .._core.ruv3.design import Design
 from .._messages import InputError, muted
 from .arguments.genes import read_flags
 from .arguments.plain import Columns, as_list

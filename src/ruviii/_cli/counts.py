@@ -10,24 +10,17 @@ from typing import Any
 import anndata as ad
 import h5py
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from .. import pp
+from .._core.inputs import classify
+from .._core.inputs.normalise import N_VARIABLE, TOTAL, normalise, variable_genes
 from .._messages import Argument, InputError, message_of, progress_bar
 
 LOGS = "ruviii_log1p"
 ADJUSTED = "ruviii_counts"
-# Scanpy's tutorials normalise to this total, and mark this many genes from this many bins of means.
-TOTAL = 1e4
-N_VARIABLE = 2000
-N_BINS = 20
 # So many cells are looked at, from each of the start, the middle and the end.
-CELLS_TO_JUDGE = 100
-# No logarithm of a count is this large.
-LARGEST_LOG = 50
-# Counts of cells are mostly zeros, and intensities hardly ever.
-FEWEST_ZEROS = 0.2
+CELLS_TO_JUDGE = 30
 # Cells × genes that are read at a time.
 READ_ENTRIES = 2**24
 
@@ -44,28 +37,9 @@ def _rows(matrix: Any, start: int, n_rows: int) -> sparse.csr_matrix:
 
 
 def _are_raw(matrix: Any) -> bool:
-    """Tell counts, or estimates of them, from logs."""
     last = max(matrix.shape[0] - CELLS_TO_JUDGE, 0)
-    rows = sparse.vstack([_rows(matrix, start, CELLS_TO_JUDGE) for start in (0, last // 2, last)])
-    values = rows.data[np.isfinite(rows.data)]
-    if not len(values) or values.min() < 0:
-        return False
-    if not (values % 1).any():
-        return bool(values.max() > 1)
-    share_of_zeros = 1 - np.count_nonzero(values) / np.prod(rows.shape)
-    return bool(values.max() > LARGEST_LOG and share_of_zeros >= FEWEST_ZEROS)
-
-
-def _variable_genes(means: np.ndarray, mean_squares: np.ndarray) -> np.ndarray:
-    """Mark the genes whose variance over mean stands out most among those of a like mean."""
-    expressed = np.flatnonzero((means > 0) & (mean_squares > means**2))
-    dispersions = pd.Series(np.log(mean_squares[expressed] / means[expressed] - means[expressed]))
-    bins = dispersions.groupby(pd.cut(np.log1p(means[expressed]), N_BINS, labels=False))
-    # A gene that is alone in its bin is among the most expressed, and counts as variable.
-    scores = ((dispersions - bins.transform("mean")) / bins.transform("std")).fillna(1)
-    marked = np.zeros(len(means), bool)
-    marked[expressed[scores.nlargest(N_VARIABLE).index]] = True
-    return marked
+    pieces = [_rows(matrix, start, CELLS_TO_JUDGE) for start in (0, last // 2, last)]
+    return classify.scale_of(sparse.vstack(pieces).toarray()) != classify.LOGS
 
 
 def _write_logs(matrix: Any, file: h5py.File) -> np.ndarray:
@@ -76,19 +50,15 @@ def _write_logs(matrix: Any, file: h5py.File) -> np.ndarray:
     step = max(1, READ_ENTRIES // n_genes)
     with progress_bar("Normalising", n_cells) as bar:
         for start in range(0, n_cells, step):
-            rows = _rows(matrix, start, step)
-            cell = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-            totals = np.bincount(cell, np.nan_to_num(rows.data), rows.shape[0])
-            normalised = rows.data * (TOTAL / np.where(totals > 0, totals, 1))[cell]
-            sums += np.bincount(rows.indices, np.nan_to_num(normalised), n_genes)
-            squares += np.bincount(rows.indices, np.nan_to_num(normalised) ** 2, n_genes)
-            rows.data = np.log1p(normalised).astype(np.float32)
+            rows, own_sums, own_squares = normalise(_rows(matrix, start, step))
+            sums += own_sums
+            squares += own_squares
             if start:
                 ad.io.sparse_dataset(file[LOGS]).append(rows)
             else:  # the whole may have more entries than 32 bits can count
                 ad.io.write_elem(file, LOGS, rows, dataset_kwargs={"indptr_dtype": np.int64})
             bar.update(rows.shape[0])
-    return _variable_genes(sums / n_cells, squares / n_cells)
+    return variable_genes(sums / n_cells, squares / n_cells)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import anndata as ad
 import pandas as pd
 
 from .._messages import Argument, Cure, InputError, examples
-from .._tables.finding import is_zarr
+from .._tables.shapes.folder_files import is_zarr
 from .._tables.writing import write_tsv
 from .counts import ADJUSTED
 

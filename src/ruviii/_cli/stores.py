@@ -10,8 +10,8 @@ import h5py
 import zarr
 
 from .._messages import Argument, Cure, InputError, examples
-from .._tables.files import TEN_X_CURE
-from .._tables.finding import is_zarr
+from .._tables.io.files import TEN_X_CURE
+from .._tables.shapes.folder_files import is_zarr
 from .counts import ADJUSTED, LOGS
 
 # The parts of an AnnData that are copied from disk to disk, and those that are held in memory.

@@ -9,13 +9,13 @@ Symbol  Shape       Meaning                                             Where
 ======  ==========  ==================================================  ===================
 Y       m × n       Log values: observations × genes                    a `Matrix`
 Y_c     m × n_c     Its negative controls, whose β is 0                 a mask, `controls`
-M       m × s       Which of s distinct samples each row measures       design.py
-A_a     pseudo × m  Averages observations into pseudo-samples           design.py
+M       m × s       Which of s distinct samples each row measures       ruv3/design.py
+A_a     pseudo × m  Averages observations into pseudo-samples           ruv3/design.py
 P_M⊥    m × m       Subtracts from each row the mean of its replicates  groups.deviations
-R       rows × n    P_M⊥Y, for the replicated rows and pseudo-samples   fit/alpha_hat.py
-U_k     rows × k    The leading eigenvectors of RR'                     fit/alpha_hat.py
-α̂       k × n       U_k'R: how each factor moves each gene              fit/alpha_hat.py
-Ŵ       m × k       How much of each factor each observation has        fit/w_hat.py
+R       rows × n    P_M⊥Y, for the replicated rows and pseudo-samples   ruv3/alpha_hat.py
+U_k     rows × k    The leading eigenvectors of RR'                     ruv3/alpha_hat.py
+α̂       k × n       U_k'R: how each factor moves each gene              ruv3/alpha_hat.py
+Ŵ       m × k       How much of each factor each observation has        ruv3/w_hat.py
 ======  ==========  ==================================================  ===================
 
 Each folder is one job. The modules beside them are the numerics that the jobs share.

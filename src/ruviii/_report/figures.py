@@ -12,7 +12,7 @@ from .._messages import Argument, InputError, message_of
 from ..pl._figure import EmptyFigure
 from . import mass_spec
 from .gene_list import N_TOP_GENES, Comparison
-from .study import Study
+from .study import AssessedFit
 
 # Sharp at the page's width, and still small enough to mail.
 DOTS_PER_INCH = 120
@@ -36,13 +36,13 @@ class Picture:
     png: str  # in base 64, or empty if it cannot be drawn
 
 
-def _colours(study: Study) -> list[str]:
+def _colours(study: AssessedFit) -> list[str]:
     unwanted = study.groupings("unwanted")
     biology = study.groupings("biology")
     return [*unwanted[:MOST_PCA_COLOURS], *biology[:MOST_PCA_COLOURS]]
 
 
-def of_components(study: Study) -> list[Picture]:
+def of_components(study: AssessedFit) -> list[Picture]:
     dots = "Each dot is one observation, and like ones lie close together."
     plot = partial(_of_fit, pl.pca, study, max_obs=MOST_PCA_POINTS)
     pictures = []
@@ -53,7 +53,7 @@ def of_components(study: Study) -> list[Picture]:
     return pictures or [_draw("Principal components", dots, plot())]
 
 
-def of_the_fit(study: Study) -> list[Picture]:
+def of_the_fit(study: AssessedFit) -> list[Picture]:
     colours = _colours(study)
     unwanted = study.groupings("unwanted")
     pictures = []
@@ -78,7 +78,7 @@ def of_the_fit(study: Study) -> list[Picture]:
     return pictures
 
 
-def _of_design(study: Study, batch: str) -> Picture:
+def _of_design(study: AssessedFit, batch: str) -> Picture:
     caption = (
         "Arcs join the batches that share replicates, QCs or groups of like observations. "
         "A batch with orange tiles and a red name is linked to no other."
@@ -94,7 +94,7 @@ def _of_design(study: Study, batch: str) -> Picture:
     return _draw("Design", caption, plot)
 
 
-def of_unmatched(study: Study, column: str) -> Picture:
+def of_unmatched(study: AssessedFit, column: str) -> Picture:
     return _draw(
         "Where the unmatched cells lie",
         "They are marked False.",
@@ -102,7 +102,7 @@ def of_unmatched(study: Study, column: str) -> Picture:
     )
 
 
-def of_runs(study: Study) -> list[Picture]:
+def of_runs(study: AssessedFit) -> list[Picture]:
     """Draw the drift, the loading and the QCs, as far as the fit has them."""
     pictures = []
     order = study.run_order()
@@ -164,7 +164,7 @@ def _of_comparison(comparison: Comparison, unit: str | None) -> list[Picture]:
     return [volcano, histogram]
 
 
-def _of_fit(plot: Callable[..., Any], study: Study, *arguments: Any, **options: Any) -> Plot:
+def _of_fit(plot: Callable[..., Any], study: AssessedFit, *arguments: Any, **options: Any) -> Plot:
     options |= {"key": study.key, "show": False}
     return lambda figure: plot(study.whole, *arguments, ax=figure, **options)
 

@@ -7,17 +7,17 @@ import pandas as pd
 
 from .. import get
 from ..pl._figure import AFTER, AS_TYPED, BEFORE, CONCERN, EmptyFigure, legend, panels
-from .study import Study
+from .study import AssessedFit
 
 # Features that vary more than this, in percent, are of no use, and would squeeze the others.
 MOST_RSD = 100
 
 
-def has_qcs(study: Study) -> bool:
+def has_qcs(study: AssessedFit) -> bool:
     return bool(study.setting.is_qc.sum() > 1)
 
 
-def _in_run_order(study: Study) -> pd.DataFrame:
+def _in_run_order(study: AssessedFit) -> pd.DataFrame:
     """Return each run's batch, loading and kind, batch by batch and in the order of injection."""
     runs = pd.DataFrame({"loading": study.column(f"{study.key}_loading")})
     runs["qc"] = study.setting.is_qc
@@ -35,7 +35,7 @@ def _in_run_order(study: Study) -> pd.DataFrame:
     return runs.sort_values(["start", "batch", "order"], ignore_index=True)
 
 
-def loading(study: Study, figure: EmptyFigure) -> None:
+def loading(study: AssessedFit, figure: EmptyFigure) -> None:
     runs = _in_run_order(study)
     (ax,) = panels(figure, 1, 1, (5, 3.4))
     dots: dict[str, Any] = {"s": np.clip(4000 / len(runs), 4, 20), "linewidths": 0}
@@ -59,7 +59,7 @@ def _rsds(logs: np.ndarray) -> np.ndarray:
     return (100 * intensities.std() / intensities.mean()).dropna().to_numpy()
 
 
-def qc_precision(study: Study, figure: EmptyFigure) -> None:
+def qc_precision(study: AssessedFit, figure: EmptyFigure) -> None:
     is_qc = study.setting.is_qc
     before = _rsds(np.asarray(study.adata.layers[study.params["before"]])[is_qc])
     after = _rsds(np.asarray(get.adjusted(study.adata, key=study.key))[is_qc])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .study import Study
+from .study import AssessedFit
 from .words import in_words
 
 # For each measure of `tl.assess`: its name on the page, and what it is.
@@ -90,7 +90,7 @@ class Unmatched:
     n_more_groups: int
 
 
-def describe(study: Study, names: list[str]) -> list[Measure]:
+def describe(study: AssessedFit, names: list[str]) -> list[Measure]:
     """Return those of the named measures that the assessment has."""
     measures = []
     for name in names:
@@ -100,7 +100,7 @@ def describe(study: Study, names: list[str]) -> list[Measure]:
     return measures
 
 
-def _line(study: Study, row: Any) -> Line:
+def _line(study: AssessedFit, row: Any) -> Line:
     should = SHOULD_FOR_CELLS.get(row.measure) or SHOULD[row.kind]
     before = _as_text(row.before, row.measure)
     after = _as_text(row.after, row.measure)
@@ -116,13 +116,13 @@ def _as_text(value: float, measure: str) -> str:
     return f"{value:.1%}" if measure in PERCENTAGES else f"{value:z.2f}"
 
 
-def passed_checks(study: Study) -> list[str]:
+def passed_checks(study: AssessedFit) -> list[str]:
     table = study.assessment
     is_passed = (table["kind"] == "check") & ~table["concern"]
     return list(table.loc[is_passed & (table["measure"] != MATCHED), "note"])
 
 
-def find_unmatched(study: Study) -> Unmatched | None:
+def find_unmatched(study: AssessedFit) -> Unmatched | None:
     """Count the cells with no match in another batch. Fits before release 0.3 don't mark them."""
     column = f"{study.key}_matched"
     if "marks_matched" not in study.entry or not study.has_column(column):

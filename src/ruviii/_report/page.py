@@ -15,7 +15,7 @@ from anndata import AnnData
 from .._messages import Argument, Cure, Fact, InputError, muted, speaking_as
 from . import figures, measures
 from .gene_list import FDR, summarise
-from .study import Study
+from .study import AssessedFit
 from .verdict import Verdict, judge
 
 LIBRARIES = ("ruviii", "anndata", "numpy", "pandas", "scipy", "scikit-learn")
@@ -72,7 +72,7 @@ def write_report(
     path = _read_path(path)
     gene_list = None if table is None else summarise(table, adata)
     with muted():  # the page states the warnings
-        study = Study.of(adata, key, biology, unwanted)
+        study = AssessedFit.of(adata, key, biology, unwanted)
         verdict = judge(study, gene_list)
         gene_figures = {}
         if gene_list is not None:
@@ -92,7 +92,7 @@ def write_report(
     return verdict
 
 
-def _evidence(study: Study) -> dict[str, Any]:
+def _evidence(study: AssessedFit) -> dict[str, Any]:
     """Deal the measures and the figures among the sections: cells, runs, and those of any fit."""
     of_cells = measures.OF_CELLS
     of_runs = measures.OF_QCS

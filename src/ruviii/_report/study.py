@@ -17,7 +17,7 @@ MOST_OBS = 2000
 
 
 @dataclass(frozen=True)
-class Study:
+class AssessedFit:
     whole: AnnData
     adata: AnnData  # without the blanks
     key: str
@@ -25,7 +25,7 @@ class Study:
     setting: Setting
 
     @classmethod
-    def of(cls, adata: AnnData, key: str, biology: Any, unwanted: Any) -> "Study":
+    def of(cls, adata: AnnData, key: str, biology: Any, unwanted: Any) -> "AssessedFit":
         table = tl.assess(adata, biology=biology, unwanted=unwanted, max_obs=MOST_OBS, key=key)
         runs = without_blanks(adata, key)
         study = cls(adata, runs, key, table, Setting.of(runs, key))

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from .gene_list import GeneList
-from .study import Study
-from .weighing import Case, weigh
+from .study import AssessedFit
+from .verdict_rules import Case, weigh
 
 UNCONFIRMED = (
     "Nothing independent confirms the result: a fit looks good on the labels that it was given. "
@@ -29,7 +29,7 @@ class Verdict:
         return "\n".join([self.headline, *(f"  - {concern}" for concern in self.concerns)])
 
 
-def judge(study: Study, gene_list: GeneList | None = None) -> Verdict:
+def judge(study: AssessedFit, gene_list: GeneList | None = None) -> Verdict:
     """Judge the table of `tl.assess`, and the warnings that the fit gave."""
     case = weigh(study, gene_list)
     if case.independent:
@@ -56,7 +56,7 @@ def judge(study: Study, gene_list: GeneList | None = None) -> Verdict:
     return Verdict("good", headline, case.findings, [])
 
 
-def _greatest_doubt(case: Case, study: Study) -> str | None:
+def _greatest_doubt(case: Case, study: AssessedFit) -> str | None:
     """Return the first reason not to call the correction a success, if there is one."""
     if case.remaining:
         return f"Part of the effect of {study.quoted(*case.remaining)} remains."

@@ -9,12 +9,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._messages import Argument, Cure, Fact, InputError, logger
-from .finding import files_in
-from .folders import read_files
-from .long import read_long
-from .sheets import Sheet
+from .sample_sheet.sheets import Sheet
+from .shapes.folder_files import files_in
+from .shapes.folders import read_files
+from .shapes.long import read_long
+from .shapes.wide import read_wide
 from .table import Options, Table
-from .wide import read_wide
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from .cells import escaped
+from .parse.cells import escaped
 
 
 def write_tsv(table: pd.DataFrame, path: Path, index: str | None) -> None:

@@ -7,7 +7,7 @@ from .._adata.arguments.genes import Genes, read_positions
 from .._adata.arguments.plain import whole_number
 from .._adata.stored import reading
 from .._core.adjusted import adjust
-from .._core.fit import w_hat
+from .._core.ruv3 import w_hat
 from .._messages import Argument, Cure, InputError, warn
 
 

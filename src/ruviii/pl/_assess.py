@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 from .. import tl
 from .._adata.arguments.plain import Columns
-from .._core.evidence.checks import FLATTERS
+from .._core.metrics.checks import FLATTERS
 from .._messages import Cure, InputError
 from ._figure import (
     AFTER,

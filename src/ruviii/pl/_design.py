@@ -16,9 +16,9 @@ from .._adata.designs import read_design
 from .._adata.roles import Roles, read_condition, read_qcs, read_roles, surviving_design
 from .._adata.stored import reading
 from .._core import groups
-from .._core.design import Design
 from .._core.labels import Labels, crossed
 from .._core.prps.strata import unlinked_levels
+from .._core.ruv3.design import Design
 from .._messages import Argument, Cure, Fact, InputError
 from ..tl._blanks import without_blanks
 from ._figure import AS_TYPED, CONCERN, Drawn, GivenAxes, finish, legend, panels, wrapped

@@ -10,8 +10,8 @@ from .._adata.arguments.values import column_names, read_column
 from .._adata.roles import Roles, read_roles
 from .._adata.stored import reading
 from .._core import groups
-from .._core.evidence.measures import adjusted_r_squared
 from .._core.labels import Labels
+from .._core.metrics.measures import adjusted_r_squared
 from .._messages import Argument, Cure, Fact, InputError
 from ..tl._blanks import without_blanks
 from ._figure import AS_TYPED, Drawn, GivenAxes, finish, panels, write_in_middle

@@ -11,7 +11,7 @@ from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, whole_num
 from .._adata.stored import reading
 from .._core import groups
 from .._core.adjusted.pca import Components
-from .._core.evidence.measures import BeforeAfter, Sample
+from .._core.metrics.measures import BeforeAfter, Sample
 from .._messages import Argument, Cure, Fact, InputError
 from ..tl._blanks import without_blanks
 from ._colours import Colours, dot, levels_with_missing, one_column, read_colours, scale_for

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from .._adata.arguments.plain import Seed, read_rng, whole_number
 from .._adata.stored import reading
 from .._core import groups
-from .._core.evidence import measures
+from .._core.metrics import measures
 from ..tl._blanks import without_blanks
 from ._colours import levels_with_missing, one_column, read_colours
 from ._figure import AS_TYPED, SIDES, Drawn, GivenAxes, finish, legend, panels

@@ -5,23 +5,20 @@ from anndata import AnnData
 
 from .._adata.arguments.genes import positions_in_reference
 from .._adata.arguments.plain import Seed, read_rng, storable
-from .._adata.arguments.values import layer_names, read_matrix
-from .._adata.count_groups import read_batches, read_biologies, read_cells
-from .._adata.counts import Counts, find_counts, is_bulk_recipe, some_rows
+from .._adata.arguments.values import layer_names
+from .._adata.counts.finding import Counts, find_counts
+from .._adata.counts.groups import read_batches, read_biologies, read_cells
 from .._adata.stored import reading
 from .._adata.stored.adjusted_counts import check_counts_layer, write_counts
+from .._adata.stored.inputs import read_input, some_rows
 from .._adata.stored.reading import StoredFit
 from .._adata.stored.transaction import target
 from .._blocks import Matrix
-from .._core import counts_in_logs
 from .._core.counts import cells, parts, samples, units
 from .._core.counts.reference import Centres
+from .._core.inputs import classify
 from .._messages import Argument, Cure, Fact, InputError, message_of, warn
 
-# With a larger share of zeros the observations are cells, whose logs can't be undone one by one.
-MOST_ZEROS_OF_SAMPLES = 0.5
-# Up to so many observations may be samples however sparse they are, as those of a microbiome are.
-MOST_SPARSE_SAMPLES = 200
 # With a smaller share of the fit's genes, a sample's total is no longer the size of its library.
 LEAST_SHARE_OF_GENES = 0.5
 
@@ -106,8 +103,6 @@ def _read_counts(adata: AnnData, fit: StoredFit, matrix: Matrix, layer: str | No
             Cure(f"Use the adjusted logs in `layers[{fit.key!r}]`."),
         )
     found = find_counts(adata, fit, matrix, layer)
-    if found is None and fit.params.get("layer") is not None and not is_bulk_recipe(fit):
-        found = _counts_in_x(adata, matrix)
     if found is None and "counts" in layer_names(adata):
         found = find_counts(adata, fit, matrix, "counts")  # which says what is wrong with them
     if found is None:
@@ -117,20 +112,6 @@ def _read_counts(adata: AnnData, fit: StoredFit, matrix: Matrix, layer: str | No
             Cure("If they are in another layer, name it in ", Argument("counts"), "."),
         )
     return found
-
-
-def _counts_in_x(adata: AnnData, logs: Matrix) -> Counts | None:
-    """Return `X` if it holds raw counts whose logs were fitted in a layer."""
-    if not adata.isbacked and adata.X is None:
-        return None
-    matrix = read_matrix(adata, None)
-    rows = some_rows(matrix)
-    is_scaled = counts_in_logs.have_equal_totals(rows) or counts_in_logs.are_scaled_counts(rows)
-    if (rows < 0).any() or (is_scaled and not counts_in_logs.are_whole(rows)):
-        return None
-    if units.find_base(rows, some_rows(logs)):
-        return Counts(matrix, None)
-    return None
 
 
 def _read_base(fit: StoredFit, matrix: Matrix, raw: Counts) -> float:
@@ -252,8 +233,8 @@ def _of_cells(
 
 
 def _of_samples(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts, seed: int) -> Any:
-    is_sparse = (some_rows(raw.matrix) == 0).mean() > MOST_ZEROS_OF_SAMPLES
-    if is_sparse and adata.n_obs > MOST_SPARSE_SAMPLES and not is_bulk_recipe(fit):
+    are_cells = read_input(adata, fit.key, matrix).are_cells
+    if are_cells and classify.are_mostly_zeros(some_rows(raw.matrix)):
         raise InputError(
             Fact(
                 f"The fit {fit.key!r} is unpooled, and most counts are zero, as those of cells "

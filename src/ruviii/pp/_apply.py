@@ -1,28 +1,29 @@
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
-from .._adata import unmatched
 from .._adata.arguments.genes import positions_in_reference
 from .._adata.arguments.labels import read_each
 from .._adata.arguments.plain import Columns, as_list, storable
 from .._adata.arguments.values import layer_names, read_column, read_matrix, require_anndata
-from .._adata.stored import fits, reading
+from .._adata.fit import unmatched
+from .._adata.fit.pooled_inputs import read_model, read_new_study
+from .._adata.stored import fits, inputs, reading
 from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.mapped import write_mapped
 from .._adata.stored.reading import StoredFit
 from .._adata.stored.transaction import target, transaction
-from .._adata.studies import read_model, read_new_study
 from .._blocks import Matrix, require_room
 from .._blocks.reuse import sharing
 from .._core.adjusted import adjust
 from .._core.adjusted.pca import scores_on
-from .._core.fit import estimator
-from .._core.fit.estimator import CONTROLS_TO_A_FACTOR, DEFAULT_MAX_K, Fit
+from .._core.inputs.scale import warn_of_another_scale
 from .._core.pooled.scores import completion
-from .._core.scale import warn_of_another_scale
+from .._core.ruv3 import estimator
+from .._core.ruv3.estimator import CONTROLS_TO_A_FACTOR, DEFAULT_MAX_K, Fit
 from .._messages import Cure, InputError, examples, muted, warn
 
 # A remnant of the controls may not be typical of them. It must be one in this many,
@@ -172,6 +173,10 @@ def _adjust(
     fit_id = origin.fit_id if len(fit.alpha) == origin.k else None
     pca = reading.read_pca(reference, stored)
     fits.write_fit(adata, key, fit, storable(**params), values, conditions, fit_id)
+    if (theirs := inputs.stored_input(stored.entry)) is not None:
+        # A few new cells are still cells.
+        own = inputs.read_input(adata, key, matrix)
+        inputs.note_input(adata, key, replace(own, are_cells=theirs.are_cells))
     if has_own_factors and origin.fit_id is not None:
         write_mapped(adata, key, origin)
     if stored.pooled and pca is not None:

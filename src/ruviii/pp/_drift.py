@@ -6,10 +6,10 @@ from .._adata.arguments.values import read_matrix
 from .._adata.stored import drifts
 from .._adata.stored.transaction import target
 from .._blocks import as_matrix
-from .._core.drift.runs import Runs, warn_of_confounding
-from .._core.drift.smoother import fit_drift
-from .._core.scale import warn_of_counts
-from .._core.survey import survey
+from .._core.inputs.first_pass import make_first_pass
+from .._core.inputs.scale import warn_of_counts
+from .._core.mass_spec.runs import Runs, warn_of_confounding
+from .._core.mass_spec.smoother import fit_drift
 from .._messages import logger
 
 
@@ -75,7 +75,7 @@ def drift(
     groupings = read_biology(adata, biology, sequence)
     runs = Runs.of(sequence.batch.codes, sequence.order, sequence.qc, list(groupings.values()))
     values = read_values(matrix, copies=4)
-    warn_of_counts(survey(as_matrix(values)).probes)
+    warn_of_counts(make_first_pass(as_matrix(values)).value_sample)
     for name, codes in groupings.items():
         warn_of_confounding(runs, name, codes, as_list(batch), order)
 

@@ -11,7 +11,7 @@ from .._blocks import Matrix
 from .._core import groups
 from .._core.controls import choice
 from .._core.labels import Labels, crossed
-from .._core.prps import matching
+from .._core.matching import unlabelled
 from .._messages import Argument, Cure, Fact, InputError, logger, warn
 
 
@@ -170,7 +170,7 @@ def _find_biology(
     genes = read_mask_var(adata, ...)
     one_condition = np.zeros_like(batch)
     min_size = 1  # no pseudo-samples are made from these groups, so any size will do
-    return matching.find_biology(matrix, genes, batch, one_condition, quantities, min_size, rng)
+    return unlabelled.find_biology(matrix, genes, batch, one_condition, quantities, min_size, rng)
 
 
 def _refuse_unmeasurable(biology_codes: np.ndarray) -> None:

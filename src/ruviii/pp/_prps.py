@@ -9,8 +9,9 @@ from .._adata.stored import pseudo_samples
 from .._adata.stored.transaction import target
 from .._core import groups
 from .._core.labels import Labels, crossed, crossed_with_gaps
+from .._core.matching import unlabelled
 from .._core.pooled.matched import kinds_left_apart
-from .._core.prps import building, matching
+from .._core.prps import building
 from .._messages import Argument, Fact, InputError, logger
 
 
@@ -132,7 +133,7 @@ def prps(
 
     kinds = states = labels
     if needs_matching:
-        matched = matching.find_biology(
+        matched = unlabelled.find_biology(
             matrix,
             read_mask_var(adata, ...),
             np.where(used, batch.codes, -1),
@@ -142,8 +143,8 @@ def prps(
             generator,
             pool,
         )
-        kinds = matching.kinds_from(labels, matched)
-        states = matching.states_from(labels, matched)
+        kinds = unlabelled.kinds_from(labels, matched)
+        states = unlabelled.states_from(labels, matched)
         if pool and known:
             states = _joined_by_labels(states, kinds, batch, condition)
     kinds = Labels(np.where(used, kinds.codes, -1), kinds.names)

@@ -10,16 +10,16 @@ from .._adata.arguments.labels import read_numbers
 from .._adata.arguments.plain import Columns, Seed, rereadable, storable
 from .._adata.arguments.values import column_names, read_column, read_matrix
 from .._adata.designs import read_design
-from .._adata.stored import fits, reading
+from .._adata.stored import fits, inputs, reading
 from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
 from .._core import groups
 from .._core.adjusted import adjust
 from .._core.bulk import logs, small_study
-from .._core.counts_in_logs import differ
-from .._core.fit.estimator import DEFAULT_MAX_K
-from .._core.fit.heldout import N_FOLDS
+from .._core.inputs.counts_in_logs import differ
 from .._core.labels import Labels, crossed
+from .._core.ruv3.estimator import DEFAULT_MAX_K
+from .._core.ruv3.heldout import N_FOLDS
 from .._messages import (
     Argument,
     Cure,
@@ -228,6 +228,7 @@ def recipe_bulk(
             counts_layer=layer,
         )
         fits.note_params(adata, key, params)
+        inputs.note_input(adata, key, inputs.of_samples(inputs.BULK, layer))
     return adata if copy else None
 
 

@@ -16,18 +16,18 @@ from .._adata.arguments.plain import (
 )
 from .._adata.arguments.runs import read_biology, read_sequence, read_specimens, read_values
 from .._adata.arguments.values import read_matrix
-from .._adata.fitting import store_no_factors
-from .._adata.stored import drifts, fits
+from .._adata.fit.fitting import store_no_factors
+from .._adata.stored import drifts, fits, inputs
 from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
 from .._blocks import as_matrix
 from .._core.adjusted import adjust
-from .._core.drift import recipe, remarks
-from .._core.drift.intensities import checked_logs
-from .._core.drift.part import Part
-from .._core.drift.runs import Study, warn_of_confounding
-from .._core.scale import UNLOGGED
-from .._core.survey import survey
+from .._core.inputs.first_pass import make_first_pass
+from .._core.inputs.scale import UNLOGGED
+from .._core.mass_spec import recipe, remarks
+from .._core.mass_spec.intensities import checked_logs
+from .._core.mass_spec.part import Part
+from .._core.mass_spec.runs import RunAnnotations, warn_of_confounding
 from .._messages import Argument, Cure, Fact, InputError, logger, muted, speaking_as
 
 
@@ -123,9 +123,9 @@ def recipe_mass_spec(
     specimens = read_specimens(adata, replicates, sequence)
     standards = None if controls is None else read_mask(adata, controls, "controls")
     logs = checked_logs(read_values(matrix, copies=10), log)
-    survey(as_matrix(logs))  # which refuses infinite values
+    make_first_pass(as_matrix(logs))  # which refuses infinite values
 
-    all_runs = Study(
+    all_runs = RunAnnotations(
         sequence.batch.codes, sequence.order, sequence.qc, specimens.codes, [*groupings.values()]
     )
     part = Part.of(logs, all_runs, sequence.blank)
@@ -185,6 +185,7 @@ def recipe_mass_spec(
         record = {"summary": summary, "errors": pd.DataFrame(learned.steps.table)}
         params |= storable(before=logs_key, k=k, rng=rng)
         fits.note_params(adata, key, params, choice=record)
+        inputs.note_input(adata, key, inputs.of_samples(inputs.MASS_SPEC))
     logger.warning(summary)
     return adata if copy else None
 
@@ -204,7 +205,7 @@ def _read_loading(loading: object) -> bool | None:
 
 
 def _check_what_is_left(
-    part: Part, study: Study, standards: np.ndarray | None, k: int | None
+    part: Part, study: RunAnnotations, standards: np.ndarray | None, k: int | None
 ) -> None:
     if not part.varying.any():
         raise InputError(

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import Literal
 
 from anndata import AnnData
@@ -6,7 +7,7 @@ from .. import tl
 from .._adata.arguments.genes import Genes, read_mask_var
 from .._adata.arguments.plain import Columns, Seed, as_list, rereadable, whole_number
 from .._adata.arguments.values import column_names, read_column, read_matrix
-from .._adata.stored import fits, pseudo_samples
+from .._adata.stored import fits, inputs, pseudo_samples
 from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
 from .._blocks import require_room
@@ -158,6 +159,8 @@ def recipe_single_cell(
             rng=rng,
             key_added=key,
         )
+        described = inputs.read_input(adata, key, matrix)
+        inputs.note_input(adata, key, replace(described, recipe=inputs.SINGLE_CELL, are_cells=True))
         tl.pca(adata, n_comps, exact=not pool, key=key)
         if align_conditions:
             aligned = fits.aligned_key(key)

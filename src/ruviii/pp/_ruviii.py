@@ -4,7 +4,7 @@ from anndata import AnnData
 
 from .._adata.arguments.genes import Genes
 from .._adata.arguments.plain import Columns, Seed, rereadable
-from .._adata.fitting import fit_and_store
+from .._adata.fit.fitting import fit_and_store
 from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target
 

@@ -14,10 +14,10 @@ from .._adata.roles import Roles, read_condition, read_roles, surviving_design
 from .._adata.stored import reading
 from .._blocks import Matrix
 from .._core import groups
-from .._core.design import Design
-from .._core.evidence import checks, measures, neighbours
-from .._core.evidence.measures import BeforeAfter, Sample
 from .._core.labels import Labels, crossed
+from .._core.metrics import checks, measures, neighbours
+from .._core.metrics.measures import BeforeAfter, Sample
+from .._core.ruv3.design import Design
 from .._messages import warn
 from ._blanks import without_blanks
 

@@ -6,18 +6,17 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata import comparisons
 from .._adata.arguments.plain import Columns, rereadable, whole_number
 from .._adata.arguments.terms import one_name, read_ordered_levels
-from .._adata.factors import read_arms, read_contrasts, read_factor
-from .._adata.measurements import has_listed_controls, read_measurements
+from .._adata.de import comparisons
+from .._adata.de.factors import read_arms, read_contrasts, read_factor
+from .._adata.de.measurements import has_listed_controls, read_measurements
 from .._adata.roles import read_roles
-from .._adata.specimens import are_cells
-from .._adata.stored import reading
+from .._adata.stored import inputs, reading
 from .._blocks.threads import map_on_threads
+from .._core.de.libraries import Libraries, Request, Tested, compare_libraries
+from .._core.de.procedure import MOST_HIDDEN_FACTORS
 from .._core.labels import Labels
-from .._core.testing.libraries import Libraries, Request, Tested, compare_libraries
-from .._core.testing.procedure import MOST_HIDDEN_FACTORS
 from .._messages import Argument, Cure, Fact, InputError, examples, logger, message_of, warn
 from . import _compare_words as words
 
@@ -113,7 +112,7 @@ def compare(
     fit, matrix = reading.read_fit_and_matrix(adata, key)
     comparisons.refuse_adjusted_counts_as_input(fit, adata)
     roles = read_roles(adata, fit)
-    cells = are_cells(adata, fit, roles, matrix)
+    cells = inputs.read_input(adata, key, matrix).are_cells
     min_cells = whole_number(min_cells, "min_cells", least=0)
     n_hidden = MOST_HIDDEN_FACTORS if n_hidden is None else whole_number(n_hidden, "n_hidden", 0)
     if not isinstance(joint, bool | np.bool_):

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from .._adata.comparisons import Observations
-from .._adata.factors import Factor
+from .._adata.de.comparisons import Observations
+from .._adata.de.factors import Factor
 from .._adata.stored.reading import StoredFit
+from .._core.de.contrasts import Contrast
+from .._core.de.libraries import Tested
 from .._core.labels import Labels
-from .._core.testing.contrasts import Contrast
-from .._core.testing.libraries import Tested
 from .._messages import Argument, Cure, examples, warn
 
 # A specimen whose weight is under this share of the median's is named.

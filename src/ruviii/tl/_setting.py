@@ -7,8 +7,7 @@ from anndata import AnnData
 
 from .._adata.arguments.labels import read_each
 from .._adata.roles import Roles, read_qcs, read_roles
-from .._adata.specimens import are_cells
-from .._adata.stored import reading
+from .._adata.stored import inputs, reading
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,8 @@ class Setting:
     def of(cls, adata: AnnData, key: str) -> "Setting":
         fit, matrix = reading.read_fit_and_matrix(adata, key)
         roles = read_roles(adata, fit)
-        return cls(fit, roles, are_cells(adata, fit, roles, matrix), read_qcs(adata, roles))
+        are_cells = inputs.read_input(adata, key, matrix).are_cells
+        return cls(fit, roles, are_cells, read_qcs(adata, roles))
 
 
 def require_groups(adata: AnnData, columns: list[str], argument: str) -> None:

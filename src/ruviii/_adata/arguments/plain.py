@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..._core.fit.estimator import K
+from ..._core.ruv3.estimator import K
 from ..._messages import Argument, Cure, Fact, InputError, examples
 
 P = ParamSpec("P")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ..._core.drift.smoother import Drift
+from ..._core.mass_spec.smoother import Drift
 from .entries import (
     PLAIN_VERSION,
     Place,

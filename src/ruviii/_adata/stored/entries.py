@@ -39,6 +39,7 @@ OTHER_FIELDS = {
     "fingerprint",
     "genes",
     "scale",
+    "input",
     "pca",
     "states",
     "marks_matched",

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._blocks import Matrix
 from ..._blocks.sources import read_entries
-from ..._core.probes import Probes
+from ..._core.inputs.value_sample import ValueSample
 from .stamps import ROWS_FROM_DISK
 
 # These take under 100 kB of `uns`, and most subsets keep some of them.
@@ -30,19 +30,25 @@ def _is_unique(tags: np.ndarray) -> np.ndarray:
     return ~pd.Index(tags).duplicated(keep=False)
 
 
-def make(probes: Probes, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def make(
+    value_sample: ValueSample, w: np.ndarray, alpha: np.ndarray, mean: np.ndarray
+) -> np.ndarray:
     """Return rows of (observation's tag, gene's tag, value)."""
     row_tags = _row_tags(w)
     gene_tags = _gene_tags(alpha, mean)
     # A zero says little, since most transformations keep it.
-    informative = ~np.isnan(probes.values) & (probes.values != 0)
+    informative = ~np.isnan(value_sample.values) & (value_sample.values != 0)
     findable_rows = (row_tags != 0) & _is_unique(row_tags)
     findable_genes = _is_unique(gene_tags)
-    usable = informative & findable_rows[probes.rows] & findable_genes[probes.columns]
+    usable = informative & findable_rows[value_sample.rows] & findable_genes[value_sample.columns]
     stride = usable.sum() // MOST_PROBES + 1
     kept = np.flatnonzero(usable)[::stride]
     return np.column_stack(
-        [row_tags[probes.rows[kept]], gene_tags[probes.columns[kept]], probes.values[kept]]
+        [
+            row_tags[value_sample.rows[kept]],
+            gene_tags[value_sample.columns[kept]],
+            value_sample.values[kept],
+        ]
     )
 
 

@@ -1,4 +1,4 @@
-"""The stored format of a fit. Only this module, `mapped` and `reading` know its keys."""
+"""The stored format of a fit. Only this module, `inputs`, `mapped` and `reading` know its keys."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._core import scale
 from ..._core.adjusted.pca import Components
-from ..._core.fit.estimator import Fit
+from ..._core.inputs import scale
+from ..._core.ruv3.estimator import Fit
 from ..._messages import Cure, InputError
 from ..arguments.plain import read_key
 from ..arguments.values import read_column
-from . import fingerprint, stamps
+from . import fingerprint, inputs, stamps
 from .entries import (
     BLANKS_VERSION,
     PLAIN_VERSION,
@@ -199,7 +199,10 @@ def write_fit(
     first_release_reads_it = fit.states is None and k > 0
     version = PLAIN_VERSION if first_release_reads_it else POOLED_VERSION
     fit_id = fit_id or stamps.identity(fit.alpha, fit.mean)
+    rows = fit.value_sample.whole_rows
+    described = inputs.classified(adata, params.get("layer"), rows, fit.states is not None)
     entry = {
+        inputs.FIELD: inputs.as_field(described),
         "format_version": _version_with(params, version),
         "params": params,
         "id": fit_id,
@@ -208,15 +211,15 @@ def write_fit(
         "n_controls": int(fit.controls.sum()),
         "control_triangle": fit.t,
         "complete": fit.complete,
-        "fingerprint": fingerprint.make(fit.probes, fit.w, fit.alpha, fit.mean),
+        "fingerprint": fingerprint.make(fit.value_sample, fit.w, fit.alpha, fit.mean),
         "genes": np.unique(stamps.gene_hashes(fit.mean)).astype(np.int32),
-        "scale": scale.describe(fit.probes, len(fit.mean)),
+        "scale": scale.describe(fit.value_sample, len(fit.mean)),
     }
     with transaction(adata):
         _drop_extras(adata, key)
         adata.obsm[f"{key}_W"] = fit.w
         adata.varm[f"{key}_alpha"] = np.ascontiguousarray(fit.alpha.T)
-        adata.obs[f"{key}_stamp"] = stamps.make(fit_id, fit.probes, fit.mean)
+        adata.obs[f"{key}_stamp"] = stamps.make(fit_id, fit.value_sample, fit.mean)
         adata.var[f"{key}_control"] = fit.controls
         adata.var[f"{key}_mean"] = fit.mean
         adata.var[f"{key}_status"] = _gene_statuses(fit)

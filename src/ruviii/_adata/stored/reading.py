@@ -9,10 +9,10 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._blocks import Matrix
-from ..._core.fit.estimator import States
+from ..._core.ruv3.estimator import States
 from ..._messages import Argument, Cure, InputError
 from ..arguments.values import in_memory, read_column, read_matrix, require_anndata
-from . import fingerprint, mapped, stamps
+from . import fingerprint, inputs, mapped, stamps
 from .entries import holds, is_entry, plain_params, quote_places, read_entry
 from .fits import factor_places
 
@@ -31,6 +31,7 @@ class StoredFit:
     """A fit, for the observations and genes that the object has now."""
 
     key: str
+    recipe: str
     w: np.ndarray  # observations × k
     alpha: np.ndarray  # k × genes
     mean: np.ndarray  # of each gene, as are the next two
@@ -76,8 +77,11 @@ class StoredFit:
 
     @property
     def is_mass_spec(self) -> bool:
-        """Whether it is from `recipe_mass_spec`, which alone notes the layer "before" its steps."""
-        return "before" in self.params
+        return self.recipe == inputs.MASS_SPEC
+
+    @property
+    def is_bulk(self) -> bool:
+        return self.recipe == inputs.BULK
 
     @property
     def origin(self) -> mapped.Origin:
@@ -185,6 +189,7 @@ def read_fit(adata: AnnData, key: str, argument: str = "adata") -> StoredFit:
 
     fit = StoredFit(
         key=key,
+        recipe=inputs.recipe_of(adata, key, entry),
         w=w,
         alpha=alpha,
         mean=mean.to_numpy(float),

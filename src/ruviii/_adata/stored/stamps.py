@@ -15,7 +15,7 @@ import pandas as pd
 from ..._blocks import Matrix
 from ..._blocks.sources import read_entries
 from ..._core import groups
-from ..._core.probes import Probes
+from ..._core.inputs.value_sample import ValueSample
 
 # The width of the gene's field and of the value's. Stored stamps fix it.
 FIELD_BITS = 24
@@ -48,13 +48,13 @@ def _leading_bits(values: np.ndarray) -> np.ndarray:
     return (single.view(np.uint32) >> dropped_bits).astype(np.int64)
 
 
-def make(fit_id: int, probes: Probes, mean: np.ndarray) -> np.ndarray:
+def make(fit_id: int, value_sample: ValueSample, mean: np.ndarray) -> np.ndarray:
     identity_field = fit_id << IDENTITY_SHIFT
     hashes = gene_hashes(mean)
-    gene_field = hashes[probes.row_columns] << FIELD_BITS
+    gene_field = hashes[value_sample.row_columns] << FIELD_BITS
     # A gene could be taken for another of the same mean, so its values are never checked.
-    is_ambiguous = pd.Index(hashes).duplicated(keep=False)[probes.row_columns]
-    value_field = np.where(is_ambiguous, 0, _leading_bits(probes.row_values))
+    is_ambiguous = pd.Index(hashes).duplicated(keep=False)[value_sample.row_columns]
+    value_field = np.where(is_ambiguous, 0, _leading_bits(value_sample.row_values))
     return identity_field | gene_field | value_field
 
 

@@ -21,7 +21,7 @@ from ..._blocks import Block, Job, Matrix, dense
 from ..._blocks.sources import split_missing
 from .. import linalg
 from ..groups import index_or_all
-from ..survey import column_means
+from ..inputs.first_pass import column_means
 from . import quick
 from .centred import Centred, Decomposition, all_scores
 from .sketch import sketch_of, varies

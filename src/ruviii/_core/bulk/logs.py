@@ -1,7 +1,7 @@
 """Raw counts to the logs that are adjusted: log2(count / size factor + 1).
 
 The matrix is samples × genes, and is read in passes. Totals and size factors have one value to a
-sample. The test of a gene list takes its own logs, in `testing/count_logs.py`.
+sample. The test of a gene list takes its own logs, in `de/count_logs.py`.
 """
 
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ import numpy as np
 
 from ..._blocks import Block, Job, Matrix, dense, dense_chunks, require_room
 from ..._messages import Argument, Cure, InputError, warn
-from ..counts_in_logs import COUNT_TOLERANCE, differ, snap_to_whole
-from ..scale import looks_like_counts
-from ..survey import survey
+from ..inputs import classify
+from ..inputs.counts_in_logs import COUNT_TOLERANCE, differ, snap_to_whole
+from ..inputs.first_pass import make_first_pass
 
 # A median of fewer ratios than this is noisier than the total.
 FEWEST_DETECTED = 50
@@ -42,7 +42,7 @@ def _totals(block: Block, first_row: np.ndarray) -> tuple[list[np.ndarray], int,
 
 def library_sizes(matrix: Matrix, where: str) -> Depths:
     """Return each observation's total, having checked that the values are counts."""
-    sample = survey(matrix).probes.values
+    sample = make_first_pass(matrix).value_sample.whole_rows
     first_row = dense(matrix.rows(np.arange(1)))[0]
     job = Job(partial(_totals, first_row=first_row))
     parts, n_negative, n_unlike = matrix.run_one(job, label="Counting")
@@ -65,7 +65,7 @@ def library_sizes(matrix: Matrix, where: str) -> Depths:
             "learned.",
             Cure("Give raw counts if you can."),
         )
-    elif not looks_like_counts(sample) and (sample % 1 > 0).any():
+    elif classify.scale_of(sample) == classify.LOGS and (sample % 1 > 0).any():
         warn(
             "The values look like logs already, not raw counts, and will be logged again.",
             Cure("Name the counts in ", Argument("layer"), "."),

@@ -15,11 +15,11 @@ import numpy as np
 
 from ..._blocks import Matrix, dense
 from .. import groups, linalg
-from ..design import Design
-from ..fit import estimator, w_hat
-from ..survey import survey
-from ..testing import hidden
-from ..testing.regression import Terms
+from ..de import hidden
+from ..de.regression import Terms
+from ..inputs.first_pass import make_first_pass
+from ..ruv3 import estimator, w_hat
+from ..ruv3.design import Design
 
 # Hidden factors leave two thirds of the degrees of freedom, so that replicates stay apart.
 FREEDOM_TO_A_HIDDEN_FACTOR = 3
@@ -59,14 +59,14 @@ def fit(
     if factors:
         batch = factors[0]
         strata = Design.build(np.full(len(sets), -1), [(batch, sets)])
-        estimator.warn_of_holes(strata, survey(matrix, strata.pseudo).averages, batch)
+        estimator.warn_of_holes(strata, make_first_pass(matrix, strata.pseudo).averages, batch)
     rows = np.flatnonzero(sets >= 0)
     sets = groups.renumber(sets[rows])
     values = np.asarray(dense(matrix.rows(rows)), float)
     r = groups.observed_deviations(values, sets)[0]
     # These vary only by rounding, or only by the size factors.
     r[:, (np.fmax.reduce(values) == np.fmin.reduce(values)) | constant_counts] = 0
-    mean = survey(matrix).mean
+    mean = make_first_pass(matrix).mean
     if factors or quantities:
         u = _named_directions(
             sets, [codes[rows] for codes in factors], [numbers[rows] for numbers in quantities]

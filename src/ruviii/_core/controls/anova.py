@@ -18,7 +18,7 @@ from scipy import sparse
 
 from ..._blocks import Block, Job, Matrix, dense_chunks
 from .. import groups, linalg
-from ..survey import Survey
+from ..inputs.first_pass import FirstPass
 
 # A design's columns are often redundant. An eigenvalue of its Gram matrix below this share of the
 # largest, or of 1, is the rounding that such a column leaves.
@@ -83,7 +83,7 @@ def _unwanted_design(
 
 def variance_shares(
     matrix: Matrix,
-    first_pass: Survey,
+    first_pass: FirstPass,
     biology: np.ndarray,
     factors: list[np.ndarray],
     quantities: list[np.ndarray],

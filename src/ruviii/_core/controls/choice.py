@@ -13,10 +13,10 @@ import numpy as np
 
 from ..._blocks import Matrix
 from ..._messages import Argument, Cure, Fact, InputError, muted
-from ..design import Design
-from ..fit import estimator, heldout
-from ..scale import warn_of_counts
-from ..survey import survey
+from ..inputs.first_pass import make_first_pass
+from ..inputs.scale import warn_of_counts
+from ..ruv3 import estimator, heldout
+from ..ruv3.design import Design
 from .anova import Shares, variance_shares
 
 # Unless a number is given, this share of the usable genes is chosen. More controls make Ŵ less
@@ -84,8 +84,8 @@ def choose(
     rng: np.random.Generator,
 ) -> Choice:
     """Choose the best candidates, allowing for up to `n_hidden` factors that nobody named."""
-    first_pass = survey(matrix)
-    warn_of_counts(first_pass.probes)
+    first_pass = make_first_pass(matrix)
+    warn_of_counts(first_pass.value_sample)
     shares = variance_shares(matrix, first_pass, biology, factors, quantities)
     chosen = _best(shares, candidates, how_many)
     design = Design.build(biology).sample(MOST_ROWS, rng).design

@@ -18,7 +18,7 @@ import pandas as pd
 from ..._blocks import Block, Job, Matrix
 from ..._blocks.sources import LessLowRank, as_block
 from .. import groups
-from ..fit.estimator import States
+from ..ruv3.estimator import States
 from .strata import Cells, Strata
 
 # Fitted cells can stand for the reference if they have the states of this share of the mapped ones.

@@ -21,7 +21,7 @@ from scipy import sparse
 from ..._blocks import Matrix
 from ..._messages import Cure, InputError
 from .. import groups
-from ..counts_in_logs import differ
+from ..inputs.counts_in_logs import differ
 from .parts import Part
 from .rates import PRIOR_COUNTS_OF_STRATUM, Observed, Rates, Reference
 

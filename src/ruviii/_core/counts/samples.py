@@ -16,7 +16,8 @@ from scipy import sparse
 
 from ..._blocks import Block, Job, Matrix
 from ..._blocks.rewrite import rewritten
-from .. import groups, holes
+from .. import groups
+from ..inputs import unmeasured_genes
 from . import draws
 from .sums import refuse_impossible, sums_of_groups
 
@@ -31,7 +32,7 @@ def _unmeasured_genes(counts: Matrix, batch: np.ndarray) -> np.ndarray:
     is_zero = means == 0
     is_strong = np.where(is_zero, np.inf, means).min(0) >= WELL_MEASURED
     is_strong &= ~is_zero.all(0)
-    needed = max(holes.FEWEST_GENES, holes.LEAST_SHARE * is_strong.sum())
+    needed = max(unmeasured_genes.FEWEST_GENES, unmeasured_genes.LEAST_SHARE * is_strong.sum())
     is_padded = (is_zero & is_strong).sum(1) >= needed
     # Chance could explain the zeros of a faint gene, but hardly in a batch that lacks others too.
     return is_zero[is_padded].any(0)

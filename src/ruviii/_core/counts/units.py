@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._blocks import Block, Job, Matrix
-from ..counts_in_logs import BASES, LARGEST_NORMALISED_LOG
+from ..inputs.counts_in_logs import BASES, LARGEST_LOG
 from .sums import refuse_impossible
 
 # Logs in single precision, or saved as text with a few digits, give their counts back this well.
@@ -24,7 +24,7 @@ def find_base(counts: np.ndarray, logs: np.ndarray) -> float | None:
     """Return the base in which these rows are log(1 + unit × count), if there is one."""
     counts = np.nan_to_num(np.where(np.isnan(logs), 0, counts))
     logs = np.nan_to_num(logs)
-    if np.abs(logs).max() > 2 * LARGEST_NORMALISED_LOG:
+    if counts.min() < 0 or np.abs(logs).max() > LARGEST_LOG:
         return None
     errors = []
     for base in BASES:

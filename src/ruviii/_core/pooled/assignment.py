@@ -10,10 +10,10 @@ Points are observations × axes, and centres are states × axes.
 import numpy as np
 
 from .. import groups, linalg
-from ..fit.estimator import States
-from ..prps.states import EMPTY, FULL_VOTE, PRIOR_SIZE, SHARPNESS, soft_clusters
+from ..matching.states import EMPTY, FULL_VOTE, PRIOR_SIZE, SHARPNESS, soft_clusters
+from ..ruv3.estimator import States
 from .membership import Placement
-from .study import Study, states_open_to
+from .study import CellAnnotations, states_open_to
 
 # Blurred at first, to bridge a large shift as coarse clusters do in a fit, and nearly hard at last.
 SHARPNESS_BY_ROUND = np.geomspace(SHARPNESS / 2, 4 * SHARPNESS, 12)
@@ -33,7 +33,9 @@ def _assign_batch(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return distances.argmin(1)
 
 
-def assign(study: Study, rows: np.ndarray, placement: Placement, reference: States) -> np.ndarray:
+def assign(
+    study: CellAnnotations, rows: np.ndarray, placement: Placement, reference: States
+) -> np.ndarray:
     """Return the reference's state for some rows, and -1 for all others."""
     assigned = np.full(len(study.batch), -1)
     for members in groups.members(groups.renumber(study.batch_and_condition[rows])):

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import groups
-from .study import Study
+from .study import CellAnnotations
 
 
 def _halves(strata: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def _weighted_means(values: np.ndarray, codes: np.ndarray, sizes: np.ndarray) ->
 
 
 class PooledDesign:
-    def __init__(self, study: Study, state: np.ndarray) -> None:
+    def __init__(self, study: CellAnnotations, state: np.ndarray) -> None:
         self.study = study
 
         # For each observation.

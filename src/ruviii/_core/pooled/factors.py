@@ -1,6 +1,6 @@
 """The unwanted factors of a pooled model: α̂ = U_k'R, with U the left singular vectors of R.
 
-R is pseudo-samples × genes, and α̂ is k × genes. As in `fit/w_hat.py`, α̂_c' = QT on the controls.
+R is pseudo-samples × genes, and α̂ is k × genes. As in `ruv3/w_hat.py`, α̂_c' = QT on the controls.
 The shifts are fitted in the coordinates Z = Y_c Q, whose first columns serve every smaller k.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # its subpackages load on first use
 
 from .. import linalg
-from ..fit import w_hat
+from ..ruv3 import w_hat
 
 # LAPACK works on blocks of up to so many columns, if it is given the room.
 LAPACK_BLOCK = 64

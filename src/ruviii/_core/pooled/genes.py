@@ -10,10 +10,11 @@ import numpy as np
 
 from ..._blocks import Matrix, require_memory
 from ..._messages import logger
-from .. import groups, holes
-from ..fit.estimator import States
-from ..scale import warn_of_counts
-from ..survey import Survey, survey
+from .. import groups
+from ..inputs import unmeasured_genes
+from ..inputs.first_pass import FirstPass, make_first_pass
+from ..inputs.scale import warn_of_counts
+from ..ruv3.estimator import States
 from .design import PooledDesign
 
 # The means, their deviations and a working copy are held at once.
@@ -51,7 +52,7 @@ class SampleMeans:
     values: np.ndarray  # pseudo-samples × genes, with the gaps filled
     unmeasured: np.ndarray  # batches × genes
     padded: np.ndarray  # those of them that hold zeros, and not NaN
-    survey: Survey
+    first_pass: FirstPass
 
     @property
     def gaps(self) -> np.ndarray:
@@ -62,7 +63,7 @@ class SampleMeans:
         if self.padded.any():
             logger.warning(
                 "%s They say nothing of that batch's effect, and are left out of the PCs.",
-                holes.describe(self.padded),
+                unmeasured_genes.describe(self.padded),
             )
 
 
@@ -77,9 +78,9 @@ def _padded(means: np.ndarray, design: PooledDesign, reference: States | None) -
         sizes = np.append(sizes, reference.sizes)
         state = np.append(state, np.arange(design.n_states))
         batch = np.append(batch, np.full(design.n_states, n_batches))
-    return holes.unmeasured(means, sizes, state, batch, has_witness=reference is not None)[
-        :n_batches
-    ]
+    return unmeasured_genes.unmeasured(
+        means, sizes, state, batch, has_witness=reference is not None
+    )[:n_batches]
 
 
 def sample_means(
@@ -89,8 +90,8 @@ def sample_means(
     shape = (COPIES_OF_MEANS * len(design.sizes), matrix.shape[1])
     way_out = "Use fewer genes, or coarser batches or labels."
     require_memory(shape, np.dtype(float).itemsize, "The table of strata", way_out)
-    first_pass = survey(matrix, design.membership)
-    warn_of_counts(first_pass.probes)
+    first_pass = make_first_pass(matrix, design.membership)
+    warn_of_counts(first_pass.value_sample)
 
     batch = design.stratum_batch
     of_strata = first_pass.averages[: design.n_strata]

@@ -18,7 +18,7 @@ from ..._blocks.jobs import drain
 from ..._blocks.sources import LessLowRank
 from ..._blocks.threads import map_on_threads
 from .. import groups, linalg
-from ..fit.estimator import States
+from ..ruv3.estimator import States
 from .design import PooledDesign
 from .factors import ShiftFactors, numerical_rank, small_gram
 from .shifts import Shifts

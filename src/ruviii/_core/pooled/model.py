@@ -21,11 +21,11 @@ import numpy as np
 from ..._blocks import Matrix
 from ..._messages import Argument, Cure, Fact, InputError, logger, warn
 from .. import groups, linalg
-from ..fit import w_hat
-from ..fit.estimator import Fit, K, States
-from ..prps.matching import LEAST_PER_BATCH, SAMPLE_SIZE
-from ..prps.states import FULL_VOTE
-from ..survey import survey
+from ..inputs.first_pass import make_first_pass
+from ..matching.states import FULL_VOTE
+from ..matching.unlabelled import LEAST_PER_BATCH, SAMPLE_SIZE
+from ..ruv3 import w_hat
+from ..ruv3.estimator import Fit, K, States
 from . import membership, rank
 from .assignment import assign
 from .design import PooledDesign
@@ -35,7 +35,7 @@ from .matched import linking_states
 from .membership import Placement
 from .novelty import Novelty, find_new
 from .shifts import fit_shifts
-from .study import ModelColumns, Study
+from .study import CellAnnotations, ModelColumns
 
 # A new batch makes the whole move alone, so its cells blend fewer states than in a fit. With the
 # fit's softness, mapped cells mix 0.01 less on average.
@@ -54,7 +54,7 @@ class PooledModel:
     def fit(
         cls,
         matrix: Matrix,
-        study: Study,
+        study: CellAnnotations,
         kinds: np.ndarray,
         *,
         labelled: np.ndarray,
@@ -89,7 +89,7 @@ class PooledModel:
         centres = design.state_means(means.values) - mean_shifts @ to_genes
         states = States(centres, design.state_sizes, design.state_conditions, genes.matching)
 
-        mean = means.survey.mean
+        mean = means.first_pass.mean
         placement = Placement.of(matrix, states, mean)
         blend = membership.blended_shifts(design, placement, shifts, factors)
         z = blend.z
@@ -131,7 +131,9 @@ class PooledModel:
             genes=replace(GeneRoles.of(controls, matching), known=known),
         )
 
-    def map(self, matrix: Matrix, study: Study, *, max_k: int, rng: np.random.Generator) -> Fit:
+    def map(
+        self, matrix: Matrix, study: CellAnnotations, *, max_k: int, rng: np.random.Generator
+    ) -> Fit:
         """Estimate Ŵ for new batches. α̂ is the model's, and then factors for what is new."""
         _warn_of_small_batches(study)
         strata = self._new_strata(matrix, study, self.states.genes, rng)
@@ -165,14 +167,14 @@ class PooledModel:
         return extended._as_fit(z, ~is_new, factors, factors.profile(z.T @ z), strata.means)
 
     def _new_strata(
-        self, matrix: Matrix, study: Study, matching: np.ndarray, rng: np.random.Generator
+        self, matrix: Matrix, study: CellAnnotations, matching: np.ndarray, rng: np.random.Generator
     ) -> "_NewStrata":
         """Give a sample of the anchors their states, and average them. New kinds get none."""
         states = replace(self.states, genes=matching)
         sample = groups.sample_evenly(study.parts, SAMPLE_SIZE, LEAST_PER_BATCH, rng)
         placement = Placement.of(matrix, states, self.mean)
         if not np.isfinite(placement.points).all():
-            survey(matrix)  # which raises an error that says what is wrong
+            make_first_pass(matrix)  # which raises an error that says what is wrong
         novelty = find_new(matrix, study, sample, states, rng)
         is_new = novelty.is_new
 
@@ -221,7 +223,7 @@ class PooledModel:
             t=factors.t,
             gene_ranks=self.genes.ranks(factors.k),
             profile=profile,
-            probes=means.survey.probes,
+            value_sample=means.first_pass.value_sample,
             complete=True,
             states=self.states,
             matched=matched,
@@ -237,7 +239,7 @@ class _NewStrata:
     novelty: Novelty
 
 
-def _warn_of_small_batches(study: Study) -> None:
+def _warn_of_small_batches(study: CellAnnotations) -> None:
     fewest = groups.sizes(study.batch[study.anchors]).min()
     if fewest < FULL_VOTE:
         warn(
@@ -247,7 +249,7 @@ def _warn_of_small_batches(study: Study) -> None:
         )
 
 
-def _warn_of_lone_kinds(study: Study, is_only_kind: np.ndarray) -> None:
+def _warn_of_lone_kinds(study: CellAnnotations, is_only_kind: np.ndarray) -> None:
     """Warn of the batches whose whole correction rests on one kind of observation."""
     n_anchors = np.bincount(study.batch, study.anchors)
     n_of_only_kind = np.bincount(study.batch, study.anchors & is_only_kind)
@@ -290,7 +292,7 @@ def _learn_factors(
     """Estimate α̂ from the differences between the strata of each state, and choose k."""
     r = design.contrasts(means.values)
     largest_difference = np.maximum(r.max(0), -r.min(0))
-    r[:, largest_difference <= linalg.NEGLIGIBLE_LENGTH * np.abs(means.survey.mean)] = 0
+    r[:, largest_difference <= linalg.NEGLIGIBLE_LENGTH * np.abs(means.first_pass.mean)] = 0
     leading = leading_factors(r, genes.matching, _largest_k(k, max_k, design.freedom))
     del r  # it is as large as the means
     observed = leading.singular_values[: design.freedom]

@@ -17,12 +17,12 @@ import scipy  # its subpackages load on first use
 from ..._blocks import Block, Matrix, dense
 from ..._blocks.sources import split_missing
 from .. import groups, linalg
-from ..fit.estimator import States
-from ..prps import embedding
-from ..prps.neighbourhoods import local_groups
-from ..prps.states import FULL_VOTE
+from ..matching import embedding
+from ..matching.neighbourhoods import local_groups
+from ..matching.states import FULL_VOTE
+from ..ruv3.estimator import States
 from .membership import project, state_axes
-from .study import Study, states_open_to
+from .study import CellAnnotations, states_open_to
 
 # The weights of a blend need only sum to about 1, since protocols stretch the gaps between kinds.
 PULL_TO_ONE = 0.5
@@ -177,7 +177,11 @@ def _nearest_is_new(
 
 
 def find_new(
-    matrix: Matrix, study: Study, sample: np.ndarray, reference: States, rng: np.random.Generator
+    matrix: Matrix,
+    study: CellAnnotations,
+    sample: np.ndarray,
+    reference: States,
+    rng: np.random.Generator,
 ) -> Novelty:
     """Flag the observations of kinds that the reference lacks, judging by a sample of rows."""
     genes = reference.genes

@@ -12,7 +12,7 @@ from ..._blocks import Matrix, dense
 from ..._blocks.sources import split_missing
 from ..._messages import Argument, Cure, InputError, logger, warn
 from .. import groups, linalg
-from ..survey import survey
+from ..inputs.first_pass import make_first_pass
 from .design import PooledDesign
 from .factors import small_gram
 
@@ -65,7 +65,7 @@ def shuffled_spectra(
     for _ in range(_n_repeats(design.freedom)):
         places = np.empty(len(rows), int)
         places[by_state] = np.lexsort((rng.random(len(rows)), sample.state))
-        means = survey(values, sample.membership[places]).averages
+        means = make_first_pass(values, sample.membership[places]).averages
         spectra.append(singular_values(sample.contrasts(sample.fill_gaps(means))))
     return np.array(spectra)
 

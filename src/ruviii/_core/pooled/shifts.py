@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import groups, linalg
-from ..prps.states import PRIOR_SIZE
+from ..matching.states import PRIOR_SIZE
 from .design import PooledDesign
 
 # A penalty on each cell's shift, too small to bias it. Where the design leaves a choice, the least

@@ -25,7 +25,7 @@ class ModelColumns:
 
 
 @dataclass(frozen=True)
-class Study:
+class CellAnnotations:
     batch: np.ndarray  # the combination of all batch columns
     levels: np.ndarray  # batches × batch columns
     quantities: np.ndarray  # observations × quantities, standardised
@@ -39,7 +39,7 @@ class Study:
         quantities: list[np.ndarray],
         condition: np.ndarray,
         anchors: np.ndarray,
-    ) -> "Study":
+    ) -> "CellAnnotations":
         n_obs = len(condition)
         batch_columns = batch_columns or [np.zeros(n_obs, np.int64)]
         batch = groups.combine_with_gaps(*batch_columns)
@@ -49,7 +49,7 @@ class Study:
             standardised[:, column] = (values - np.nanmean(values)) / np.nanstd(values)
         return cls(batch, levels, standardised, condition, anchors)
 
-    def only(self, rows: np.ndarray) -> "Study":
+    def only(self, rows: np.ndarray) -> "CellAnnotations":
         return replace(
             self,
             batch=self.batch[rows],

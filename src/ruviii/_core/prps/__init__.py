@@ -1,1 +1,1 @@
-"""Pseudo-replicates of pseudo-samples, with labels or without."""
+"""Pseudo-replicates of pseudo-samples, from labels or from the groups of a matching."""

@@ -1,0 +1,1 @@
+"""From the arguments of `tl.compare` to the libraries that are tested."""

@@ -1,0 +1,134 @@
+"""What a fit was made from: its recipe, its kind of rows, its scale, and where its counts are.
+
+The fit knows these, so it stores them, and later steps ask `read_input` and never guess again.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from ..._blocks import Matrix, dense
+from ..._core import groups
+from ..._core.inputs import classify
+from ..arguments.plain import storable
+from .entries import plain_params
+from .pseudo_samples import prps_keys, prps_params
+
+FIELD = "input"
+# The recipes.
+BULK = "bulk"
+SINGLE_CELL = "single_cell"
+MASS_SPEC = "mass_spec"
+NO_RECIPE = "none"
+# Whole rows are looked at. Each may cost a chunk's read from disk, and a few settle the matter.
+N_ROWS = 16
+
+
+@dataclass(frozen=True)
+class Input:
+    recipe: str
+    are_cells: bool
+    scale: str  # of the values that were fitted, as `classify` names it
+    log_base: float | None = None  # where it is known
+    counts_layer: str | None = None  # where counts are looked for first; None is `X`
+
+
+def sampled_rows(matrix: Matrix) -> np.ndarray:
+    return groups.evenly_spaced(matrix.shape[0], N_ROWS)
+
+
+def some_rows(matrix: Matrix) -> np.ndarray:
+    """Return a few rows from all over the matrix, dense."""
+    return np.asarray(dense(matrix.rows(sampled_rows(matrix))), float)
+
+
+def _noted_base(adata: AnnData, layer: str | None) -> float | None:
+    """Return the base that `sc.pp.log1p` noted, which a join would drop."""
+    noted = adata.uns.get("log1p")
+    was_scaled_since = layer is None and "std" in adata.var.columns
+    if not hasattr(noted, "get") or was_scaled_since:
+        return None
+    return float(noted.get("base") or np.e)
+
+
+def classified(
+    adata: AnnData, layer: str | None, rows: np.ndarray, are_cells: bool = False
+) -> Input:
+    """Describe values that came through no recipe, from some of their whole `rows`."""
+    scale = classify.scale_of(rows)
+    counts_layer = "counts" if "counts" in adata.layers else None
+    return Input(
+        recipe=NO_RECIPE,
+        are_cells=are_cells or classify.are_cells(rows, adata.n_obs),
+        scale=scale,
+        log_base=_noted_base(adata, layer),
+        counts_layer=layer if scale == classify.COUNTS else counts_layer,
+    )
+
+
+def of_samples(recipe: str, counts_layer: str | None = None) -> Input:
+    """Describe the log2 values that a recipe made."""
+    return Input(recipe, False, classify.LOGS, 2.0, counts_layer)
+
+
+def as_field(described: Input) -> dict[str, Any]:
+    field = storable(
+        recipe=described.recipe,
+        rows="cells" if described.are_cells else "samples",
+        scale=described.scale,
+        counts_layer=described.counts_layer,
+    )
+    return field if described.log_base is None else {**field, "log_base": described.log_base}
+
+
+def stored_input(entry: Mapping[str, Any]) -> Input | None:
+    """Return what a fit recorded. Releases up to 0.3 recorded nothing."""
+    field = entry.get(FIELD, {})
+    if not {"recipe", "rows", "scale"} <= field.keys():
+        return None
+    return Input(
+        recipe=str(field["recipe"]),
+        are_cells=str(field["rows"]) == "cells",
+        scale=str(field["scale"]),
+        log_base=float(field["log_base"]) if "log_base" in field else None,
+        counts_layer=str(field["counts_layer"]) if "counts_layer" in field else None,
+    )
+
+
+def recipe_of(adata: AnnData, key: str, entry: Mapping[str, Any]) -> str:
+    """Return a fit's recipe. That of an older file shows in the names that it gave."""
+    stored = stored_input(entry)
+    if stored is not None:
+        return stored.recipe
+    params = plain_params(entry)
+    if "before" in params:
+        return MASS_SPEC
+    if params.get("layer") == f"{key}_log2":
+        return BULK
+    own_prps = f"prps_{key}"
+    has_own_prps = own_prps in params.get("prps", []) and own_prps in prps_keys(adata)
+    if has_own_prps and prps_params(adata, own_prps).get("match_unlabelled"):
+        return SINGLE_CELL
+    return NO_RECIPE
+
+
+def read_input(adata: AnnData, key: str, matrix: Matrix) -> Input:
+    """Return what a fit was made from. Its `matrix` is read only for an older file."""
+    entry = adata.uns[key]
+    stored = stored_input(entry)
+    if stored is not None:
+        return stored
+    params = plain_params(entry)
+    recipe = recipe_of(adata, key, entry)
+    if recipe in {BULK, MASS_SPEC}:
+        return of_samples(recipe, params.get("counts_layer"))
+    were_matched = "states" in entry or recipe == SINGLE_CELL
+    found = classified(adata, params.get("layer"), some_rows(matrix), were_matched)
+    return replace(found, recipe=recipe)
+
+
+def note_input(adata: AnnData, key: str, described: Input) -> None:
+    adata.uns[key] = {**adata.uns[key], FIELD: as_field(described)}

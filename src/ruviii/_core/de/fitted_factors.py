@@ -1,0 +1,91 @@
+"""The fit's own Ŵ as covariates, for a test of values that are not counts.
+
+True effects leak into Ŵ through controls that respond. So Ŵ is measured again without those, and
+only its leading directions enter the model. `values` is rows × genes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy  # its subpackages load on first use
+
+from .. import linalg
+from ..ruv3.estimator import too_few_controls
+from .regression import Terms
+
+# Controls that respond at this false discovery rate stop measuring Ŵ,
+LEAK_FDR = 0.05
+# but this share of them always stays, in case the effect is broad.
+LEAST_SHARE_OF_CONTROLS = 0.25
+# The controls seldom change after the second round. This bounds the work if they never settle.
+MOST_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class FittedFactors:
+    """A fit, for the rows of a test."""
+
+    w: np.ndarray  # rows × k
+    alpha: np.ndarray  # k × genes
+    mean: np.ndarray
+    controls: np.ndarray
+    as_fitted: bool  # whether `w` was measured through these very controls
+
+    def of_genes(self, genes: np.ndarray) -> "FittedFactors":
+        alpha = self.alpha[:, genes]
+        return FittedFactors(self.w, alpha, self.mean[genes], self.controls[genes], self.as_fitted)
+
+    def measured_through(self, values: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """Return Ŵ from some of the controls. A missing value counts as what the fit expects."""
+        if self.as_fitted and np.array_equal(controls, self.controls):
+            return self.w
+        alpha = self.alpha[:, controls]
+        left = np.nan_to_num(values[:, controls] - self.mean[controls] - self.w @ alpha)
+        return self.w + left @ np.linalg.pinv(alpha)
+
+
+def _leading_directions(w: np.ndarray, alpha: np.ndarray, terms: Terms, most: int) -> np.ndarray:
+    """Return the directions in which Ŵα̂ varies most, beyond what the covariates explain."""
+    known = terms.basis(terms.others)
+    scaled = w @ np.linalg.qr(alpha.T).R.T
+    left = terms.within_blocks(scaled)
+    directions, sizes, _ = np.linalg.svd(left - known @ (known.T @ left), full_matrices=False)
+    count = min(most, linalg.leading(sizes > 1e-6 * np.linalg.norm(scaled)))
+    while count and not terms.allowing_for(directions[:, :count]).is_estimable:
+        count -= 1
+    return directions[:, :count]
+
+
+def _respond(pvalues: np.ndarray) -> np.ndarray:
+    """Flag the genes that respond in any contrast. `pvalues` is contrasts × genes."""
+    least = np.minimum(np.nan_to_num(pvalues, nan=1).min(0) * len(pvalues), 1)
+    significant = scipy.stats.false_discovery_control(least) < LEAK_FDR
+    return significant & (least < np.quantile(least, 1 - LEAST_SHARE_OF_CONTROLS))
+
+
+def as_covariates(
+    factors: FittedFactors,
+    values: np.ndarray,
+    terms: Terms,
+    most: int,
+    test: Callable[[Terms], np.ndarray],
+) -> np.ndarray:
+    """Return rows × at most `most` directions of Ŵ. `test` gives a model's p-values."""
+    # A Ŵ that is full of a strong effect hides it, so the first look is taken without one.
+    directions = np.empty((len(values), 0))
+    if not (most and len(factors.alpha) and factors.controls.any()):
+        return directions
+    controls = None
+    for _ in range(MOST_ROUNDS):
+        pvalues = test(terms.allowing_for(directions))
+        remaining = factors.controls.copy()
+        remaining[factors.controls] = ~_respond(pvalues[:, factors.controls])
+        if too_few_controls(len(factors.alpha), remaining.sum()):
+            remaining = factors.controls if controls is None else controls
+        if controls is not None and np.array_equal(remaining, controls):
+            break
+        controls = remaining
+        w = factors.measured_through(values, controls)
+        directions = _leading_directions(w, factors.alpha, terms, most)
+    return directions

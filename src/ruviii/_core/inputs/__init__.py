@@ -1,0 +1,1 @@
+"""What a matrix holds: its first pass, its scale, and the counts behind its logs."""

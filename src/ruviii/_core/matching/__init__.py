@@ -1,0 +1,1 @@
+"""Groups of like cells across batches, where there are no labels."""

@@ -1,0 +1,1 @@
+"""Which columns of a table hold its samples or its features."""

@@ -1,0 +1,1 @@
+"""A sample sheet, and how it joins a table."""
