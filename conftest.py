@@ -56,6 +56,11 @@ def pytest_configure(config):
     np.random.default_rng = reseeded
 
 
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--seed"):  # an example shows the output of its own seed
+        items[:] = [item for item in items if not isinstance(item, pytest.DoctestItem)]
+
+
 @pytest.fixture
 def real_data():
     if not (REAL_DATA / "upstream").is_dir():

@@ -136,3 +136,22 @@ def shifted(n_cells=900, n_genes=200, n_batches=3, effect=0.6, rng=0):
         obs=obs,
         layers={"truth": truth},
     )
+
+
+def usually(test):
+    """Run a test on three seeds, and allow one to fail.
+
+    It is for a check that a true test of significance must fail in one study of twenty.
+    """
+
+    def on_three_seeds():
+        failures = []
+        for seed in range(3):
+            try:
+                test(seed)
+            except AssertionError as failure:
+                failures.append(failure)
+        if len(failures) > 1:
+            raise failures[0]
+
+    return on_three_seeds

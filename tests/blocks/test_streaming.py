@@ -96,7 +96,8 @@ def test_a_lazy_layer_streams_to_zarr_and_reopens_lazily(tmp_path):
     assert_allclose(ad.read_zarr(tmp_path / "adjusted.zarr").layers["ruviii"], expected, atol=1e-9)
     again = ad.experimental.read_lazy(tmp_path / "adjusted.zarr")
     assert_allclose(ruv.get.adjusted(again).compute(), expected, atol=1e-9)
-    ruv.tl.fit(again, controls="all", prps="prps", k=2)
+    with quiet():  # a batch may by chance have no count of some gene
+        ruv.tl.fit(again, controls="all", prps="prps", k=2)
     assert len(ruv.pl.k_profile(again, show=False)) == 2
 
 

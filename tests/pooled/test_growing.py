@@ -99,3 +99,17 @@ def test_each_part_keeps_its_values(k, within, continuous, lacks, new_first, see
     is_used = atlas.varm["PCs_ruviii"].any(axis=1)
     has_gaps = atlas.var_names.isin(LACKING) & (set(lacks) != {"nothing"})
     assert_equal(is_used, ~has_gaps)
+
+
+def test_a_gene_with_the_mean_of_a_lacking_one_has_no_gaps():
+    atlas = ad.concat([batch_of(number, 0.5, False, False) for number in (0, 1)])
+    atlas.X[:, -1] = atlas.X[:, 0]
+    ruv.pp.recipe_single_cell(atlas, "batch", cell_type="type", n_comps=2)
+    new = batch_of(2, 0.5, False, False)
+    new.X[:, -1] = new.X[:, 0]
+    new.X[:, 0] = np.nan
+    with quiet():
+        ruv.pp.apply(new, atlas, batch="batch", write_layer=False)
+    joined = ad.concat([atlas, new], merge="first", uns_merge="first")
+    ruv.tl.pca(joined, 2)
+    assert_equal(joined.varm["PCs_ruviii"].any(axis=1), np.arange(N_GENES) > 0)

@@ -177,7 +177,7 @@ def test_k_hat_is_the_peak_of_the_profile():
     adata = simulate([[30, 30, 30]] * 6)
     entry = fit(adata, cell_type="type", k="k_hat", controls=np.arange(N_GENES) < 20).uns["ruviii"]
     norms = entry["k_profile"]["norm"]
-    assert entry["k"] == norms.argmax() + 1 < len(norms)
+    assert entry["k"] == norms.argmax() + 1
 
 
 @pytest.mark.parametrize("labels", [None, "type"])

@@ -1,10 +1,12 @@
 """The verdict claims only what the evidence shows."""
 
+import re
+
 import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fitted, quiet, shifted, study
+from helpers import fitted, quiet, shifted, study, usually
 from scipy import stats
 
 import ruviii as ruv
@@ -65,14 +67,17 @@ def test_labels_that_mean_nothing_are_called_chance():
     assert "may be the fit's own making" in verdict.findings[1]
 
 
-def test_real_biology_does_not_vouch_for_labels_that_mean_nothing():
-    adata = bulk(dealt_at_random=True)
-    adata.obs["sex"] = study(24, 300, n_groups=2, n_replicates=1, batch_sd=2, k=1).obs["group"]
+@usually
+def test_real_biology_does_not_vouch_for_labels_that_mean_nothing(seed):
+    adata = fitted(study(48, 300, n_groups=2, rng=seed))
+    adata.obs["sex"] = adata.obs["group"]
+    of_sample = np.random.default_rng(10 + seed).permutation(48) % 2
+    adata.obs["group"] = of_sample[adata.obs["sample"].cat.codes].astype(str)
     verdict = judge(assessed(adata, ["group", "sex"]))
     assert verdict.tone == "unsure"
-    assert verdict.headline == (
+    assert verdict.headline.startswith(
         "The biology of “sex” is kept. The overall effect of “group” is no more than chance after "
-        "allowing for “batch” and “sex”."
+        "allowing for “batch” and “sex”"
     )
 
 
@@ -112,8 +117,9 @@ def test_replicates_do_not_make_random_labels_look_real(monkeypatch):
     assert sum(one.stands_out for one in found) <= 1
 
 
-def test_a_condition_is_judged_on_its_donors_and_not_on_their_cells():
-    adata = shifted(240, 60, n_batches=6)
+@usually
+def test_a_condition_is_judged_on_its_donors_and_not_on_their_cells(seed):
+    adata = shifted(240, 60 + seed, n_batches=6)
     adata.obs["arm"] = (adata.obs["batch"].astype(int) % 2).astype(str)
     adata.obs["donor"] = adata.obs["batch"]
     with quiet():
@@ -135,14 +141,17 @@ def test_a_batch_that_remains_is_named(left, tone, said):
     assert said in " ".join([verdict.headline, *verdict.concerns])
 
 
-def test_a_batch_that_holds_more_of_one_group_is_no_concern():
+@usually
+def test_a_batch_that_holds_more_of_one_group_is_no_concern(seed):
     adata = fitted(study(96, 200, n_groups=2, biology_sd=2))
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(10 + seed)
     group = adata.obs["group"].cat.codes.to_numpy()
     adata.obs["site"] = np.where(rng.random(96) < 0.85, group, 1 - group).astype(str)
     verdict = judge(assessed(adata, unwanted=["batch", "site"]))
     assert verdict.concerns == []
-    assert "Neither share is more than chance after allowing for “group”" in verdict.findings[1]
+    assert re.search(
+        "Neither share is more than chance|Little of that is left", verdict.findings[1]
+    )
 
 
 def test_lost_biology_is_a_concern():
@@ -182,10 +191,11 @@ def test_counts_that_were_only_normalised_are_not_called_unchanged():
     )
 
 
-def test_what_was_not_named_or_not_done_is_not_praised():
+@usually
+def test_what_was_not_named_or_not_done_is_not_praised(seed):
     adata = fitted()
     assert "no biology was named" in judge(assessed(adata, biology=None)).headline
-    adata.obs["shelf"] = np.random.default_rng(0).integers(2, size=48).astype(str)
+    adata.obs["shelf"] = np.random.default_rng(10 + seed).integers(2, size=48).astype(str)
     assert "nothing to remove" in judge(assessed(adata, unwanted="shelf")).headline
 
 

@@ -40,13 +40,14 @@ def origin_of(entry: Mapping[str, Any]) -> Origin:
     return Origin(int(entry["id"]) if "id" in entry else None, int(entry["k"]))
 
 
-def gaps_of(entry: Mapping[str, Any], row_stamps: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def gaps_of(entry: Mapping[str, Any], row_stamps: np.ndarray, mean: pd.Series) -> np.ndarray:
     """Flag the genes that some mapped batch among these observations never measured."""
     present = set(np.unique(stamps.owners(row_stamps)).tolist())
     gaps = np.zeros(len(mean), bool)
     for fit_id, mapping in entry["mapped"].items():
         if int(fit_id) in present and "gaps" in mapping:
-            gaps |= np.isin(mean, np.asarray(mapping["gaps"]))
+            has_the_mean = np.isin(mean.to_numpy(float), np.asarray(mapping["gaps"]))
+            gaps |= has_the_mean & ~mean.index.isin(list(mapping.get("not_gaps", [])))
     return gaps
 
 
@@ -79,7 +80,11 @@ def write_mapped(adata: AnnData, key: str, origin: Origin) -> None:
     }
     has_gaps = (adata.var[f"{key}_status"] == "partial").to_numpy()
     if has_gaps.any():  # a join keeps the reference's statuses, and its means find the genes again
-        mapping["gaps"] = adata.var[f"{key}_mean"].to_numpy()[has_gaps]
+        means = adata.var[f"{key}_mean"].to_numpy()
+        mapping["gaps"] = means[has_gaps]
+        shares_a_mean = np.isin(means, mapping["gaps"]) & ~has_gaps
+        if shares_a_mean.any():
+            mapping["not_gaps"] = adata.var_names.to_numpy(object)[shares_a_mean]
     adata.obs[f"{key}_stamp"] = row_stamps
     adata.varm[_alpha_name(key, entry["id"])] = adata.varm[f"{key}_alpha"][:, origin.k :]
     adata.uns[key] = {**entry, "mapped": {str(entry["id"]): mapping}}

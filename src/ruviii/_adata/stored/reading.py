@@ -176,7 +176,7 @@ def read_fit(adata: AnnData, key: str, argument: str = "adata") -> StoredFit:
         if factors is None:
             raise _foreign_rows_error(key)
         w, alpha = factors
-        status = status.mask(mapped.gaps_of(entry, row_stamps, mean.to_numpy(float)), "partial")
+        status = status.mask(mapped.gaps_of(entry, row_stamps, mean), "partial")
         # Smaller k has no meaning here, where each part has its own factors.
         entry = {**entry, "k": len(alpha), "control_triangle": np.empty((0, 0))}
 
