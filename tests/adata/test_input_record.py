@@ -8,6 +8,7 @@ from helpers import DATA, fitted, quiet, study
 from numpy.testing import assert_allclose
 
 import ruviii as ruv
+from ruviii._adata.counts.finding import find_counts
 from ruviii._adata.stored import inputs, reading
 from ruviii._adata.stored.inputs import Input
 from ruviii._core.inputs.classify import scale_of
@@ -109,3 +110,46 @@ def test_the_classifier_knows_the_usual_scales():
     intensities = rng.normal(30, 3, (8, 500))
     for logs in (intensities, intensities.round(), intensities - 30):
         assert scale_of(logs) == "logs"
+
+
+def plain_fit_of_cells(scaled=False):
+    counts = np.random.default_rng(0).poisson(0.4, (600, 200))
+    logs = logs_of(counts).toarray()
+    adata = ad.AnnData(logs - logs.mean(0) if scaled else logs, layers={"counts": counts})
+    adata.obs["pair"] = (np.arange(600) // 2).astype(str)
+    ruv.tl.fit(adata, controls="all", replicates="pair", k=1)
+    return adata
+
+
+def test_scaled_cells_are_known_by_their_counts():
+    assert recorded(plain_fit_of_cells(scaled=True)).are_cells
+
+
+def test_a_few_cells_of_an_older_file_and_those_mapped_onto_it_are_cells():
+    reference = plain_fit_of_cells()
+    del reference.uns["ruviii"]["input"]
+    assert recorded(reference[:50].copy()).are_cells
+    query = ad.AnnData(reference.X[:50])
+    with quiet():
+        ruv.pp.apply(query, reference)
+    assert recorded(query).are_cells
+
+
+def test_counts_are_found_under_any_name():
+    adata = cells()
+    expected = ruv.pp.adjust_counts(adata, copy=True).layers["ruviii_counts"]
+    adata.layers["raw"] = adata.layers.pop("counts")
+    fit, matrix = reading.read_fit_and_matrix(adata, "ruviii")
+    assert find_counts(adata, fit, matrix, None).layer == "raw"
+    assert (ruv.pp.adjust_counts(adata, copy=True).layers["ruviii_counts"] != expected).nnz == 0
+
+
+def test_samples_that_are_mapped_onto_the_bulk_recipe_are_tested_as_its_own_are():
+    reference = bulk()
+    query = ad.AnnData(reference.X, obs=reference.obs[["batch", "condition"]])
+    query.layers["ruviii_log2"] = reference.layers["ruviii_log2"]
+    ruv.pp.apply(query, reference)
+    own, theirs = (
+        ruv.tl.compare(adata, "condition", covariates="batch") for adata in (query, reference)
+    )
+    assert_allclose(own["pvalue"], theirs["pvalue"])

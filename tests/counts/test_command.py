@@ -80,3 +80,9 @@ def test_a_users_layer_of_that_name_is_kept(capsys):
     cells.layers["ruviii_counts"] = cells.layers["truth"]
     assert (run(CELLS, cells).layers["ruviii_counts"] != cells.layers["truth"]).nnz == 0
     assert "its own layer" in capsys.readouterr().out
+
+
+def test_the_intensities_of_cytometry_are_not_normalised_as_counts():
+    intensities = np.random.default_rng(0).lognormal(3, 1.5, (300, 37))
+    assert not counts._are_raw(intensities)
+    assert counts._are_raw(np.where(intensities < 20, 0, intensities))

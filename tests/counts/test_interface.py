@@ -165,9 +165,9 @@ def test_values_that_are_not_the_raw_counts_are_refused(cells, spoil, message):
     assert_refused(cells, f"{message}.*raw counts in `counts`")
 
 
-def test_counts_in_another_layer_must_be_named(studies, cells):
+def test_counts_in_another_layer_are_found_or_may_be_named(studies, cells):
     cells.layers["umi"] = cells.layers.pop("counts")
-    assert_refused(cells, "were not found.*name it in `counts`")
+    np.testing.assert_array_equal(counts_of(cells), studies["cells"][1])
     np.testing.assert_array_equal(counts_of(cells, counts="umi"), studies["cells"][1])
 
 

@@ -239,7 +239,8 @@ def test_a_k_that_the_controls_cannot_give_is_not_advised():
 
 def test_genes_that_a_new_batch_never_measured_do_not_make_its_types_new():
     # The markers of one type are missing from the new batch, which an outer join fills with zeros.
-    markers = np.arange(N_GENES) < 12
+    # They are too few to be recognised as such.
+    markers = np.arange(N_GENES) < 4
     reference = simulate([[60, 60, 60, 60]] * 2)
     reference.X[np.ix_(reference.obs["type"] == "0", markers)] += 8
     query = simulate([[60, 60, 60, 60]], first_batch=2)

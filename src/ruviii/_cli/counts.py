@@ -14,6 +14,7 @@ from scipy import sparse
 
 from .. import pp
 from .._core.inputs import classify
+from .._core.inputs.counts_in_logs import are_whole
 from .._core.inputs.normalise import N_VARIABLE, TOTAL, normalise, variable_genes
 from .._messages import Argument, InputError, message_of, progress_bar
 
@@ -23,6 +24,8 @@ ADJUSTED = "ruviii_counts"
 CELLS_TO_JUDGE = 30
 # Cells × genes that are read at a time.
 READ_ENTRIES = 2**24
+# Estimates of counts have at least this share of zeros, and the intensities of cytometry fewer.
+FEWEST_ZEROS = 0.2
 
 
 def _values(adata: ad.AnnData, layer: str | None) -> Any:
@@ -39,7 +42,9 @@ def _rows(matrix: Any, start: int, n_rows: int) -> sparse.csr_matrix:
 def _are_raw(matrix: Any) -> bool:
     last = max(matrix.shape[0] - CELLS_TO_JUDGE, 0)
     pieces = [_rows(matrix, start, CELLS_TO_JUDGE) for start in (0, last // 2, last)]
-    return classify.scale_of(sparse.vstack(pieces).toarray()) != classify.LOGS
+    rows = sparse.vstack(pieces).toarray()
+    are_intensities = not are_whole(rows) and (rows == 0).mean() < FEWEST_ZEROS
+    return classify.scale_of(rows) != classify.LOGS and not are_intensities
 
 
 def _write_logs(matrix: Any, file: h5py.File) -> np.ndarray:

@@ -50,7 +50,7 @@ def adjust_counts(
         pooled.
     counts
         The layer of raw counts. The default is the matrix that :func:`ruviii.pp.recipe_bulk` read,
-        or else ``layers["counts"]`` or `X`, if it agrees with the fit's values. Estimates, such as
+        or else `X` or whichever layer agrees with the fit's values. Estimates, such as
         salmon's, are accepted.
     reference
         For cells from :func:`ruviii.pp.apply`, the data that they were mapped onto, with its raw
@@ -240,7 +240,7 @@ def _of_samples(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts, see
                 f"The fit {fit.key!r} is unpooled, and most counts are zero, as those of cells "
                 "are. A cell's own Ŵ doesn't say what its zeros should become."
             ),
-            Cure("For cells, fit with `ruv.pp.recipe_single_cell`, which pools by default."),
+            Cure("For cells, fit with `ruv.pp.recipe_single_cell` and `pool=True`."),
             Cure("For samples, fit with `ruv.pp.recipe_bulk`."),
         )
     base = _read_base(fit, matrix, raw)

@@ -1,5 +1,4 @@
 from collections.abc import Collection
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -173,10 +172,7 @@ def _adjust(
     fit_id = origin.fit_id if len(fit.alpha) == origin.k else None
     pca = reading.read_pca(reference, stored)
     fits.write_fit(adata, key, fit, storable(**params), values, conditions, fit_id)
-    if (theirs := inputs.stored_input(stored.entry)) is not None:
-        # A few new cells are still cells.
-        own = inputs.read_input(adata, key, matrix)
-        inputs.note_input(adata, key, replace(own, are_cells=theirs.are_cells))
+    inputs.note_input(adata, key, inputs.of_a_mapping(adata, reference, key, matrix))
     if has_own_factors and origin.fit_id is not None:
         write_mapped(adata, key, origin)
     if stored.pooled and pca is not None:

@@ -105,7 +105,9 @@ def find_counts(
     values = some_rows(matrix)
     recorded = read_input(adata, fit.key, matrix).counts_layer
     # Users move their counts before they normalise, and may add them after the fit.
-    for candidate in dict.fromkeys([recorded, "counts", None]):
+    for candidate in dict.fromkeys([recorded, "counts", None, *layer_names(adata)]):
+        if candidate is not None and holds_adjusted_counts(adata, candidate):
+            continue
         if (counts := _readable(adata, candidate)) is None:
             continue
         rows = some_rows(counts)

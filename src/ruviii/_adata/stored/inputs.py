@@ -4,6 +4,7 @@ The fit knows these, so it stores them, and later steps ask `read_input` and nev
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,9 @@ from anndata import AnnData
 from ..._blocks import Matrix, dense
 from ..._core import groups
 from ..._core.inputs import classify
+from ..._messages import InputError
 from ..arguments.plain import storable
+from ..arguments.values import read_matrix
 from .entries import plain_params
 from .pseudo_samples import prps_keys, prps_params
 
@@ -60,9 +63,12 @@ def classified(
     """Describe values that came through no recipe, from some of their whole `rows`."""
     scale = classify.scale_of(rows)
     counts_layer = "counts" if "counts" in adata.layers else None
+    if counts_layer and (rows < 0).any():  # scaling has filled the zeros that show cells
+        with suppress(InputError):
+            rows = some_rows(read_matrix(adata, counts_layer))
     return Input(
         recipe=NO_RECIPE,
-        are_cells=are_cells or classify.are_cells(rows, adata.n_obs),
+        are_cells=are_cells or classify.are_cells(np.mean(rows == 0), adata.n_obs),
         scale=scale,
         log_base=_noted_base(adata, layer),
         counts_layer=layer if scale == classify.COUNTS else counts_layer,
@@ -84,7 +90,7 @@ def as_field(described: Input) -> dict[str, Any]:
     return field if described.log_base is None else {**field, "log_base": described.log_base}
 
 
-def stored_input(entry: Mapping[str, Any]) -> Input | None:
+def _stored_input(entry: Mapping[str, Any]) -> Input | None:
     """Return what a fit recorded. Releases up to 0.3 recorded nothing."""
     field = entry.get(FIELD, {})
     if not {"recipe", "rows", "scale"} <= field.keys():
@@ -100,7 +106,7 @@ def stored_input(entry: Mapping[str, Any]) -> Input | None:
 
 def recipe_of(adata: AnnData, key: str, entry: Mapping[str, Any]) -> str:
     """Return a fit's recipe. That of an older file shows in the names that it gave."""
-    stored = stored_input(entry)
+    stored = _stored_input(entry)
     if stored is not None:
         return stored.recipe
     params = plain_params(entry)
@@ -118,16 +124,38 @@ def recipe_of(adata: AnnData, key: str, entry: Mapping[str, Any]) -> str:
 def read_input(adata: AnnData, key: str, matrix: Matrix) -> Input:
     """Return what a fit was made from. Its `matrix` is read only for an older file."""
     entry = adata.uns[key]
-    stored = stored_input(entry)
+    stored = _stored_input(entry)
     if stored is not None:
         return stored
     params = plain_params(entry)
     recipe = recipe_of(adata, key, entry)
     if recipe in {BULK, MASS_SPEC}:
         return of_samples(recipe, params.get("counts_layer"))
-    were_matched = "states" in entry or recipe == SINGLE_CELL
-    found = classified(adata, params.get("layer"), some_rows(matrix), were_matched)
+    were_cells = _were_cells(adata, key, entry)
+    found = classified(adata, params.get("layer"), some_rows(matrix), were_cells)
     return replace(found, recipe=recipe)
+
+
+def _were_cells(adata: AnnData, key: str, entry: Mapping[str, Any]) -> bool:
+    """Tell whether a fit was made on cells, however few of them are left, without its matrix."""
+    stored = _stored_input(entry)
+    if stored is not None:
+        return stored.are_cells
+    recipe = recipe_of(adata, key, entry)
+    if recipe != NO_RECIPE or "states" in entry:
+        return recipe not in {BULK, MASS_SPEC}
+    fingerprint = np.asarray(entry.get("fingerprint", np.empty((0, 3))))
+    n_fitted = max(adata.n_obs, len(np.unique(fingerprint[:, 0])))
+    return classify.are_cells(float(entry.get("scale", {}).get("zeros", 0)), n_fitted)
+
+
+def of_a_mapping(adata: AnnData, reference: AnnData, key: str, matrix: Matrix) -> Input:
+    """Describe mapped data. They are of their reference's kind, however few they are."""
+    own = read_input(adata, key, matrix)
+    entry = reference.uns[key]
+    if recipe_of(reference, key, entry) == BULK:
+        return of_samples(BULK, own.counts_layer)
+    return replace(own, are_cells=own.are_cells or _were_cells(reference, key, entry))
 
 
 def note_input(adata: AnnData, key: str, described: Input) -> None:

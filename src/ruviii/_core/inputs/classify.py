@@ -44,6 +44,6 @@ def are_mostly_zeros(rows: np.ndarray) -> bool:
     return bool((rows == 0).mean() > FEWEST_ZEROS_OF_CELLS)
 
 
-def are_cells(rows: np.ndarray, n_observations: int) -> bool:
+def are_cells(share_of_zeros: float, n_observations: int) -> bool:
     """Tell cells from samples."""
-    return n_observations > MOST_SPARSE_SAMPLES and are_mostly_zeros(rows)
+    return bool(n_observations > MOST_SPARSE_SAMPLES and share_of_zeros > FEWEST_ZEROS_OF_CELLS)
