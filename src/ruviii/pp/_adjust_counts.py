@@ -240,7 +240,7 @@ def _of_samples(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts, see
                 f"The fit {fit.key!r} is unpooled, and most counts are zero, as those of cells "
                 "are. A cell's own Ŵ doesn't say what its zeros should become."
             ),
-            Cure("For cells, fit with `ruv.pp.recipe_single_cell` and `pool=True`."),
+            Cure("For cells, fit with `ruv.pp.recipe_single_cell`, and leave it pooled."),
             Cure("For samples, fit with `ruv.pp.recipe_bulk`."),
         )
     base = _read_base(fit, matrix, raw)
