@@ -139,8 +139,8 @@ def test_counts_are_found_under_any_name():
     adata = cells()
     expected = ruv.pp.adjust_counts(adata, copy=True).layers["ruviii_counts"]
     adata.layers["raw"] = adata.layers.pop("counts")
-    fit, matrix = reading.read_fit_and_matrix(adata, "ruviii")
-    assert find_counts(adata, fit, matrix, None).layer == "raw"
+    matrix = reading.read_fit_and_matrix(adata, "ruviii")[1]
+    assert find_counts(adata, recorded(adata), matrix, None).layer == "raw"
     assert (ruv.pp.adjust_counts(adata, copy=True).layers["ruviii_counts"] != expected).nnz == 0
 
 

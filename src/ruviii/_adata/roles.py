@@ -30,6 +30,7 @@ class Roles:
     within: list[str] = field(default_factory=list)  # these are among the biology too
     qc: str | None = None
     blank: str | None = None
+    lost: list[str] = field(default_factory=list)  # unwanted columns that it no longer has
 
     @property
     def columns(self) -> list[str]:
@@ -37,18 +38,21 @@ class Roles:
         return list(dict.fromkeys(names))
 
 
+def _name_now(adata: AnnData, name: str | None) -> str | None:
+    """Return a column's name in `obs`. HDF5 takes a slash for a folder, so files may have a "_"."""
+    spellings = [name, name.replace("/", "_")] if isinstance(name, str) else [name]
+    return next((spelling for spelling in spellings if spelling in adata.obs.columns), None)
+
+
+def _names_given(steps: list[dict[str, Any]], *arguments: str) -> list[str]:
+    names = [name for params in steps for each in arguments for name in params.get(each, [])]
+    return list(dict.fromkeys(names))
+
+
 def _columns_given(adata: AnnData, steps: list[dict[str, Any]], *arguments: str) -> list[str]:
     """List the columns that any step was given in these arguments, and that `obs` still has."""
-    names = []
-    for params in steps:
-        for argument in arguments:
-            names.extend(params.get(argument, []))
-    return [name for name in dict.fromkeys(names) if name in adata.obs.columns]
-
-
-def _column_given(adata: AnnData, params: dict[str, Any], argument: str) -> str | None:
-    name = params.get(argument)
-    return name if name in adata.obs.columns else None
+    names = [_name_now(adata, name) for name in _names_given(steps, *arguments)]
+    return [name for name in dict.fromkeys(names) if name is not None]
 
 
 def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
@@ -68,6 +72,7 @@ def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
     replicates = _columns_given(adata, steps, "replicates")
     if len(replicates) != len(fit_params.get("replicates", [])):
         replicates = []  # some of several columns would name other sets than the fit had
+    unwanted = _names_given(steps, "unwanted", "continuous")
     return Roles(
         replicates=replicates,
         prps=keys,
@@ -75,8 +80,9 @@ def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
         unwanted=_columns_given(adata, steps, "unwanted"),
         continuous=_columns_given(adata, steps, "continuous"),
         within=_columns_given(adata, steps, "within"),
-        qc=_column_given(adata, fit_params, "qc"),
-        blank=_column_given(adata, fit_params, "blank"),
+        qc=_name_now(adata, fit_params.get("qc")),
+        blank=_name_now(adata, fit_params.get("blank")),
+        lost=[name for name in unwanted if _name_now(adata, name) is None],
     )
 
 

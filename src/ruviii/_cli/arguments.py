@@ -129,7 +129,14 @@ TESTING: dict[str, dict[str, Any]] = {
     },
     "joint": {"action": "store_true", "default": None, "help": "one F test of all the contrasts"},
     "min_cells": {"type": int, "help": "the fewest cells of a specimen in a group (default: 10)"},
-    "n_hidden": {"type": int, "help": "the most hidden factors to learn from counts"},
+    "n_hidden": {"type": int, "help": "the most hidden factors to learn; 0 gives the plain test"},
+    "test_controls": {
+        "nargs": "+",
+        "metavar": "NAME",
+        "help": "genes that don't respond: names, a true/false column, or 'all' for most genes",
+    },
+    "min_effect": {"type": float, "metavar": "SIZE", "help": "test whether effects exceed this"},
+    "gene_symbols": {"metavar": "COLUMN", "help": "the annotation that names genes in the report"},
     "counts": {"metavar": "LAYER", "help": "the layer of raw counts, in an h5ad or zarr input"},
 }
 

@@ -15,12 +15,14 @@ class Console(logging.Handler):
     def __init__(self, flags: Collection[str]) -> None:
         super().__init__(logging.WARNING)
         self.flags = flags
+        self.renamed: dict[str, str] = {}  # arguments whose flag has another name in this step
         self.warnings: list[str] = []  # as they were shown, for the report
 
     def as_flag(self, argument: Argument) -> str:
-        if argument.name not in self.flags:
+        name = self.renamed.get(argument.name, argument.name)
+        if name not in self.flags:
             return argument.as_keyword()
-        flag = argument.name.replace("_", "-")
+        flag = name.replace("_", "-")
         if argument.value is False:
             return f"--no-{flag}"
         if argument.value is True or argument.value is ...:

@@ -9,12 +9,9 @@ import anndata as ad
 import matplotlib
 import numpy as np
 
-from .. import pp, tl
-from .._messages import Argument, Cure, Fact, InputError
-from .._report import summarise
-from .._tables.writing import write_tsv
-from . import counts, inputs, results, stores
-from .arguments import ADJUST_COUNTS, ADJUSTING, COMMANDS, MARKS, TESTING, given
+from .. import pp
+from . import counts, inputs, results, stores, testing
+from .arguments import ADJUST_COUNTS, ADJUSTING, COMMANDS, MARKS, given
 from .console import Console
 from .judging import check_unseen_biology, report
 
@@ -27,15 +24,14 @@ def run(arguments: Namespace, console: Console) -> None:
     with ExitStack() as stack:
         stage = stack.enter_context(results.staged(arguments.output))
         adata, store = stack.enter_context(inputs.opened(arguments))
-        _check_test(arguments, adata)
+        testing.check(arguments, adata, console)
+        annotations = adata.var.copy()  # before the fit adds its own
         check_unseen_biology(arguments, adata)
         logs = stack.enter_context(counts.logs_of_raw_cells(arguments, adata, stage))
         _adjust(arguments, adata, arguments.layer if logs is None else counts.LOGS)
         table = None
         if arguments.compare is not None:
-            table = tl.compare(adata, arguments.compare, **given(arguments, TESTING))
-            write_tsv(table, stage / "compare.tsv", None)
-            print(summarise(table, adata).text())
+            table = testing.run(arguments, adata, annotations, stage / "compare.tsv", console)
         if arguments.command in ADJUST_COUNTS:
             counts.adjust(arguments, adata, store, are_raw=logs is not None)
         if console.warnings:
@@ -46,33 +42,6 @@ def run(arguments: Namespace, console: Console) -> None:
         f"Adjusted {adata.n_obs:,} × {adata.n_vars:,} with k={adata.uns['ruviii']['k']}. "
         f"See {arguments.output / 'report.html'}"
     )
-
-
-def _check_test(arguments: Namespace, adata: ad.AnnData) -> None:
-    """Refuse a test that cannot be run, before the time for the fit is spent."""
-    testing = given(arguments, TESTING)
-    if arguments.counts is not None and arguments.counts not in adata.layers:
-        raise InputError(Fact(Argument("counts"), f": there is no layer {arguments.counts!r}."))
-    if arguments.compare is None:
-        if arguments.command in ADJUST_COUNTS:
-            testing.pop("counts", None)
-        if testing:
-            raise InputError(
-                Fact(Argument(next(iter(testing))), " is for a test."),
-                Cure("Give ", Argument("compare"), " too."),
-            )
-        return
-    if arguments.command == "cells" and "sample" not in testing:
-        raise InputError(
-            Fact("Cells are not independent, so ", Argument("compare"), " needs their donors."),
-            Cure("Give their column as ", Argument("sample"), "."),
-        )
-    known = {*adata.obs.columns, *adata.obsm}
-    naming_columns = ["compare", "sample", "groupby", "covariates", "interaction"]
-    for flag, names in given(arguments, naming_columns).items():
-        unknown = [name for name in np.ravel(names) if name not in known]
-        if unknown:
-            raise inputs.no_such_columns(adata, unknown, flag)
 
 
 def _adjust(arguments: Namespace, adata: ad.AnnData, layer: str | None) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._adata.de.genes import labels_for_a_reader, read_symbols, usual_symbol_column
 from .._messages import Argument, Cure, Fact, InputError, examples
 from .words import quoted
 
@@ -38,6 +39,7 @@ class Comparison:
     direction: str  # what "up" means, as a sentence
     rows: pd.DataFrame
     is_signed: bool  # a joint test of several contrasts has no up or down
+    min_effect: float
 
     @property
     def found(self) -> pd.DataFrame:
@@ -51,6 +53,8 @@ class Comparison:
             found = f"{(effects > 0).sum():,} up and {(effects < 0).sum():,} down"
         else:
             found = f"{len(effects):,} differing"
+        if self.min_effect:
+            found += f" by more than {self.min_effect:g}"
         return f"{found}, of {n_tested:,} tested, at a false discovery rate of {FDR:g}."
 
     @property
@@ -65,6 +69,7 @@ class Comparison:
 class GeneList:
     models: list[str]  # empty if the table has lost them
     unit: str | None
+    matrix: str | None
     comparisons: list[Comparison]
     is_cut: bool  # it lacks some features, as after a filter on the p-value
     factor: str | None  # None if the table has lost it
@@ -81,6 +86,8 @@ class GeneList:
     def text(self) -> str:
         """Return the summary that the page shows, as lines for a terminal."""
         lines = [f"Model: {model}" for model in self.models]
+        if self.matrix:
+            lines.append(f"Tested: {self.matrix}")
         if self.unit:
             lines.append(f"Effects: {self.unit}")
         for one in self.comparisons:
@@ -101,21 +108,34 @@ def summarise(table: pd.DataFrame, adata: AnnData) -> GeneList:
     table = table.astype(dict.fromkeys(keys, object))
     for key in keys:  # a file's labels may have been read as numbers, or as missing
         table[key] = table[key].map(str)
+    table["gene"] = _labels(table, adata)
 
     comparisons = []
     for labels, rows in table.groupby(keys, sort=False):
         contrast = rows["contrast"].iloc[0]
         is_joint = "F" in table and contrast.startswith("any of ")
         direction = JOINT if is_joint else _direction(contrast, attrs)
-        comparisons.append(Comparison(": ".join(labels), direction, rows, not is_joint))
+        size = attrs.get("min_effect", 0)
+        comparisons.append(Comparison(": ".join(labels), direction, rows, not is_joint, size))
     return GeneList(
         models=attrs.get("model", "").splitlines(),
         unit=attrs.get("unit"),
+        matrix=attrs.get("matrix"),
         comparisons=comparisons,
         is_cut=any(len(one.rows) < adata.n_vars for one in comparisons),
         factor=attrs.get("factor"),
         sample=[name for name in attrs.get("sample", []) if name in adata.obs.columns],
     )
+
+
+def _labels(table: pd.DataFrame, adata: AnnData) -> pd.Series:
+    """Return the genes' names for a reader, from the table or else from the data."""
+    if table.attrs.get("gene_symbols") in table.columns:
+        return labels_for_a_reader(table["gene"], table[table.attrs["gene_symbols"]])
+    column = usual_symbol_column(adata)
+    if column is None or not adata.var_names.is_unique:
+        return table["gene"]
+    return labels_for_a_reader(table["gene"], table["gene"].map(read_symbols(adata, column)))
 
 
 def _check(table: object) -> None:

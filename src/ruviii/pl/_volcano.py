@@ -6,6 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .._adata.arguments.plain import whole_number
+from .._adata.de.genes import labels_for_a_reader
 from .._messages import Argument, Cure, Fact, InputError, examples
 from ._figure import (
     AFTER,
@@ -54,7 +55,7 @@ def volcano(
     fdr
         Genes under this false discovery rate are coloured.
     n_labels
-        The number of genes to name, by p-value.
+        The number of genes to name, by p-value, and by their `gene_symbols` if there are any.
     ax, show
         As in :func:`ruviii.pl.pca`.
 
@@ -70,10 +71,14 @@ def volcano(
     """
     n_labels = whole_number(n_labels, "n_labels", least=0)
     parts = split_tests(table, group, contrast)
+    symbols = table.attrs.get("gene_symbols")
     unit = str(table.attrs.get("unit", "effect"))
     axes = grid(ax, len(parts), (5.5, 4.5) if len(parts) < PANELS_IN_A_ROW else (4.6, 3.8))
     for panel, (title, rows) in zip(axes, parts.items(), strict=True):
-        _draw(panel, rows.dropna(subset="pvalue"), title, fdr, n_labels)
+        tested = rows.dropna(subset="pvalue")
+        if symbols in tested.columns:
+            tested = tested.assign(gene=labels_for_a_reader(tested["gene"], tested[symbols]))
+        _draw(panel, tested, title, fdr, n_labels)
         panel.set_xlabel(wrapped(unit), **AS_TYPED)
         panel.set_ylabel("−log10 p")
     return finish(axes, show, ax)

@@ -102,9 +102,12 @@ def _read_counts(adata: AnnData, fit: StoredFit, matrix: Matrix, layer: str | No
             f"The fit {fit.key!r} is from `ruv.pp.recipe_mass_spec`, which has no counts.",
             Cure(f"Use the adjusted logs in `layers[{fit.key!r}]`."),
         )
-    found = find_counts(adata, fit, matrix, layer)
+    described = read_input(adata, fit.key, matrix)
+    found = find_counts(adata, described, matrix, layer)
     if found is None and "counts" in layer_names(adata):
-        found = find_counts(adata, fit, matrix, "counts")  # which says what is wrong with them
+        found = find_counts(
+            adata, described, matrix, "counts"
+        )  # which says what is wrong with them
     if found is None:
         raise InputError(
             f"The raw counts behind the fit {fit.key!r} were not found.",

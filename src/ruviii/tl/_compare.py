@@ -1,24 +1,29 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._adata.arguments.genes import Genes
 from .._adata.arguments.plain import Columns, rereadable, whole_number
 from .._adata.arguments.terms import one_name, read_ordered_levels
 from .._adata.de import comparisons
 from .._adata.de.factors import read_arms, read_contrasts, read_factor
-from .._adata.de.measurements import has_listed_controls, read_measurements
-from .._adata.roles import read_roles
-from .._adata.stored import inputs, reading
+from .._adata.de.genes import read_controls, read_symbols
+from .._adata.de.measurements import read_measurements
+from .._adata.de.source import UnlessAbsent, read_source
 from .._blocks.threads import map_on_threads
+from .._core import groups
 from .._core.de.libraries import Libraries, Request, Tested, compare_libraries
-from .._core.de.procedure import MOST_HIDDEN_FACTORS
+from .._core.de.procedure import MOST_HIDDEN_FACTORS, Options
 from .._core.labels import Labels
 from .._messages import Argument, Cure, Fact, InputError, examples, logger, message_of, warn
 from . import _compare_words as words
+
+DEFAULT_KEY = UnlessAbsent("ruviii")
 
 
 @rereadable
@@ -36,19 +41,24 @@ def compare(
     joint: bool = False,
     min_cells: int = 10,
     n_hidden: int | None = None,
-    key: str = "ruviii",
+    controls: Genes | None = None,
+    min_effect: float = 0,
+    gene_symbols: str | None = None,
+    key: str = DEFAULT_KEY,
 ) -> pd.DataFrame:
     """Find differentially expressed genes, allowing for the unwanted variation.
 
     It tests the unadjusted data, with one row to a specimen and condition. Raw counts are filtered,
-    summed over each specimen's cells, and tested with their depth as an offset and with hidden
-    factors from the residuals. Other values get limma-trend, with the fit's Ŵ as covariates. The
-    fit's batches and its other biology are in the model either way. See :doc:`/testing`.
+    summed over each specimen's cells, and tested with their depth as an offset. Logs get
+    limma-trend. Hidden factors add power where chance put them there, and stay in the effects where
+    they follow the conditions. The batches and other biology of any fit are in the model. See
+    :doc:`/testing`.
 
     Parameters
     ----------
     adata
-        Data with a fit. Give all genes: the size factors and the null need those that don't change.
+        Raw counts or logs, with or without a fit. Give all genes: the size factors and the hidden
+        factors need those that don't change.
     factor
         An `obs` column. Each level is compared with the baseline. A column of numbers gets a slope,
         unless `baseline` or `contrasts` is given, or the fit took its whole numbers as groups.
@@ -65,9 +75,9 @@ def compare(
         The level that effects are measured from. The default is the first category, or the first in
         natural order.
     counts
-        The layer of raw counts. The default is the matrix that :func:`ruviii.pp.recipe_bulk` read,
-        or for cells ``layers["counts"]``, if it agrees with the fit's values. Without either,
-        counts are recovered from their logs where that can be done.
+        The layer of raw counts. The default is whichever agrees with the values. Without one,
+        counts are recovered from their logs where that can be done. A plain fit of samples, or one
+        of mass spectrometry, is tested on its own values.
     interaction
         An `obs` column. Test whether the factor's effect differs between each of its levels and the
         first, as a response over time may between a drug and a placebo.
@@ -79,9 +89,19 @@ def compare(
     min_cells
         A specimen with fewer cells than this in a group and condition is left out of it.
     n_hidden
-        The most hidden factors to learn from the residuals of counts. None takes all there are.
+        The most hidden factors to learn from the residuals. None takes all there are, and 0 gives
+        the plain test.
+    controls
+        Genes that don't respond, as a `var` column, a mask or names. They then set each specimen's
+        level, and the hidden factors that they show are removed whole. ``"all"`` says that most
+        genes don't respond, so that hidden factors go even where they follow the conditions.
+    min_effect
+        Test whether each effect exceeds this size, as limma's ``treat`` does. It is in the unit of
+        ``effect``: for counts, 1 is twofold.
+    gene_symbols
+        A `var` column of names, for the table and for the labels of :func:`ruviii.pl.volcano`.
     key
-        The name of the fit.
+        The name of the fit. If it is not given, the data need have none.
 
     Returns
     -------
@@ -89,13 +109,15 @@ def compare(
         The genes are in `var` order inside each group and contrast. Those with too few counts, or
         whose observed values cannot give the effect, have NaN.
 
-        - ``gene``, ``group`` (with `groupby`) and ``contrast`` say what was tested.
+        - ``gene``, ``group`` (with `groupby`) and ``contrast`` say what was tested. With
+          `gene_symbols`, that column follows ``gene``, and ``attrs["gene_symbols"]`` names it.
         - ``mean``, ``effect``, ``se``, ``t`` and ``pvalue``. A joint test has ``F`` in place of
           ``se`` and ``t``, and its ``effect`` is that of the largest contrast.
         - ``fdr``: Benjamini and Hochberg's, within the group and contrast.
         - ``n_seen``, ``n_seen_baseline``: the specimens on each side with a value other than zero.
         - ``attrs["unit"]`` says what ``effect`` is: for counts, a log2 fold change.
-        - ``attrs["model"]`` says what the model was, and whom it left out.
+        - ``attrs["model"]`` says what the model was, and whom it left out, and ``attrs["matrix"]``
+          which values it read.
         - ``attrs["weights"]`` has each contrast's weights on the levels, which a slope lacks. With
           `interaction`, ``attrs["arms"]`` has the two levels of it that each contrast compares.
         - ``attrs["factor"]``, ``attrs["sample"]`` and ``attrs["fit"]`` say what was tested, on
@@ -107,16 +129,16 @@ def compare(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> table = ruv.tl.compare(adata, "group", covariates="batch")
     >>> table.attrs["model"]
-    '~ group + batch + 3 factors of Ŵ, on 48 specimens (sample)'
+    '~ group + batch + 3 factors of Ŵ, on 48 specimens (sample): 24 group_0, 24 group_1'
+    >>> table.attrs["matrix"]
+    'the values in `X`'
     """
-    fit, matrix = reading.read_fit_and_matrix(adata, key)
-    comparisons.refuse_adjusted_counts_as_input(fit, adata)
-    roles = read_roles(adata, fit)
-    cells = inputs.read_input(adata, key, matrix).are_cells
+    source = read_source(adata, key)
+    roles = source.roles
+    cells = source.described.are_cells
     min_cells = whole_number(min_cells, "min_cells", least=0)
-    n_hidden = MOST_HIDDEN_FACTORS if n_hidden is None else whole_number(n_hidden, "n_hidden", 0)
-    if not isinstance(joint, bool | np.bool_):
-        raise InputError(Fact(Argument("joint"), f" is {joint!r}."), Cure("Give True or False."))
+    options = _read_options(adata, joint, min_effect, n_hidden, controls)
+    symbols = None if gene_symbols is None else read_symbols(adata, gene_symbols)
 
     factor = one_name(adata, factor, "factor")
     tested_factor = read_factor(adata, factor, roles, baseline, contrasts is not None)
@@ -130,11 +152,10 @@ def compare(
     if groupby is not None:
         in_the_design.append(one_name(adata, groupby, "groupby"))
         kinds = read_ordered_levels(adata, in_the_design[-1], "groupby")
-    read = read_measurements(adata, fit, matrix, counts, cells)
+    read = read_measurements(adata, source, counts)
     observations = comparisons.read_observations(
         adata,
-        fit,
-        roles,
+        source,
         tested_factor,
         arms,
         kinds,
@@ -142,24 +163,14 @@ def compare(
         sample=sample,
         covariates=covariates,
         in_the_design=set(in_the_design),
-        cells=cells,
     )
 
-    # A fit that took the factor's levels as replicates kept just the directions that are largest
-    # within them, which flatter the error. Hidden factors are then learned afresh, as for counts.
-    levels_stood_in = factor in roles.replicates and factor in roles.biology
     is_counts = read.counts is not None
-    learns_factors = is_counts or (levels_stood_in and not observations.named_by)
-    with_w = not learns_factors and comparisons.w_is_of_use(adata, fit, roles, observations)
-    libraries, group = comparisons.sum_libraries(adata, fit, roles, observations, read, with_w)
-    request = Request(
-        factor,
-        asked,
-        joint=bool(joint),
-        is_counts=is_counts,
-        weigh_by_size=cells or groupby is not None,
-        most_hidden=n_hidden if learns_factors and not read.are_picked_genes else 0,
-    )
+    with_w = not is_counts and comparisons.w_is_of_use(adata, source, tested_factor, observations)
+    libraries, group = comparisons.sum_libraries(adata, source, observations, read, with_w)
+    if read.are_picked_genes:  # they may all respond
+        options = replace(options, most_hidden=0)
+    request = Request(factor, asked, is_counts, cells or groupby is not None, options)
     least_size = min_cells if cells else 0
     each_group = (
         (name, request, libraries.take(np.flatnonzero(group == code)), least_size)
@@ -170,33 +181,71 @@ def compare(
 
     tables = []
     lines = []
+    tests = []
     for outcome in outcomes:
         too_small = [observations.specimen_names[code] for code in outcome.too_small]
+        group_name = None if groupby is None else outcome.name
         for tested in outcome.tests:
-            tables += _tables(adata, None if groupby is None else outcome.name, tested, joint)
-            line = words.describe_model(tested, design, observations, request.is_counts, too_small)
+            tests.append((group_name, tested))
+            tables += _tables(adata, group_name, tested, joint)
+            sides = words.describe_sides(tested, tested_factor, arms)
+            line = words.describe_model(tested, design, sides, observations, is_counts, too_small)
             if len(outcome.tests) > 1:
                 line = f"{tested.contrasts[0].name}: {line}"
             lines.append(line if groupby is None else f"{outcome.name}: {line}")
-    tests = [tested for outcome in outcomes for tested in outcome.tests]
-    if any(tested.result.factors_follow_a_contrast for tested in tests):
-        words.warn_of_a_leaning_factor(factor)
-    if request.is_counts and not joint and has_listed_controls(adata, fit):
-        words.warn_of_moving_controls(tables, fit.controls)
+    words.warn_of_confounders(tests)
+    words.warn_of_lone_specimens(tests, tested_factor, arms)
+    of_the_fit = source.listed_controls(adata)
+    if is_counts and not joint and options.controls is None and of_the_fit is not None:
+        words.warn_of_moving_controls(tables, of_the_fit)
+
     table = pd.concat(tables, ignore_index=True)
+    if symbols is not None:
+        is_taken = gene_symbols in table.columns
+        table.attrs["gene_symbols"] = f"{gene_symbols}_symbol" if is_taken else gene_symbols
+        table.insert(1, table.attrs["gene_symbols"], np.tile(symbols.to_numpy(), len(tables)))
     table.attrs["model"] = "\n".join(lines)
-    table.attrs["unit"] = words.describe_unit(
-        fit, tested_factor, request.is_counts, interaction is not None
-    )
+    table.attrs["matrix"] = read.where
+    is_log2 = is_counts or source.described.log_base == 2
+    table.attrs["unit"] = words.describe_unit(tested_factor, is_log2, interaction is not None)
+    table.attrs["min_effect"] = options.min_effect
     # Plain values only: pandas compares `attrs` to join tables, and writes them as JSON.
     table.attrs["factor"] = str(factor)
     table.attrs["sample"] = [str(name) for name in observations.named_by]
-    table.attrs["fit"] = int(fit.entry.get("id", 0))
+    table.attrs["fit"] = 0 if source.fit is None else int(source.fit.entry.get("id", 0))
     table.attrs["weights"] = {one.name: words.level_weights(one, tested_factor) for one in asked}
     if interaction is not None:
         table.attrs["arms"] = {one.name: words.compared_arms(one, arms) for one in asked}
-    logger.info("The model is %s", table.attrs["model"])
+    logger.info("Tested %s. The model is %s", read.where, table.attrs["model"])
     return table
+
+
+def _read_options(
+    adata: AnnData, joint: object, min_effect: object, n_hidden: object, controls: Genes | None
+) -> Options:
+    if not isinstance(joint, bool | np.bool_):
+        raise InputError(Fact(Argument("joint"), f" is {joint!r}."), Cure("Give True or False."))
+    is_number = isinstance(min_effect, Real) and not isinstance(min_effect, bool)
+    size = float(min_effect) if isinstance(min_effect, Real) and is_number else np.nan
+    if not 0 <= size < np.inf:
+        raise InputError(
+            Fact(Argument("min_effect"), f" is {min_effect!r}."), Cure("Give a size of 0 or more.")
+        )
+    if joint and size:
+        raise InputError(
+            Fact(
+                Argument("min_effect"), " is the size of one effect, and a joint test has several."
+            ),
+            Cure("Leave out it or ", Argument("joint"), "."),
+        )
+    most = MOST_HIDDEN_FACTORS if n_hidden is None else whole_number(n_hidden, "n_hidden", 0)
+    return Options(
+        joint=bool(joint),
+        min_effect=size,
+        most_hidden=most,
+        controls=read_controls(adata, controls),
+        removes_all=controls is not None,
+    )
 
 
 @dataclass
@@ -211,12 +260,15 @@ class _Outcome:
 
 
 def _test_group(name: str, request: Request, libraries: Libraries, min_cells: int) -> _Outcome:
-    usable = np.bincount(libraries.row, libraries.sizes)[libraries.row] >= min_cells
-    outcome = _Outcome(name, np.unique(libraries.annotations.specimen[~usable]).tolist())
+    material = groups.renumber(libraries.material)
+    usable = np.bincount(material, libraries.sizes)[material] >= min_cells
+    too_small = libraries.annotations.specimen[~usable & (libraries.row >= 0)]
+    outcome = _Outcome(name, np.unique(too_small).tolist())
     if request.is_counts and libraries.depths is None:
         usable &= np.nansum(libraries.values, axis=1) > 0
     libraries = libraries.take(np.flatnonzero(usable))
-    present = [one for one in request.contrasts if one.is_present(libraries.annotations)]
+    specimens = libraries.annotations.take(np.flatnonzero(libraries.row >= 0))
+    present = [one for one in request.contrasts if one.is_present(specimens)]
     try:
         if not present:
             raise InputError(

@@ -5,7 +5,6 @@ import pandas as pd
 
 from .._adata.de.comparisons import Observations
 from .._adata.de.factors import Factor
-from .._adata.stored.reading import StoredFit
 from .._core.de.contrasts import Contrast
 from .._core.de.libraries import Tested
 from .._core.labels import Labels
@@ -13,8 +12,9 @@ from .._messages import Argument, Cure, examples, warn
 
 # A specimen whose weight is under this share of the median's is named.
 POOR_WEIGHT = 0.5
-# A null that is widened by less than this changes no conclusion.
-NOTABLE_WIDENING = 1.005
+# A hidden factor looks like a confounder if the listed genes keep under this share of their
+# effects without it.
+LITTLE_LEFT = 0.2
 # Named controls disagree with the other genes if the typical one moves by half a doubling, and by
 # two standard errors. Fewer than five can do that by themselves.
 CONTROLS_LOG2_SHIFT = 0.5
@@ -26,8 +26,42 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
+def _specimens_by_condition(tested: Tested, factor: Factor, arms: Labels) -> dict[str, int]:
+    """Count the specimens in each condition that is compared. A slope has only its arms."""
+    rows = tested.rows
+    is_compared = np.any([one.weights != 0 for one in tested.contrasts], axis=0)
+    counts = {}
+    for arm, level in np.argwhere(is_compared):
+        parts = [] if factor.numbers is not None else [factor.levels.names[level]]
+        parts += [arms.names[arm]] if len(arms.names) > 1 else []
+        specimens = rows.specimen[(rows.arm == arm) & (rows.level == level)]
+        if parts:
+            counts[" in ".join(parts)] = len(np.unique(specimens))
+    return counts
+
+
+def describe_sides(tested: Tested, factor: Factor, arms: Labels) -> str:
+    counts = _specimens_by_condition(tested, factor, arms)
+    return ", ".join(f"{count} {name}" for name, count in counts.items())
+
+
+def _hidden_clauses(tested: Tested) -> list[str]:
+    result = tested.result
+    follows = [one.name for one, does in zip(tested.contrasts, result.follows, strict=True) if does]
+    if not follows:
+        return []
+    return [
+        f"hidden factors follow {examples(follows, 10)} beyond chance, and are kept in the effect"
+    ]
+
+
 def describe_model(
-    tested: Tested, design: str, observations: Observations, is_counts: bool, too_small: list[str]
+    tested: Tested,
+    design: str,
+    sides: str,
+    observations: Observations,
+    is_counts: bool,
+    too_small: list[str],
 ) -> str:
     """Say in a line what the model was, and whom and what it left out."""
     terms = tested.model.terms
@@ -40,10 +74,10 @@ def describe_model(
     names += map(str, tested.model.covariates)
     if result.n_fitted_factors:
         names.append(f"{_counted(result.n_fitted_factors, 'factor')} of Ŵ")
-    if result.n_hidden_factors:
+    if result.shares_removed.any():
         names.append(_counted(result.n_hidden_factors, "hidden factor"))
 
-    specimens, n_rows = np.unique(tested.specimen, return_counts=True)
+    specimens, n_rows = np.unique(tested.rows.specimen, return_counts=True)
     if terms.has_blocks:
         rows = _counted(int((n_rows > 1).sum()), "paired specimen")
     else:
@@ -55,7 +89,12 @@ def describe_model(
     if observations.named_by:
         rows += f" ({', '.join(map(str, observations.named_by))})"
 
+    if sides:
+        rows += f": {sides}"
+
     clauses = [f"~ {' + '.join(names)}, on {rows}"]
+    if tested.n_bridging:
+        clauses.append(f"the repeats of {_counted(tested.n_bridging, 'material')} link the batches")
     if result.correlation is not None:
         clauses.append(
             f"{(n_rows > 1).sum()} of them are repeated, with correlation {result.correlation:.2f}"
@@ -66,18 +105,16 @@ def describe_model(
         clauses.append(f"{examples(too_small, 10)} left out for too few cells")
     if tested.model.left_out:
         clauses.append(f"{examples(tested.model.left_out)} cannot be estimated")
-    poor = np.unique(tested.specimen[result.row_weights < POOR_WEIGHT])
+    specimen = tested.rows.specimen
+    poor = np.unique(specimen[result.row_weights[: len(specimen)] < POOR_WEIGHT])
     if is_counts and len(poor):
         poor_names = [observations.specimen_names[code] for code in poor]
         clauses.append(f"{examples(poor_names)} weighted down for noise")
-    if result.widening > NOTABLE_WIDENING:
-        clauses.append(f"errors widened by {result.widening - 1:.0%} to fit the unchanged genes")
-    return "; ".join(clauses)
+    return "; ".join(clauses + _hidden_clauses(tested))
 
 
-def describe_unit(fit: StoredFit, factor: Factor, is_counts: bool, has_arms: bool) -> str:
+def describe_unit(factor: Factor, is_log2: bool, has_arms: bool) -> str:
     """Say what `effect` is."""
-    is_log2 = is_counts or fit.is_mass_spec  # that recipe works in log2
     unit = "log2 fold change" if is_log2 else "difference in mean log value"
     if factor.numbers is not None:
         unit += f" per unit of {factor.name}"
@@ -101,17 +138,42 @@ def compared_arms(contrast: Contrast, arms: Labels) -> list[str]:
     return [arms.names[_own_arm(contrast)], arms.names[0]]
 
 
-def warn_of_a_leaning_factor(factor: str) -> None:
-    warn(
-        f"A hidden factor follows {factor!r} more closely than chance would, and was taken out of "
-        "the effects. That is right for an unrecorded batch.",
-        Cure(
-            "If the specimens instead respond more and less strongly, it has shrunk the effects: "
-            "give ",
-            Argument("n_hidden", 0),
-            ".",
-        ),
-    )
+def _in_group(name: str, group: str | None) -> str:
+    return repr(name) if group is None else f"{name!r} in {group!r}"
+
+
+def warn_of_confounders(tests: list[tuple[str | None, Tested]]) -> None:
+    """Name the lists that are little else than hidden factors. Each test comes with its group."""
+    doubtful = [
+        _in_group(tested.contrasts[i].name, group)
+        for group, tested in tests
+        for i in np.flatnonzero(tested.result.follows & (tested.result.shares_left < LITTLE_LEFT))
+    ]
+    if doubtful:
+        warn(
+            f"The genes found for {', '.join(doubtful)} differ as specimens of one condition also "
+            "do, along a hidden factor, and little is left without it. It is kept, since it may be "
+            "the biology. It may also be an unrecorded batch.",
+            Cure("If most genes don't respond, remove it with ", Argument("controls", "all"), "."),
+            Cure("If you know genes that don't, list them in ", Argument("controls"), "."),
+        )
+
+
+def warn_of_lone_specimens(
+    tests: list[tuple[str | None, Tested]], factor: Factor, arms: Labels
+) -> None:
+    lone = [
+        _in_group(condition, group)
+        for group, tested in tests
+        for condition, count in _specimens_by_condition(tested, factor, arms).items()
+        if count == 1
+    ]
+    if lone:
+        warn(
+            f"There is only one specimen of {', '.join(lone)}. What is its own cannot be told from "
+            "the condition, so those gene lists describe that specimen.",
+            Cure("Leave them out, or merge that level or group with a like one."),
+        )
 
 
 def warn_of_moving_controls(tables: list[pd.DataFrame], controls: np.ndarray) -> None:
@@ -126,8 +188,9 @@ def warn_of_moving_controls(tables: list[pd.DataFrame], controls: np.ndarray) ->
                 f"The fit's controls move by {shift:+.2f} in {table['contrast'].iloc[0]!r}. "
                 "Effects are measured from the typical gene, not from the controls.",
                 Cure(
-                    "If most genes truly move, as spike-ins can show, subtract that from each "
-                    "effect. The p-values then test only what a gene does beyond the rest."
+                    "If most genes truly move, as spike-ins can show, give those here too, as ",
+                    Argument("controls"),
+                    ".",
                 ),
             )
             return

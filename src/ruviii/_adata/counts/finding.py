@@ -12,10 +12,9 @@ from ..._core.inputs import classify, counts_in_logs
 from ..._core.inputs.counts_in_logs import Logarithm
 from ..._messages import Argument, Cure, Fact, InputError, Phrase
 from ..arguments.plain import suggest
-from ..arguments.values import layer_names, read_column, read_matrix
+from ..arguments.values import layer_names, read_matrix
 from ..stored.adjusted_counts import holds_adjusted_counts
-from ..stored.inputs import read_input, some_rows
-from ..stored.reading import StoredFit
+from ..stored.inputs import BULK, Input, some_rows
 
 GIVE_RAW_COUNTS = Cure("Name the layer of raw counts in ", Argument("counts"), ".")
 
@@ -25,6 +24,7 @@ class Counts:
     matrix: Matrix
     layer: str | None  # None is X
     logarithm: Logarithm | None = None  # to undo, where the matrix holds logs
+    are_recovered: bool = False  # from the logs in that layer
 
     @property
     def where(self) -> str:
@@ -59,7 +59,7 @@ def _fault(
 
 
 def _named(
-    adata: AnnData, fit: StoredFit, matrix: Matrix, layer: object, may_be_scaled: bool
+    adata: AnnData, described: Input, matrix: Matrix, layer: object, may_be_scaled: bool
 ) -> Counts:
     subject = Phrase(Argument("counts"), f": layer {layer!r} ")
     if not isinstance(layer, str):
@@ -77,8 +77,9 @@ def _named(
     if np.dtype(getattr(adata.layers[layer], "dtype", float)).kind not in "fiu":
         raise InputError(Fact(subject, "doesn't hold numbers."), GIVE_RAW_COUNTS)
     counts = read_matrix(adata, layer)
-    was_read = fit.params.get("counts_layer") == layer
-    may_be_scaled = may_be_scaled and not fit.is_bulk
+    is_bulk = described.recipe == BULK
+    was_read = is_bulk and described.counts_layer == layer
+    may_be_scaled = may_be_scaled and not is_bulk
     fault = _fault(some_rows(counts), some_rows(matrix), was_read, may_be_scaled)
     if fault:
         raise InputError(Fact(subject, f"{fault}."), GIVE_RAW_COUNTS)
@@ -93,7 +94,7 @@ def _readable(adata: AnnData, layer: str | None) -> Matrix | None:
 
 
 def find_counts(
-    adata: AnnData, fit: StoredFit, matrix: Matrix, layer: str | None, may_be_scaled: bool = False
+    adata: AnnData, described: Input, matrix: Matrix, layer: str | None, may_be_scaled: bool = False
 ) -> Counts | None:
     """Return the counts that `layer` names, or by default those that agree with the fit's values.
 
@@ -101,9 +102,9 @@ def find_counts(
     `may_be_scaled`, the values need only follow the counts, as scaled ones and residuals do.
     """
     if layer is not None:
-        return _named(adata, fit, matrix, layer, may_be_scaled)
+        return _named(adata, described, matrix, layer, may_be_scaled)
     values = some_rows(matrix)
-    recorded = read_input(adata, fit.key, matrix).counts_layer
+    recorded = described.counts_layer
     # Users move their counts before they normalise, and may add them after the fit.
     for candidate in dict.fromkeys([recorded, "counts", None, *layer_names(adata)]):
         if candidate is not None and holds_adjusted_counts(adata, candidate):
@@ -112,25 +113,25 @@ def find_counts(
             continue
         rows = some_rows(counts)
         # Only the usual name is enough to vouch for counts whose logs the values are not exactly.
-        is_vouched_for = candidate == "counts" and not fit.is_bulk
+        is_vouched_for = candidate == "counts" and described.recipe != BULK
         is_source = is_vouched_for or units.find_base(rows, values) is not None
         if is_source and not _fault(rows, values, False, may_be_scaled):
             return Counts(counts, candidate)
     return None
 
 
-def counts_from_logs(adata: AnnData, fit: StoredFit, matrix: Matrix) -> Counts | None:
-    """Return the fit's own values and how to undo their logarithm, if they came from counts."""
-    layer = fit.params.get("layer")
-    values = some_rows(matrix)
-    size_column = f"{fit.key}_log2_library_size"
-    if fit.is_bulk and size_column in adata.obs.columns:
-        totals = np.exp2(read_column(adata, size_column).to_numpy(float))
-        return Counts(as_matrix(undo_log_counts(matrix, totals)), layer)
-    if fit.is_bulk:
-        return Counts(matrix, layer, Logarithm(2.0, whole=False))
-    described = read_input(adata, fit.key, matrix)
+def counts_from_logs(
+    described: Input, matrix: Matrix, layer: str | None, totals: np.ndarray | None
+) -> Counts | None:
+    """Return some values and how to undo their logarithm, if they came from counts.
+
+    `totals` are the library sizes that the bulk recipe noted.
+    """
+    if described.recipe == BULK and totals is not None:
+        return Counts(as_matrix(undo_log_counts(matrix, totals)), layer, are_recovered=True)
+    if described.recipe == BULK:
+        return Counts(matrix, layer, Logarithm(2.0, whole=False), are_recovered=True)
     if described.scale == classify.COUNTS:
         return Counts(matrix, layer)  # they were never logged
-    logarithm = counts_in_logs.find_logarithm(values, described.log_base)
-    return None if logarithm is None else Counts(matrix, layer, logarithm)
+    logarithm = counts_in_logs.find_logarithm(some_rows(matrix), described.log_base)
+    return None if logarithm is None else Counts(matrix, layer, logarithm, are_recovered=True)

@@ -14,17 +14,16 @@ from ..._core.de.libraries import Libraries
 from ..._core.labels import Labels, crossed, crossed_with_gaps
 from ..._messages import Argument, Cure, Fact, InputError, examples, warn
 from ..arguments.labels import column_of
-from ..arguments.plain import Columns
+from ..arguments.plain import Columns, as_list
 from ..arguments.terms import read_covariates
 from ..arguments.values import read_column
 from ..counts.finding import GIVE_RAW_COUNTS, Counts
-from ..roles import Roles
-from ..stored.adjusted_counts import holds_adjusted_counts
 from ..stored.chosen_controls import candidates_of
 from ..stored.reading import StoredFit
 from .factors import Factor
 from .measurements import Measurements, is_depth, known_depths
-from .specimens import covariates_of_the_fit, read_specimens
+from .source import Source
+from .specimens import Specimens, covariates_of_the_fit, has_real_replicates, read_specimens
 
 # No study follows each of its donors over more time points than this.
 MOST_POINTS_OF_A_DONOR = 20
@@ -34,17 +33,59 @@ COPIES_OF_THE_SUMS = 6
 
 @dataclass(frozen=True)
 class Observations:
+    """Every array is of all observations."""
+
     annotations: Annotations
     included: np.ndarray  # the positions of those that have all that the test needs
+    material: np.ndarray  # the specimen, or the pool of a QC
     groups: Labels
     specimen_names: list[str]
     named_by: list[str]  # the columns of the specimens
 
 
+def _check_lost_columns(source: Source, may_have_replaced_them: bool) -> None:
+    if not source.roles.lost:
+        return
+    fact = (
+        f"The fit removed {examples(source.roles.lost)}, which `obs` no longer has. "
+        "Left out of the test, that gives false discoveries."
+    )
+    restore = Cure("Restore the column under that name.")
+    if not may_have_replaced_them:
+        raise InputError(
+            fact, restore, Cure("Or give its new name in ", Argument("covariates"), ".")
+        )
+    warn(fact, restore)
+
+
+def _covariates(
+    adata: AnnData,
+    source: Source,
+    factor: Factor,
+    read: Measurements,
+    specimens: Specimens,
+    covariates: Columns,
+    in_the_design: set[str],
+) -> list[Covariate]:
+    given = read_covariates(adata, covariates)
+    terms = [Covariate(name, values, "given") for name, values in given.items()]
+    size_column = f"{source.fit.key}_log2_library_size" if source.fit else None
+    for one in covariates_of_the_fit(adata, source, specimens.codes):
+        # Depth is an offset. As a covariate it would take the effect where the arms differ in it.
+        is_library_size = source.is_bulk and one.name == size_column
+        is_quantity = not one.is_grouping and one.values.shape[1] == 1
+        if is_library_size or (is_quantity and is_depth(one.values[:, 0], read)):
+            continue
+        # A factor that the fit removed as a batch stays a term, so that the test is refused.
+        is_removed_factor = one.name == factor.name and one.name in source.roles.unwanted
+        if is_removed_factor or one.name not in {*given, *specimens.named_by, *in_the_design}:
+            terms.append(one)
+    return terms
+
+
 def read_observations(
     adata: AnnData,
-    fit: StoredFit,
-    roles: Roles,
+    source: Source,
     factor: Factor,
     arms: Labels,
     kinds: Labels,
@@ -53,24 +94,15 @@ def read_observations(
     sample: Columns,
     covariates: Columns,
     in_the_design: set[str],
-    cells: bool,
 ) -> Observations:
     """Gather what the model needs. Columns `in_the_design` are no further covariates."""
-    specimen, named_by = read_specimens(adata, sample, fit, roles, factor, cells)
-    given = read_covariates(adata, covariates)
-    terms = [Covariate(name, values, "given") for name, values in given.items()]
-    for one in covariates_of_the_fit(adata, fit, roles, cells):
-        # Depth is an offset. As a covariate it would take the effect where the arms differ in it.
-        is_library_size = fit.is_bulk and one.name == f"{fit.key}_log2_library_size"
-        is_quantity = not one.is_grouping and one.values.shape[1] == 1
-        if is_library_size or (is_quantity and is_depth(one.values[:, 0], read)):
-            continue
-        # A factor that the fit removed as a batch stays a term, so that the test is refused.
-        is_removed_factor = one.name == factor.name and one.name in roles.unwanted
-        if is_removed_factor or one.name not in {*given, *named_by, *in_the_design}:
-            terms.append(one)
+    cells = source.described.are_cells
+    specimens = read_specimens(adata, sample, source, factor)
+    specimen, named_by = specimens.codes, specimens.named_by
+    terms = _covariates(adata, source, factor, read, specimens, covariates, in_the_design)
+    _check_lost_columns(source, bool(as_list(covariates) or as_list(sample)))
     level = factor.levels.codes if factor.numbers is None else np.zeros(adata.n_obs, np.int64)
-    annotations = Annotations(specimen, level, factor.numbers, arms.codes, terms)
+    annotations = of_all = Annotations(specimen, level, factor.numbers, arms.codes, terms)
 
     included = np.flatnonzero(annotations.is_complete & (kinds.codes >= 0))
     if not len(included):
@@ -97,7 +129,7 @@ def read_observations(
     ):
         has_label = named_by and labels.codes[row] >= 0
         names[code] = labels.names[labels.codes[row]] if has_label else str(adata.obs_names[row])
-    return Observations(annotations, included, kinds, names, list(named_by))
+    return Observations(of_all, included, specimens.material, kinds, names, list(named_by))
 
 
 def _warn_of_nested_biology(factor: str, rows: Annotations) -> None:
@@ -126,7 +158,7 @@ def _check_extremes(found: sums.Sums, counts: Counts | None) -> None:
         )
     if np.isinf([found.lowest, found.highest]).any():
         raise InputError(
-            "The fit's matrix holds infinite values.", Cure("Restore its values, or fit again.")
+            "The tested matrix holds infinite values.", Cure("Set them to NaN, or restore them.")
         )
 
 
@@ -135,72 +167,86 @@ def _fitted_factors(adata: AnnData, fit: StoredFit, w: np.ndarray) -> FittedFact
     return FittedFactors(w, fit.alpha, fit.mean, controls, as_fitted=controls is fit.controls)
 
 
+def _materials(observations: Observations, row: np.ndarray, batch: np.ndarray) -> np.ndarray:
+    """Return a code that technical repeats share, or -1 for an observation that is of no use.
+
+    One that the test leaves out, such as a QC, is of use if it is repeated in another batch.
+    """
+    known = observations.annotations
+    described = [known.level + 1, known.arm + 1, observations.groups.codes]
+    if known.number is not None:
+        described.append(np.unique(known.number, return_inverse=True)[1])
+    material = groups.combine(np.where(row < 0, observations.material, -1), *described)
+    for one in known.covariates:
+        if one.is_grouping:
+            # Its batch may be unknown. That mustn't pass for another batch.
+            material = groups.combine(material, (one.values < 0).astype(int))
+    places = [batch, *(one.values + 1 for one in known.covariates if one.is_grouping)]
+    place = groups.combine(np.minimum(material, 0), *places)
+    n_places = np.bincount(material[groups.first_rows(groups.combine(material, place))])
+    is_repeated = np.append(n_places > 1, False)[material]
+    return np.where(is_repeated, material + groups.count(row), row)
+
+
 def sum_libraries(
-    adata: AnnData,
-    fit: StoredFit,
-    roles: Roles,
-    observations: Observations,
-    read: Measurements,
-    with_w: bool,
+    adata: AnnData, source: Source, observations: Observations, read: Measurements, with_w: bool
 ) -> tuple[Libraries, np.ndarray]:
     """Sum the counts, or average the other values. Also return each library's group."""
-    annotations = observations.annotations
+    fit = source.fit
     included = observations.included
-    columns = {name: Labels.of(read_column(adata, name)) for name in roles.unwanted}
-    batch = crossed_with_gaps(columns, adata.n_obs).codes[included]
-    group = observations.groups.codes[included]
-    row = groups.combine(rows_of_the_test(annotations), group)
-    groupings = [one.values for one in annotations.covariates if one.is_grouping]
-    library = groups.combine(row, batch + 1, *groupings)
+    group = observations.groups.codes
+    row = np.full(adata.n_obs, -1)
+    row[included] = rows_of_the_test(observations.annotations.take(included))
+    row = groups.combine(row, group)
+
+    columns = {name: Labels.of(read_column(adata, name)) for name in source.roles.unwanted}
+    batch = crossed_with_gaps(columns, adata.n_obs).codes + 1
+    material = _materials(observations, row, batch)
+    covariates = observations.annotations.covariates
+    apart = [batch, *(one.values + 1 for one in covariates if one.is_grouping)]
+    if not source.described.are_cells:  # a reference's runs show how well repeats agree
+        apart.append(np.where(row < 0, np.arange(adata.n_obs) + 1, 0))
+    library = groups.combine(material, *apart)
     shape = (COPIES_OF_THE_SUMS * groups.count(library), adata.n_vars)
     require_memory(shape, 8, "The table of specimens", "Test fewer genes or groups at a time.")
 
-    of_observation = np.full(adata.n_obs, -1)
-    of_observation[included] = library
     counts = read.counts
     if counts is None:
-        found = sums.sum_libraries(read.matrix, of_observation, False, None)
+        found = sums.sum_libraries(read.matrix, library, False, None)
     else:
-        found = sums.sum_libraries(counts.matrix, of_observation, True, counts.logarithm)
+        found = sums.sum_libraries(counts.matrix, library, True, counts.logarithm)
     _check_extremes(found, counts)
     first = groups.first_rows(library)
-    if fit.pooled:
+    if fit is not None and fit.pooled:
         never_measured = np.flatnonzero(fit.status == "partial")
         sums.mark_unmeasured(found.values, groups.renumber(batch[first]), never_measured)
 
     averaging = averaging_matrix(library, np.ones(len(library)))
     libraries = Libraries(
-        annotations.merged(averaging, keep_groupings=True),
+        observations.annotations.merged(averaging, keep_groupings=True),
         row[first],
+        material[first],
         groups.sizes(library),
         found.values,
-        _fitted_factors(adata, fit, averaging @ fit.w[included]) if with_w else None,
-        known_depths(adata, fit, read, of_observation, found.values),
+        _fitted_factors(adata, fit, averaging @ fit.w) if fit is not None and with_w else None,
+        known_depths(adata, source, read, library, found.values),
     )
     return libraries, group[first]
 
 
-def w_is_of_use(adata: AnnData, fit: StoredFit, roles: Roles, observations: Observations) -> bool:
-    """Tell whether the fit's Ŵ adds to the batches, without holding the test's own error.
+def w_is_of_use(adata: AnnData, source: Source, factor: Factor, observations: Observations) -> bool:
+    """Tell whether something vouches for the fit's Ŵ, and it doesn't hold the test's own error.
 
-    A pooled Ŵ only repeats the batch. Where each batch is one specimen, Ŵ is made of the very
-    differences that measure the error.
+    Only real replicates or listed controls show a factor to be unwanted. A pooled Ŵ only repeats
+    the batch. Where each batch is one specimen, Ŵ is made of the very differences that measure the
+    error. Where the factor's levels stood in for replicates, it has the directions that flatter it.
     """
-    if fit.pooled:
+    roles = source.roles
+    if source.fit is None or source.fit.pooled or factor.name in roles.replicates:
         return False
+    specimen = observations.annotations.specimen[observations.included]
     for name in roles.unwanted:
         batch = Labels.of(read_column(adata, name)).codes[observations.included]
-        if groups.is_function_of(observations.annotations.specimen, batch):
+        if groups.is_function_of(specimen, batch):
             return False
-    return True
-
-
-def refuse_adjusted_counts_as_input(fit: StoredFit, adata: AnnData) -> None:
-    """Refuse a fit whose own input was the adjusted counts of an earlier one."""
-    layer = str(fit.params.get("counts_layer") or fit.params.get("layer"))
-    if holds_adjusted_counts(adata, layer):
-        raise InputError(
-            f"The fit {fit.key!r} was made on {examples([layer])}, which holds adjusted counts. "
-            "P-values come from the raw ones.",
-            Cure("Name the fit of the raw counts in ", Argument("key"), "."),
-        )
+    return source.listed_controls(adata) is not None or has_real_replicates(adata, source, factor)

@@ -1,24 +1,29 @@
 """The independent specimens of a test, and the covariates that the fit knows of."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from numpy.polynomial import legendre
 
 from ..._core import groups
 from ..._core.de.annotations import Covariate
+from ..._core.inputs import classify
 from ..._core.labels import Labels, crossed
-from ..._messages import Argument, Cure, InputError, examples
+from ..._messages import Argument, Cure, InputError, examples, warn
 from ..arguments.genes import read_flags
 from ..arguments.labels import read_each, read_numbers
 from ..arguments.plain import Columns, as_list
 from ..arguments.runs import read_order
 from ..arguments.values import read_column
-from ..roles import Roles
+from ..roles import Roles, read_qcs
 from ..stored.entries import is_entry, plain_params
+from ..stored.inputs import some_rows
 from ..stored.reading import StoredFit
 from .factors import Factor
+from .source import Source
 
 # A quantity with more distinct values than this is measured on each specimen, and is no grouping.
 MOST_LEVELS = 10
@@ -26,6 +31,12 @@ MOST_LEVELS = 10
 # fewer, so that the curves take at most a twelfth of the degrees of freedom.
 MOST_CURVES = 3
 RUNS_TO_A_CURVE = 12
+# Fewer sparse rows than this are samples, as those of a microbiome are.
+FEWEST_CELLS = 100
+NAME_THE_SPECIMENS = (
+    Cure("Give ", Argument("sample"), ", the `obs` column of the donors or specimens."),
+    Cure("If each row is one, give a column of their names."),
+)
 
 
 def _can_be_specimens(codes: np.ndarray, factor: Factor) -> bool:
@@ -37,44 +48,73 @@ def _can_be_specimens(codes: np.ndarray, factor: Factor) -> bool:
     return n_rows > 2 and (n_rows > n_levels or groups.count(codes) > MOST_LEVELS)
 
 
-def _default_columns(adata: AnnData, fit: StoredFit, roles: Roles, cells: bool) -> list[str]:
-    if cells:
+def _real_replicates(source: Source) -> list[str]:
+    """Return the fit's columns of replicates, unless biological groups stood in for them."""
+    roles = source.roles
+    return [] if set(roles.replicates) <= set(roles.biology) else roles.replicates
+
+
+def _default_columns(source: Source) -> list[str]:
+    if source.described.are_cells:
         raise InputError(
             "The rows look like cells, which are not independent, and testing them gives false "
             "discoveries.",
-            Cure("Give ", Argument("sample"), ", the `obs` column of the donors or specimens."),
-            Cure("If each row is one, give a column of their names."),
+            *NAME_THE_SPECIMENS,
         )
-    lost = [name for name in fit.params.get("replicates", []) if name not in adata.obs.columns]
-    if lost:
+    named = [] if source.fit is None else source.fit.params.get("replicates", [])
+    if named and not source.roles.replicates:
         raise InputError(
-            f"The fit's replicates, {examples(lost)}, are gone from `obs`.",
+            f"The fit's replicates, {examples(named)}, are gone from `obs`.",
             Cure("Give ", Argument("sample"), "."),
         )
-    kept = {*fit.params.get("biology", []), *fit.params.get("within", [])}
-    are_stand_ins = set(roles.replicates) <= kept
-    return [] if are_stand_ins else roles.replicates
+    may_be_cells = source.matrix.shape[0] >= FEWEST_CELLS and not source.is_bulk
+    if may_be_cells and not named and classify.are_mostly_zeros(some_rows(source.matrix)):
+        warn(
+            "Most values are zero, as those of cells are. Every row is taken as independent, "
+            "which for cells gives false discoveries.",
+            *NAME_THE_SPECIMENS,
+        )
+    return _real_replicates(source)
 
 
-def read_specimens(
-    adata: AnnData, sample: Columns, fit: StoredFit, roles: Roles, factor: Factor, cells: bool
-) -> tuple[np.ndarray, dict[str, Labels]]:
-    """Return each observation's specimen or -1, and the columns that name the specimens."""
+def _codes(adata: AnnData, names: list[str]) -> np.ndarray:
+    columns = {name: Labels.of(read_column(adata, name)) for name in names}
+    return crossed(columns, adata.n_obs).codes if columns else np.full(adata.n_obs, -1)
+
+
+def has_real_replicates(adata: AnnData, source: Source, factor: Factor) -> bool:
+    codes = _codes(adata, _real_replicates(source))
+    own = np.arange(adata.n_obs) + groups.count(codes)
+    return groups.freedom(codes) > 0 and _can_be_specimens(np.where(codes < 0, own, codes), factor)
+
+
+@dataclass(frozen=True)
+class Specimens:
+    codes: np.ndarray  # -1 where an observation is of none
+    named_by: dict[str, Labels]
+    material: np.ndarray  # the same, with codes for QCs too
+
+
+def read_specimens(adata: AnnData, sample: Columns, source: Source, factor: Factor) -> Specimens:
     given = as_list(sample)
-    names = given or _default_columns(adata, fit, roles, cells)
+    names = given or _default_columns(source)
     columns = read_each(adata, names, "sample", small_groups=True)
     codes = crossed(columns, adata.n_obs).codes if columns else np.full(adata.n_obs, -1)
     # Among cells, one without a label belongs to some specimen. Any other such row is its own.
-    if not cells:
+    if not source.described.are_cells:
         own = np.arange(adata.n_obs) + groups.count(codes)
         codes = groups.renumber(np.where(codes < 0, own, codes))
     if columns and not given and not _can_be_specimens(codes, factor):
         codes = np.arange(adata.n_obs)
         columns = {}
-    for argument, name in (("qc", roles.qc), ("blank", roles.blank)):
-        if name is not None:  # neither a pool nor a blank is a specimen
-            codes = np.where(read_flags(adata, name, argument, may_be_empty=True), -1, codes)
-    return codes, columns
+
+    # Neither a pool nor a blank is a specimen. The fit knew which QCs are of one pool.
+    is_qc = read_qcs(adata, source.roles)
+    pool = _codes(adata, _real_replicates(source)) + 1
+    material = np.where(is_qc, groups.count(codes) + pool, codes)
+    if source.roles.blank is not None:
+        material[read_flags(adata, source.roles.blank, "blank", may_be_empty=True)] = -1
+    return Specimens(np.where(is_qc, -1, material), columns, material)
 
 
 def _with_gaps_as_a_level(adata: AnnData, name: str) -> np.ndarray:
@@ -116,19 +156,24 @@ def _polynomials(order: np.ndarray, batch: np.ndarray) -> np.ndarray:
     return np.hstack(columns)
 
 
-def covariates_of_the_fit(
-    adata: AnnData, fit: StoredFit, roles: Roles, cells: bool
-) -> list[Covariate]:
+def covariates_of_the_fit(adata: AnnData, source: Source, specimen: np.ndarray) -> list[Covariate]:
     """Read the fit's unwanted columns and its biology. A gap in one costs no specimen."""
+    if source.fit is None:
+        return []
+    roles = source.roles
+    cells = source.described.are_cells
     found = [
         Covariate(name, _with_gaps_as_a_level(adata, name), "unwanted") for name in roles.unwanted
     ]
     for name in roles.continuous:
-        if read_column(adata, name).nunique() > 1:
+        column = read_column(adata, name)
+        # The mean of a score that differs from cell to cell is an outcome, which a drug may move.
+        is_of_cells = cells and not groups.is_function_of(pd.factorize(column)[0], specimen)
+        if column.nunique() > 1 and not is_of_cells:
             values = read_numbers(adata, name, "continuous")[name]
             centred = np.nan_to_num(values - np.nanmean(values))
             found.append(Covariate(name, centred[:, None], "unwanted"))
-    curves = _removed_curves(adata, fit, roles)
+    curves = _removed_curves(adata, source.fit, roles)
     if curves is not None and curves.shape[1]:
         found.append(Covariate("drift", curves, "unwanted"))
     # The biology of cells is their types, which describe no specimen.

@@ -218,6 +218,11 @@ def _count_changed(fit: StoredFit, matrix: Matrix) -> tuple[int, int]:
 def read_fit_and_matrix(adata: AnnData, key: str) -> tuple[StoredFit, Matrix]:
     """Return a fit and the matrix that it was made on, if they still belong together."""
     fit = read_fit(adata, key)
+    return fit, read_matrix_of(adata, fit)
+
+
+def read_matrix_of(adata: AnnData, fit: StoredFit) -> Matrix:
+    key = fit.key
     layer = fit.params.get("layer")
     where = "`X`" if layer is None else f"layer {layer!r}"
     if layer is not None and layer not in adata.layers:
@@ -235,7 +240,7 @@ def read_fit_and_matrix(adata: AnnData, key: str) -> tuple[StoredFit, Matrix]:
             Cure("Restore the values or fit again."),
             Cure("To transform X later, fit on a copy kept in a ", Argument("layer"), "."),
         )
-    return fit, matrix
+    return matrix
 
 
 def read_states(adata: AnnData, fit: StoredFit) -> tuple[States, list[str]]:

@@ -28,9 +28,8 @@ LARGE_GROUP = 10
 SHARE_OF_LARGE_GROUP = 0.7
 # A usual biological variance of natural logs. It only weighs the genes until theirs is known.
 USUAL_VARIANCE = 0.05
-# The size factors settle in three rounds, and thousands of genes give them to well under 1%.
+# The size factors settle in three rounds.
 SIZE_FACTOR_ROUNDS = 3
-SIZE_FACTOR_GENES = 3000
 # In standard deviations. A gene that lies further off pulls on a size factor no harder.
 MOST_PULL = 2.0
 
@@ -90,7 +89,6 @@ def size_factors(counts: np.ndarray) -> np.ndarray:
 
     It is a robust mean of log ratios. Their median would fail where most counts are zero.
     """
-    counts = counts[:, :: counts.shape[1] // SIZE_FACTOR_GENES + 1]
     factors = np.nansum(counts, axis=1) + HALF
     for _ in range(SIZE_FACTOR_ROUNDS):
         expected = _expected_counts(counts, factors, [])

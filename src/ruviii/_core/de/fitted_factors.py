@@ -1,10 +1,9 @@
-"""The fit's own Ŵ as covariates, for a test of values that are not counts.
+"""The fit's own Ŵ as covariates, where real replicates or listed controls vouch for it.
 
 True effects leak into Ŵ through controls that respond. So Ŵ is measured again without those, and
 only its leading directions enter the model. `values` is rows × genes.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,10 @@ import scipy  # its subpackages load on first use
 
 from .. import linalg
 from ..ruv3.estimator import too_few_controls
-from .regression import Terms
+from . import variances
+from .estimates import Estimate
+from .regression import Terms, regress
+from .table import Table
 
 # Controls that respond at this false discovery rate stop measuring Ŵ,
 LEAK_FDR = 0.05
@@ -20,6 +22,8 @@ LEAK_FDR = 0.05
 LEAST_SHARE_OF_CONTROLS = 0.25
 # The controls seldom change after the second round. This bounds the work if they never settle.
 MOST_ROUNDS = 4
+# Ŵ was not chosen for this test, so it gets only one direction to this many rows.
+ROWS_TO_A_FACTOR = 4
 
 
 @dataclass(frozen=True)
@@ -65,20 +69,19 @@ def _respond(pvalues: np.ndarray) -> np.ndarray:
 
 
 def as_covariates(
-    factors: FittedFactors,
-    values: np.ndarray,
-    terms: Terms,
-    most: int,
-    test: Callable[[Terms], np.ndarray],
+    factors: FittedFactors, table: Table, precision: np.ndarray, terms: Terms
 ) -> np.ndarray:
-    """Return rows × at most `most` directions of Ŵ. `test` gives a model's p-values."""
+    """Return rows × the leading directions of Ŵ that the model has room for."""
+    values = table.values
+    most = min(len(values) // ROWS_TO_A_FACTOR, terms.freedom // 2)
     # A Ŵ that is full of a strong effect hides it, so the first look is taken without one.
     directions = np.empty((len(values), 0))
     if not (most and len(factors.alpha) and factors.controls.any()):
         return directions
     controls = None
     for _ in range(MOST_ROUNDS):
-        pvalues = test(terms.allowing_for(directions))
+        fit = regress(values, precision, terms.allowing_for(directions))
+        pvalues = Estimate.of(fit, variances.moderate(fit, table.means)).t_tests()["pvalue"]
         remaining = factors.controls.copy()
         remaining[factors.controls] = ~_respond(pvalues[:, factors.controls])
         if too_few_controls(len(factors.alpha), remaining.sum()):

@@ -12,22 +12,20 @@ from scipy import sparse
 from ..._messages import Argument, Cure, Fact, InputError
 from .. import groups
 from . import count_logs, models, procedure
-from .annotations import Annotations, Covariate, averaging_matrix, has_own_slopes, n_levels_within
+from .annotations import Annotations, averaging_matrix, has_own_slopes
+from .bridged_models import Bridged, choose_model
 from .contrasts import Contrast, as_columns
 from .fitted_factors import FittedFactors
 from .moderated_t import false_discovery_rates
-from .regression import Terms, regress
 from .slopes import Slopes
 from .table import Table
-
-# Batches cross the rows evenly if each one's share of a row varies by less than this.
-EVEN_SHARES = 0.15
 
 
 @dataclass(frozen=True)
 class Libraries:
     annotations: Annotations
-    row: np.ndarray  # of the test, which each library goes into
+    row: np.ndarray  # of the test, which each library goes into; -1 for a reference material
+    material: np.ndarray  # a code that technical repeats share
     sizes: np.ndarray  # observations in each
     values: np.ndarray
     fitted: FittedFactors | None  # with a Ŵ for each library
@@ -38,21 +36,25 @@ class Libraries:
         return Libraries(
             self.annotations.take(chosen),
             groups.renumber(self.row[chosen]),
+            self.material[chosen],
             self.sizes[chosen],
             self.values[chosen],
             fitted,
             None if self.depths is None else self.depths[chosen],
         )
 
+    def of_specimens(self) -> "Libraries":
+        is_specimen = self.row >= 0
+        return self if is_specimen.all() else self.take(np.flatnonzero(is_specimen))
+
 
 @dataclass(frozen=True)
 class Request:
     factor: str
     contrasts: list[Contrast]
-    joint: bool
     is_counts: bool
     weigh_by_size: bool  # for means of cells
-    most_hidden: int
+    options: procedure.Options  # whose `controls` mask all genes
 
 
 @dataclass(frozen=True)
@@ -63,11 +65,10 @@ class Tested:
     columns: dict[str, np.ndarray]  # each is contrasts × all genes, or 1 × all genes if joint
     model: models.Model
     result: procedure.Result
-    specimen: np.ndarray  # of each row of the model
+    rows: Annotations  # of the model, less those of bridges
     on_slopes: bool  # whether its rows are the specimens' own slopes
-    n_without_a_say: (
-        int  # specimens that hold one point or condition, where the test is within them
-    )
+    n_without_a_say: int  # specimens with one condition, where the test is within specimens
+    n_bridging: int  # the materials whose repeats measured the batches
 
 
 def _mean_of_observed(
@@ -93,63 +94,74 @@ def _genes_worth_testing(
     )
 
 
-def _crosses_every_row(batches: Covariate, shares: Covariate, row: np.ndarray) -> bool:
-    """Tell whether all rows are spread alike over these batches, as multiplexed donors are.
-
-    The batches' effects then show within the rows. As covariates between rows, the nearly equal
-    shares would only use up the degrees of freedom.
-    """
-    if batches.role != "unwanted" or not batches.is_grouping or shares.values.shape[1] < 2:
-        return False
-    is_spread = (n_levels_within(batches.values, row) > 1).mean() > 0.5
-    is_even = shares.values.std(0).max() < EVEN_SHARES
-    return bool(is_spread and is_even and _within_rows([batches], row).is_estimable)
-
-
-def _within_rows(batches: list[Covariate], row: np.ndarray) -> Terms:
-    columns = [groups.indicator(groups.renumber(one.values)).toarray()[:, 1:] for one in batches]
-    return Terms(np.hstack(columns), np.empty((len(row), 0)), subjects=row)
-
-
-def _less_batches(
-    values: np.ndarray, precision: np.ndarray, batches: list[Covariate], row: np.ndarray
-) -> np.ndarray:
-    """Take out of the libraries the effects that these batches have within rows."""
-    for one in batches:
-        terms = _within_rows([one], row)
-        effects = np.nan_to_num(regress(values, precision, terms).effects)
-        values = values - (terms.tested - terms.tested.mean(0)) @ effects
-    return values
+def _measured_from_controls(request: Request, libraries: Libraries) -> Libraries:
+    """Let the genes that are known not to respond set each library's level."""
+    if request.options.controls is None:
+        return libraries
+    of_controls = libraries.values[:, request.options.controls]
+    is_seen = np.nan_to_num(of_controls) != 0
+    if not is_seen.any(1).all():
+        raise InputError(
+            Fact(Argument("controls"), " has no gene with a value in some of the specimens."),
+            Cure("List more genes, or leave those specimens out."),
+        )
+    of_controls = of_controls[:, is_seen.any(0)]
+    if request.is_counts:
+        return replace(libraries, depths=count_logs.size_factors(of_controls))
+    levels = np.nanmean(of_controls - np.nanmean(of_controls, axis=0), axis=1, keepdims=True)
+    return replace(libraries, values=libraries.values - levels)
 
 
-def _table_of_counts(
+def _weights(request: Request, libraries: Libraries) -> np.ndarray:
+    """Return how much each library counts in its row."""
+    if not request.is_counts:
+        return libraries.sizes.astype(float)
+    return np.nansum(libraries.values, axis=1) if libraries.depths is None else libraries.depths
+
+
+def _groupings(libraries: Libraries, model: models.Model, is_paired: bool) -> list[np.ndarray]:
+    """Return the groupings by which a count is expected to differ, less the tested one."""
+    known = libraries.annotations
+    held = [one for one in known.covariates if one.name in model.covariates]
+    found = [one.values for one in held if one.is_grouping]
+    is_reference = libraries.row < 0
+    if is_paired:
+        found.append(np.where(is_reference, -1, known.specimen))
+    if is_reference.any():
+        found.append(np.where(is_reference, libraries.material, -1))
+    return [groups.renumber(codes + 1) for codes in found]
+
+
+def _table(
+    request: Request,
     libraries: Libraries,
-    averaging: sparse.csr_array,
     genes: np.ndarray,
     groupings: list[np.ndarray],
-    crossing: list[Covariate],
-) -> Table:
-    logs = count_logs.as_logs(libraries.values[:, genes], groupings, libraries.depths)
-    values = _less_batches(logs.values, 1 / logs.counting_variance, crossing, libraries.row)
-    values = _mean_of_observed(averaging, values)
-    counting = np.where(np.isnan(logs.values), np.nan, logs.counting_variance)
-    counting = np.nan_to_num(_mean_of_observed(averaging, counting, power=2), nan=1)
-    has_known_depths = libraries.depths is not None
-    return Table(values, _mean_over_observed(values), counting, has_known_depths=has_known_depths)
+    bridged: Bridged | None,
+) -> tuple[Table, FittedFactors | None]:
+    """Average the libraries' logs, and their Ŵ, to the rows of the test."""
+    averaging = averaging_matrix(libraries.row, _weights(request, libraries))
+    values = libraries.values[:, genes]
+    counting = None
+    if request.is_counts:
+        logs = count_logs.as_logs(values, groupings, libraries.depths)
+        values = logs.values
+        counting = np.where(np.isnan(values), np.nan, logs.counting_variance)
+        counting = np.nan_to_num(_mean_of_observed(averaging, counting, power=2), nan=1)
+    sizes = None
+    if request.weigh_by_size and not request.is_counts:
+        sizes = averaging.astype(bool) @ libraries.sizes
+    of_rows = _mean_of_observed(averaging, values)
+    table = Table(of_rows, _mean_over_observed(of_rows), counting, sizes)
+    if bridged is not None:
+        table = bridged.extend_table(table, values)
 
-
-def _table_of_means(
-    libraries: Libraries,
-    averaging: sparse.csr_array,
-    genes: np.ndarray,
-    crossing: list[Covariate],
-    weigh_by_size: bool,
-) -> Table:
-    precision = libraries.sizes[:, None].astype(float)
-    values = _less_batches(libraries.values[:, genes], precision, crossing, libraries.row)
-    values = _mean_of_observed(averaging, values)
-    sizes = np.bincount(libraries.row, libraries.sizes) if weigh_by_size else None
-    return Table(values, _mean_over_observed(values), sizes=sizes)
+    if libraries.fitted is None:
+        return table, None
+    w = averaging @ libraries.fitted.w
+    if bridged is not None:
+        w = np.vstack([w, bridged.bridges.as_rows(libraries.fitted.w) + w.mean(0)])
+    return table, replace(libraries.fitted.of_genes(genes), w=w)
 
 
 def _n_specimens_seen(specimen: np.ndarray, sums: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -166,7 +178,7 @@ def _columns_of_results(
 ) -> dict[str, np.ndarray]:
     """Put the tested genes' statistics among all genes, and add the FDR and the numbers seen."""
     tested = np.logical_or.reduce(worth_testing)
-    shown = tested[None] if request.joint else worth_testing
+    shown = tested[None] if request.options.joint else worth_testing
     columns = {}
     for name, values in statistics.items():
         columns[name] = np.full(shown.shape, np.nan)
@@ -175,7 +187,7 @@ def _columns_of_results(
     columns["fdr"] = np.array([false_discovery_rates(row) for row in columns["pvalue"]])
 
     sides = [one.sides(rows) for one in request.contrasts]
-    if request.joint:
+    if request.options.joint:
         own_sides, baseline_sides = zip(*sides, strict=True)
         sides = [(np.logical_or.reduce(own_sides), np.logical_or.reduce(baseline_sides))]
     for position, name in enumerate(["n_seen", "n_seen_baseline"]):
@@ -189,7 +201,7 @@ def _needs_a_model_each(request: Request, rows: Annotations) -> bool:
 
     Their errors differ gene by gene, which a random effect with one correlation would blur.
     """
-    if request.joint or len(request.contrasts) == 1:
+    if request.options.joint or len(request.contrasts) == 1:
         return False
     terms = models.with_specimens(as_columns(request.contrasts, rows), rows.specimen)
     return terms.subjects is not None and not terms.has_blocks
@@ -202,29 +214,22 @@ def _mean_over_observed(values: np.ndarray) -> np.ndarray:
 
 def compare_libraries(request: Request, libraries: Libraries) -> list[Tested]:
     """Test every gene. All contrasts must be present among the libraries."""
-    weights = libraries.sizes
-    if request.is_counts:
-        weights = (
-            np.nansum(libraries.values, axis=1) if libraries.depths is None else libraries.depths
-        )
-    averaging = averaging_matrix(libraries.row, weights)
-    rows = libraries.annotations.merged(averaging)
-    if _needs_a_model_each(request, rows):
-        found = []
-        for one in request.contrasts:
-            own = libraries.take(np.flatnonzero(one.involves(libraries.annotations)))
-            found += compare_libraries(replace(request, contrasts=[one]), own)
-        return found
+    own = libraries.of_specimens()
+    rows = own.annotations.merged(averaging_matrix(own.row, _weights(request, own)))
+    if not _needs_a_model_each(request, rows):
+        return [_compare_in_one_model(request, _measured_from_controls(request, libraries))]
+    found = []
+    for one in request.contrasts:
+        is_needed = one.involves(libraries.annotations) | (libraries.row < 0)
+        needed = libraries.take(np.flatnonzero(is_needed))
+        found += compare_libraries(replace(request, contrasts=[one]), needed)
+    return found
 
-    crossing = []
-    if libraries.fitted is None:  # Ŵ was measured with the batches in the values
-        pairs = zip(libraries.annotations.covariates, rows.covariates, strict=True)
-        crossing = [one for one, shares in pairs if _crosses_every_row(one, shares, libraries.row)]
-    crossing_names = [one.name for one in crossing]
-    rows = replace(
-        rows, covariates=[one for one in rows.covariates if one.name not in crossing_names]
-    )
 
+def _compare_in_one_model(request: Request, libraries: Libraries) -> Tested:
+    own = libraries.of_specimens()
+    averaging = averaging_matrix(own.row, _weights(request, own))
+    rows = own.annotations.merged(averaging)
     slopes = Slopes(rows) if has_own_slopes(rows) else None
     modelled = rows if slopes is None else slopes.rows
     if slopes is not None and len(np.unique(modelled.specimen)) == 1:
@@ -232,12 +237,19 @@ def compare_libraries(request: Request, libraries: Libraries) -> list[Tested]:
             "One specimen has one slope, which leaves nothing to measure its error with.",
             Cure("If each row is a specimen, give their names in ", Argument("sample"), "."),
         )
+
     columns = as_columns(request.contrasts, modelled, intercepts=slopes is None)
     base = models.with_specimens(columns, modelled.specimen)
-    model = models.build(request.factor, base, modelled.covariates)
+    units = models.names_of_units(own.annotations.covariates, own.annotations.specimen)
+    bridged = None
+    if slopes is None:
+        weights = _weights(request, libraries)
+        terms_of_each = [one for one in libraries.annotations.covariates if one.name not in units]
+        bridged = Bridged.of(base, terms_of_each, libraries.row, libraries.material, weights)
+    model, bridged = choose_model(request.factor, base, modelled.covariates, units, bridged)
 
-    sums = groups.indicator(libraries.row).T @ np.nan_to_num(libraries.values)
-    totals = averaging.astype(bool) @ weights if request.is_counts else None
+    sums = groups.indicator(own.row).T @ np.nan_to_num(own.values)
+    totals = averaging.astype(bool) @ _weights(request, own) if request.is_counts else None
     worth_testing: np.ndarray = np.array(
         [_genes_worth_testing(one, rows, sums, totals) for one in request.contrasts]
     )
@@ -245,43 +257,37 @@ def compare_libraries(request: Request, libraries: Libraries) -> list[Tested]:
     if not len(genes):
         raise InputError(Fact("No gene has enough counts, or any value but zero, to be tested."))
 
-    if request.is_counts:
-        known = libraries.annotations
-        held = [one for one in known.covariates if one.name in model.covariates] + crossing
-        groupings = [groups.renumber(one.values) for one in held if one.is_grouping]
-        if slopes is not None or model.terms.has_blocks:
-            groupings.append(groups.renumber(known.specimen))
-        table = _table_of_counts(libraries, averaging, genes, groupings, crossing)
-    else:
-        table = _table_of_means(libraries, averaging, genes, crossing, request.weigh_by_size)
-    fitted = libraries.fitted
-    if fitted is not None:
-        fitted = replace(fitted.of_genes(genes), w=averaging @ fitted.w)
+    used = own if bridged is None else libraries
+    groupings = _groupings(used, model, is_paired=slopes is not None or base.has_blocks)
+    table, fitted = _table(request, used, genes, groupings, bridged)
     if slopes is not None:
         table = slopes.of_table(table)
     if slopes is not None and fitted is not None:
         fitted = replace(fitted, w=slopes.of_columns(fitted.w), mean=0 * fitted.mean)
 
-    result = procedure.run(
-        table,
-        model.terms,
-        columns.contrasts,
-        joint=request.joint,
-        fitted=fitted,
-        most_hidden=request.most_hidden,
+    terms = model.terms
+    if bridged is None:
+        held = [one for one in modelled.covariates if one.name in model.covariates]
+        terms = models.with_batches_swept(terms, held)
+    controls = request.options.controls
+    options = replace(
+        request.options,
+        shift=request.is_counts and libraries.depths is None,
+        controls=None if controls is None else controls[genes],
     )
+    result = procedure.run(table, terms, columns.contrasts, options, fitted)
+
     statistics = {"mean": table.means, **result.statistics}
-    results = _columns_of_results(request, rows, sums, worth_testing, statistics)
     n_without_a_say = len(np.unique(rows.specimen)) - len(np.unique(modelled.specimen))
-    if model.terms.subjects is not None and model.terms.has_blocks:
-        n_without_a_say += int((groups.sizes(model.terms.subjects) == 1).sum())
-    tested = Tested(
+    if base.subjects is not None and base.has_blocks:
+        n_without_a_say += int((groups.sizes(base.subjects) == 1).sum())
+    return Tested(
         request.contrasts,
-        results,
-        replace(model, covariates=crossing_names + model.covariates),
+        _columns_of_results(request, rows, sums, worth_testing, statistics),
+        model,
         result,
-        modelled.specimen,
+        modelled,
         on_slopes=slopes is not None,
         n_without_a_say=n_without_a_say,
+        n_bridging=0 if bridged is None else groups.count(bridged.bridges.set),
     )
-    return [tested]

@@ -24,9 +24,11 @@ class Model:
     left_out: list[str]  # those of the fit that it has no room for, or cannot tell from the factor
 
 
-def _variances_of_effects(terms: Terms) -> np.ndarray:
+def variances_of_effects(terms: Terms, precision: np.ndarray | None = None) -> np.ndarray:
+    """Return those of a gene without gaps, over its variance. `precision` is rows × 1."""
     nothing = np.zeros((len(terms.tested), 1))
-    return regress(nothing, nothing + 1, terms).unscaled_variances[:, 0]
+    precision = nothing + 1 if precision is None else precision
+    return regress(nothing, precision, terms).unscaled_variances[:, 0]
 
 
 def with_specimens(columns: Columns, specimen: np.ndarray) -> Terms:
@@ -39,7 +41,7 @@ def with_specimens(columns: Columns, specimen: np.ndarray) -> Terms:
     random_effect = replace(blocks, correlation=MIDDLING_CORRELATION)
     if not (blocks.is_estimable and blocks.freedom):
         return random_effect if groups.count(specimen) > 1 else blocks
-    costs = _variances_of_effects(blocks) / _variances_of_effects(random_effect)
+    costs = variances_of_effects(blocks) / variances_of_effects(random_effect)
     return blocks if costs.max() <= MOST_COST_OF_BLOCKS else random_effect
 
 
@@ -47,18 +49,24 @@ def _confounded_error(
     factor: str, covariate: Covariate, alone: bool, held: list[str]
 ) -> InputError:
     cause = repr(covariate.name) if alone else f"{examples([*held, covariate.name], 10)} together"
-    cure = Cure("Leave that out.")
+    cures = [Cure("Leave that out.")]
     if covariate.role != "given":
-        cure = Cure("If its levels are the independent units, give it as ", Argument("sample"), ".")
+        cures = [
+            Cure("If its levels are the independent units, give it as ", Argument("sample"), "."),
+            Cure("To take the risk that it makes the effects, test the data without this fit."),
+        ]
     fact = Fact(
         Argument("factor"),
         f" {factor!r} is wholly confounded with {cause}, so their effects cannot be told apart.",
     )
-    return InputError(fact, cure)
+    return InputError(fact, *cures)
 
 
-def build(factor: str, base: Terms, covariates: list[Covariate]) -> Model:
-    """Add every covariate that the user gave, and those of the fit's that leave room for a test."""
+def build(factor: str, base: Terms, covariates: list[Covariate], units: set[str]) -> Model:
+    """Add every covariate that the user gave, and those of the fit's that leave room for a test.
+
+    `units` names the batches that are the specimens themselves.
+    """
     if not base.is_estimable:
         raise InputError(
             Fact(Argument("factor"), f" {factor!r} doesn't vary, so there is nothing to compare.")
@@ -70,7 +78,7 @@ def build(factor: str, base: Terms, covariates: list[Covariate]) -> Model:
         larger = terms.allowing_for(one.values)
         is_given = one.role == "given"
         if not larger.is_estimable:
-            if one.role == "biology" or (not is_given and _names_each_row(base, one)):
+            if one.role == "biology" or one.name in units:
                 left_out.append(one.name)
                 continue
             alone = not base.allowing_for(one.values).is_estimable
@@ -92,11 +100,29 @@ def build(factor: str, base: Terms, covariates: list[Covariate]) -> Model:
     return Model(terms, held, left_out)
 
 
-def _names_each_row(base: Terms, covariate: Covariate) -> bool:
-    """Tell whether some batches are the specimens themselves: the unit of the test, not a term."""
-    if covariate.values.shape[1] == 1:
-        return False
-    if base.subjects is None:
-        return base.rank(base.others, covariate.values) == len(base.tested)
-    specimens = groups.indicator(base.subjects).toarray()
-    return base.rank(covariate.values, specimens) == base.rank(covariate.values)
+def names_of_units(covariates: list[Covariate], specimen: np.ndarray) -> set[str]:
+    """Name the fit's batches that each hold one specimen: the unit of the test, and not a term.
+
+    The groupings of `covariates` are codes.
+    """
+    return {
+        one.name
+        for one in covariates
+        if one.role == "unwanted"
+        and one.is_grouping
+        and groups.is_function_of(specimen, one.values)
+    }
+
+
+def with_batches_swept(terms: Terms, covariates: list[Covariate]) -> Terms:
+    """Return the same model with its largest grouping as blocks, which cost no columns."""
+    groupings = [
+        one.values
+        for one in covariates
+        if np.isin(one.values, (0, 1)).all() and (one.values.sum(1) == 1).all()
+    ]
+    if terms.subjects is not None or not groupings:
+        return terms
+    largest = max(groupings, key=lambda shares: shares.shape[1])
+    swept = replace(terms, subjects=groups.renumber(largest.argmax(1)))
+    return replace(swept, others=terms.others[:, swept.within_blocks(terms.others).any(0)])

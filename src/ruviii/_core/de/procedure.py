@@ -1,12 +1,12 @@
 """The test of every gene, from a table of specimens and a model to p-values.
 
 1. Weigh each value by its precision: by its count and its specimen's quality, or by its cells.
-2. Add unwanted factors to the model: the fit's own, or those that the residuals show.
-3. Fit each gene by least squares, and moderate its variance.
-4. Take out of each effect what the unchanged genes show to be the size factors and hidden factors.
-5. Where the residuals show shared factors, widen the null to the spread of the unchanged genes.
+2. Make the plain test: least squares on the known terms, with moderated variances.
+3. Learn hidden factors from its residuals, and make the test again with those taken out.
+4. Ask whether the conditions differ broadly. If so, the factors may be the effect itself, and the
+   plain test stands. If not, chance put them there, and the adjusted one does.
 
-For values that are not counts, and whose residuals share no factor, this is limma-trend.
+`docs/test_rules.md` has the equations. For logs without hidden factors, this is limma-trend.
 """
 
 from dataclasses import dataclass, replace
@@ -14,23 +14,40 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy  # its subpackages load on first use
 
-from .. import groups
-from . import fitted_factors, hidden, variances, weights
+from .. import linalg
+from . import broadness, differences, fitted_factors, hidden, variances, weights
+from .estimates import Estimate, blend
 from .fitted_factors import FittedFactors
+from .moderated_t import false_discovery_rates
 from .regression import Regression, Terms, regress, typical_precision
 from .table import FEWEST_GENES, Table
 from .weights import Weighting
 
 # Each factor is measured through the genes, and takes about one gene's worth of any true effect.
 GENES_TO_A_FACTOR = 10
-# The fit's Ŵ was not chosen for this test, so it gets a smaller share of the specimens.
-SPECIMENS_TO_A_FITTED_FACTOR = 4
-# The time grows with the square of the columns. Further factors are left to the null.
+# The time grows with the square of the columns, and further factors add little.
 MOST_HIDDEN_FACTORS = 30
-# A gene with a p-value over this, before any factor is taken out, is a negative control.
+# A gene with a p-value over this in the plain test is taken not to respond.
 CONTROL_PVALUE = 0.05
-# Fewer residual degrees of freedom seldom show the shared factors that real studies always have.
-FREEDOM_TO_SEE_FACTORS = 4
+# Taking factors out makes the variances look more alike than they are, so their trend is trusted
+# for no more than this many degrees of freedom.
+MOST_BORROWED = 10.0
+# The test is all plain under the first p-value of broadness, and all adjusted over the second.
+BLEND = (0.1, 0.4)
+# The usual level, at which a list is looked at and a difference is called beyond chance.
+LEVEL = 0.05
+# Factors that would leave this share of the effects don't follow the contrast.
+UNTOUCHED = 0.9
+
+
+@dataclass(frozen=True)
+class Options:
+    joint: bool = False
+    min_effect: float = 0.0
+    most_hidden: int = MOST_HIDDEN_FACTORS
+    shift: bool = False  # whether the rows' levels were estimated from these genes, and may be off
+    controls: np.ndarray | None = None  # a mask of the genes that are known not to respond
+    removes_all: bool = False  # whether hidden factors go even where they follow a contrast
 
 
 @dataclass(frozen=True)
@@ -38,181 +55,136 @@ class Result:
     statistics: dict[str, np.ndarray]  # each is contrasts × genes, or 1 × genes for a joint test
     n_fitted_factors: int
     n_hidden_factors: int
-    factors_follow_a_contrast: bool
+    # One to a contrast:
+    shares_removed: np.ndarray  # how far the hidden factors were taken out
+    follows: np.ndarray  # whether they follow it beyond chance, and so were kept
+    shares_left: np.ndarray  # of the listed genes' effects, had the factors been taken out
     correlation: float | None  # within subjects, if they are a random effect
     row_weights: np.ndarray
-    widening: float  # of the typical gene's standard error, in the contrast that has most
-
-
-def _shared_factors(weighting: Weighting, sample: Table, terms: Terms) -> hidden.SharedFactors:
-    """Return the unwanted factors of the residuals, with scores on the scale of the values."""
-    if len(sample.means) < FEWEST_GENES:
-        return hidden.SharedFactors(np.empty((len(sample.values), 0)), np.empty(0), 0.0)
-    precision = weighting.precision(sample)
-    fit = regress(sample.values, precision, terms)
-    residuals = fit.standardised_residuals()
-    found = hidden.shared_factors(residuals, terms.freedom, MOST_HIDDEN_FACTORS)
-    if found.count:
-        least_pvalues = np.nan_to_num(_pvalues(fit, sample.means, centre=True), nan=1).min(0)
-        controls = least_pvalues * len(fit.effects) > CONTROL_PVALUE
-        found = hidden.shown_by_controls(found, residuals[:, controls], terms.freedom)
-    return replace(found, scores=found.scores / np.sqrt(typical_precision(precision))[:, None])
-
-
-def _hidden_scores(
-    weighting: Weighting, sample: Table, terms: Terms, shared: hidden.SharedFactors, most: int
-) -> tuple[np.ndarray, Weighting]:
-    """Return the hidden factors that the model has room for, and the weights that go with them."""
-    # Half of the degrees of freedom stay, to measure the error.
-    count = min(shared.count, most, terms.freedom // 2, len(sample.means) // GENES_TO_A_FACTOR)
-    if not count:
-        return shared.scores[:, :0], weighting
-    # A specimen at one end of a factor looked poor until the factor was known.
-    weighting = weights.with_quality(
-        weighting, sample, terms.allowing_for(shared.scores[:, :count])
-    )
-    return _shared_factors(weighting, sample, terms).scores[:, :count], weighting
-
-
-def _two_sided(t: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-    return 2 * scipy.special.stdtr(freedom, -np.abs(t))
-
-
-def _pvalues(fit: Regression, means: np.ndarray, centre: bool = False) -> np.ndarray:
-    """Return those of a first look at a model. With `centre`, the median gene has no effect."""
-    moderated = variances.moderate(fit, means)
-    effects = fit.effects
-    if centre:
-        effects = effects - groups.observed_medians(effects.T)[:, None]
-    t = effects / np.sqrt(fit.unscaled_variances * moderated.variances)
-    return _two_sided(t, moderated.freedom)
-
-
-def _fitted_directions(
-    table: Table, precision: np.ndarray, terms: Terms, factors: FittedFactors
-) -> np.ndarray:
-    def pvalues(trial: Terms) -> np.ndarray:
-        return _pvalues(regress(table.values, precision, trial), table.means)
-
-    n_specimens = len(table.values) if terms.subjects is None else int(terms.subjects.max()) + 1
-    most = min(n_specimens // SPECIMENS_TO_A_FITTED_FACTOR, terms.freedom // 2)
-    return fitted_factors.as_covariates(factors, table.values, terms, most, pvalues)
-
-
-def _joint_test(
-    effects: np.ndarray, covariances: np.ndarray, freedom: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Return the moderated F test of all contrasts, with the largest of their effects."""
-    known = np.isfinite(effects).all(0) & np.isfinite(covariances).all((1, 2))
-    inverses = np.linalg.pinv(covariances[known], hermitian=True, rcond=1e-10)
-    rank = np.einsum("gab,gba->g", inverses, covariances[known]).round()
-    quadratic = np.einsum("ag,gab,bg->g", effects[:, known], inverses, effects[:, known])
-    f = np.full(len(known), np.nan)
-    f[known] = quadratic / np.where(rank > 0, rank, np.nan)
-    pvalue = np.full(len(known), np.nan)
-    # scipy takes no infinite freedom, and this much gives the same to eight digits.
-    pvalue[known] = scipy.special.fdtrc(rank, np.minimum(freedom[known], 1e10), f[known])
-    largest = np.take_along_axis(effects, np.nan_to_num(np.abs(effects)).argmax(0)[None], 0)
-    return {"effect": np.where(known, largest, np.nan), "F": f[None], "pvalue": pvalue[None]}
-
-
-def _separate_tests(
-    fit: Regression, variances_of_effects: np.ndarray, freedom: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Return the moderated t test of each contrast."""
-    errors = np.sqrt(np.where(np.isnan(fit.effects), np.nan, variances_of_effects))
-    t = fit.effects / errors
-    # As in limma, the prior cannot be worth more than all the genes that gave it.
-    pvalues = _two_sided(t, np.minimum(freedom, fit.freedom.sum()))
-    return {"effect": fit.effects, "se": errors, "t": t, "pvalue": pvalues}
 
 
 @dataclass(frozen=True)
-class _Fitted:
-    """Every gene's fit to one model, with its moderated variance."""
+class _Problem:
+    """What both tests share."""
 
-    fit: Regression
-    variances: np.ndarray
-    freedom: np.ndarray
-
-    @classmethod
-    def of(cls, fit: Regression, means: np.ndarray, cautious: bool) -> "_Fitted":
-        moderated = variances.moderate(fit, means, cautious)
-        return cls(fit, moderated.variances, moderated.freedom)
-
-    @property
-    def errors(self) -> np.ndarray:
-        return np.sqrt(self.fit.unscaled_variances * self.variances)
+    table: Table
+    terms: Terms
+    contrasts: np.ndarray
+    weighting: Weighting
+    options: Options
+    learning: np.ndarray  # the genes from which the hidden factors are learned and measured
 
 
-def _widenings(final: _Fitted, between_specimens: np.ndarray, excess: hidden.Excess) -> np.ndarray:
-    """Return contrasts × genes of the multiples that fit each variance to the unchanged genes."""
-    exposure = between_specimens / final.variances
-    t = final.fit.effects / final.errors
-    return np.array([variances.widening(row, final.freedom, exposure, excess) for row in t])
+def _plain_test(problem: _Problem) -> tuple[Regression, Estimate]:
+    table = problem.table
+    precision = problem.weighting.precision(table)
+    fit = regress(table.values, precision, problem.terms, problem.contrasts)
+    estimate = Estimate.of(fit, variances.moderate(fit, table.means))
+    if problem.options.shift:
+        estimate = differences.less_shift(estimate, estimate.errors, problem.learning)
+    return replace(fit, effects=estimate.effects), estimate
+
+
+def _hidden_factors(problem: _Problem, fit: Regression, plain: Estimate) -> hidden.SharedFactors:
+    """Return the factors of the plain test's residuals that the model has room for."""
+    genes = problem.learning
+    freedom = problem.terms.freedom
+    residuals = fit.standardised_residuals()[:, genes]
+    found = hidden.shared_factors(residuals, freedom, MOST_HIDDEN_FACTORS)
+    if problem.options.controls is None:
+        pvalues = np.nan_to_num(plain.t_tests()["pvalue"][:, genes], nan=1)
+        is_unchanged = pvalues.min(0) * len(pvalues) > CONTROL_PVALUE
+        found = hidden.shown_by_controls(found, residuals[:, is_unchanged], freedom)
+    # Half of the degrees of freedom stay, to measure the error.
+    room = min(problem.options.most_hidden, freedom // 2, len(genes) // GENES_TO_A_FACTOR)
+    return replace(found, scores=found.scores[:, :room])
+
+
+def _adjusted_test(
+    problem: _Problem, fit: Regression, plain: Estimate, shared: hidden.SharedFactors
+) -> Estimate:
+    table = problem.table
+    genes = problem.learning
+    precision = problem.weighting.precision(table)
+    scores = shared.scores / np.sqrt(typical_precision(precision))[:, None]
+    terms = replace(problem.terms, tested=np.hstack([problem.terms.tested, scores]))
+    with_loadings = scipy.linalg.block_diag(problem.contrasts, np.eye(shared.count))
+    larger = regress(table.values, precision, terms, with_loadings)
+    moderated = variances.moderate(larger, table.means, MOST_BORROWED)
+    estimate = Estimate.of(larger, moderated)
+    estimate = differences.less_factors(estimate, plain.errors, genes, problem.options.shift)
+    if problem.options.shift:
+        estimate = differences.less_shift(estimate, plain.errors, genes)
+
+    excess = hidden.usual_excess(shared, problem.terms.freedom, shared.count)
+    multiples = np.full(len(table.means), 1 + excess)
+    # A gene's own noise went into the factors, which makes its residuals too small.
+    own_shares = hidden.own_shares(shared.scores, fit.standardised_residuals()[:, genes])
+    multiples[genes] /= np.maximum(1 - own_shares, linalg.NEGLIGIBLE_EIGENVALUE) ** 2
+    return replace(estimate, covariances=estimate.covariances * multiples[:, None, None])
+
+
+def _shares_left(plain: Estimate, adjusted: Estimate) -> np.ndarray:
+    """Return what the typical gene of each plain list keeps of its effect without the factors."""
+    shares = np.ones(len(plain.effects))
+    for i, pvalues in enumerate(plain.t_tests()["pvalue"]):
+        listed = (false_discovery_rates(pvalues) < LEVEL) & np.isfinite(adjusted.effects[i])
+        if listed.any():
+            shares[i] = np.median(adjusted.effects[i, listed] / plain.effects[i, listed])
+    return shares
 
 
 def run(
     table: Table,
     terms: Terms,
     contrasts: np.ndarray,
-    *,
-    joint: bool,
-    fitted: FittedFactors | None,
-    most_hidden: int,
+    options: Options,
+    fitted: FittedFactors | None = None,
 ) -> Result:
-    """Test contrasts × tested columns, with the fit's factors or with hidden ones."""
-    # Step 1: the weights.
-    sample = table.sample()
+    """Test contrasts × tested columns. `fitted` is a Ŵ that replicates or controls vouch for."""
+    learning = table.learning_genes()
+    sample = table.of_genes(learning)
     weighting = weights.first_weighting(sample, terms)
     terms = weights.with_consensus_correlation(sample.values, weighting.precision(sample), terms)
     weighting = weights.with_quality(weighting, sample, terms)
 
-    # Step 2: the factors.
     directions = np.empty((len(table.values), 0))
     if fitted is not None:
-        directions = _fitted_directions(table, weighting.precision(table), terms, fitted)
-    with_fitted = terms.allowing_for(directions)
-    shared = _shared_factors(weighting, sample, with_fitted)
-    scores, weighting = _hidden_scores(weighting, sample, with_fitted, shared, most_hidden)
-    n_hidden = scores.shape[1]
+        directions = fitted_factors.as_covariates(fitted, table, weighting.precision(table), terms)
+    terms = terms.allowing_for(directions)
 
-    # Step 3: a model without the factors, and one that also reports the hidden ones' loadings.
-    precision = weighting.precision(table)
-    is_counts = table.counting_variance is not None
-    cautious = shared.any_stood_out or (is_counts and terms.freedom < FREEDOM_TO_SEE_FACTORS)
-    plain = _Fitted.of(regress(table.values, precision, terms, contrasts), table.means, cautious)
-    with_factors = plain
-    if directions.size or n_hidden:
-        all_terms = replace(with_fitted, tested=np.hstack([terms.tested, scores]))
-        reported = scipy.linalg.block_diag(contrasts, np.eye(n_hidden))
-        fit = regress(table.values, precision, all_terms, reported)
-        with_factors = _Fitted.of(fit, table.means, cautious)
+    if options.controls is not None:
+        learning = np.flatnonzero(options.controls)
+    elif len(learning) < FEWEST_GENES:
+        options = replace(options, most_hidden=0)
+    problem = _Problem(table, terms, contrasts, weighting, options, learning)
+    fit, plain = _plain_test(problem)
+    shared = _hidden_factors(problem, fit, plain)
 
-    # Step 4: the effects, less what is unwanted in them.
-    follow = hidden.follow_a_contrast(with_factors.fit, with_factors.variances, len(contrasts))
-    shift = is_counts and not table.has_known_depths
-    fit = hidden.take_out(with_factors.fit, with_factors.variances, plain.errors, shift)
-    final = replace(with_factors, fit=fit)
+    estimate = plain
+    shares_removed = np.zeros(len(contrasts))
+    follows = np.zeros(len(contrasts), bool)
+    shares_left = np.ones(len(contrasts))
+    if shared.count:
+        adjusted = _adjusted_test(problem, fit, plain, shared)
+        pvalues = np.ones(len(contrasts))
+        if not options.removes_all:
+            pvalues = broadness.pvalues(fit, learning, terms.freedom)
+        if options.joint:
+            pvalues[:] = pvalues.min()
+        shares_removed = np.interp(pvalues, BLEND, (0, 1))
+        shares_left = _shares_left(plain, adjusted)
+        # The conditions may also differ broadly in ways that no factor shares.
+        follows = (pvalues < LEVEL) & (shares_left < UNTOUCHED)
+        estimate = blend(plain, adjusted, shares_removed)
 
-    # Step 5: the null.
-    multiples = np.ones(fit.effects.shape)
-    if shared.any_stood_out and shared.total > 0:
-        between_specimens = np.maximum(plain.variances - weighting.counting_share(table), 0)
-        excess = hidden.excess_by_chance(shared, with_fitted.freedom, n_hidden)
-        multiples = _widenings(final, between_specimens, excess)
-
-    if joint:
-        covariances = fit.unscaled * (final.variances * multiples.mean(0))[:, None, None]
-        statistics = _joint_test(fit.effects, covariances, final.freedom)
-    else:
-        statistics = _separate_tests(fit, final.errors**2 * multiples, final.freedom)
     return Result(
-        statistics,
+        estimate.f_test() if options.joint else estimate.t_tests(options.min_effect),
         n_fitted_factors=directions.shape[1],
-        n_hidden_factors=n_hidden,
-        factors_follow_a_contrast=follow,
+        n_hidden_factors=shared.count,
+        shares_removed=shares_removed,
+        follows=follows,
+        shares_left=shares_left,
         correlation=terms.correlation,
         row_weights=weighting.row_weights[:, 0],
-        widening=float(np.sqrt(np.median(multiples, axis=1).max())),
     )

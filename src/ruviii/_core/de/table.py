@@ -18,15 +18,26 @@ class Table:
     means: np.ndarray  # each gene's level, along which the variances have a trend
     counting_variance: np.ndarray | None = None  # rows × genes, for counts alone
     sizes: np.ndarray | None = None  # each row's cells, for other values
-    has_known_depths: bool = False  # where the size factors don't come from these genes
+    # Rows × genes: how many specimens a row is worth. It is 1 but for the rows of `bridges.py`.
+    worth: np.ndarray | None = None
 
-    def sample(self) -> "Table":
-        """Return evenly spaced genes among those that vary and are mostly observed."""
-        observed = ~np.isnan(self.values)
-        varies = np.fmax.reduce(self.values) > np.fmin.reduce(self.values)
-        genes = np.flatnonzero(varies & (observed.mean(0) >= np.median(observed.mean(0))))
-        genes = genes[:: len(genes) // LEARNING_GENES + 1] if len(genes) else np.arange(1)
-        counting = None if self.counting_variance is None else self.counting_variance[:, genes]
+    def of_genes(self, genes: np.ndarray) -> "Table":
+        counting = self.counting_variance
         return replace(
-            self, values=self.values[:, genes], means=self.means[genes], counting_variance=counting
+            self,
+            values=self.values[:, genes],
+            means=self.means[genes],
+            counting_variance=None if counting is None else counting[:, genes],
+            worth=None if self.worth is None else self.worth[:, genes],
         )
+
+    def learning_genes(self) -> np.ndarray:
+        """Return genes from every level of expression, which vary and are mostly observed."""
+        share_observed = (~np.isnan(self.values)).mean(0)
+        ranges = np.fmax.reduce(self.values) - np.fmin.reduce(self.values)
+        genes = np.flatnonzero((ranges > 0) & (share_observed >= np.median(share_observed)))
+        if not len(genes):
+            return np.arange(1)
+        # By value and not by position, so that the order of the table makes no difference.
+        genes = genes[np.lexsort((ranges[genes], self.means[genes].round(9)))]
+        return genes[:: len(genes) // LEARNING_GENES + 1]

@@ -111,21 +111,15 @@ class Weighting:
     biological_variance: np.ndarray | None = None
 
     def precision(self, table: Table) -> np.ndarray:
+        weights = self.row_weights if table.worth is None else self.row_weights * table.worth
         if table.counting_variance is None:
-            return self.row_weights
-        return self.row_weights / (table.counting_variance + self.biological(table))
+            return weights
+        return weights / (table.counting_variance + self.biological(table))
 
     def biological(self, table: Table) -> np.ndarray:
         if self.means is None or self.biological_variance is None:
             return np.full(len(table.means), USUAL_VARIANCE / np.log(2) ** 2)
         return np.interp(table.means, self.means, self.biological_variance)
-
-    def counting_share(self, table: Table) -> np.ndarray:
-        """Return the share of each gene's expected variance that is due to counting."""
-        if table.counting_variance is None:
-            return np.zeros(len(table.means))
-        counting = 1 / (1 / table.counting_variance).mean(0)
-        return counting / (counting + self.biological(table))
 
 
 def first_weighting(sample: Table, terms: Terms) -> Weighting:
@@ -137,7 +131,7 @@ def first_weighting(sample: Table, terms: Terms) -> Weighting:
     # The biological variance is what the trend shows beyond counting.
     precision = equal.precision(sample)
     trend = moderate(regress(sample.values, precision, terms), sample.means).trend
-    assumed = 1 / precision.mean(0)
+    assumed = 1 / equal.precision(replace(sample, worth=None)).mean(0)
     biological = equal.biological(sample) + (trend - 1) * assumed
     order = np.argsort(sample.means, kind="stable")
     biological = np.maximum(biological[order], LEAST_BIOLOGICAL_VARIANCE)
