@@ -1,6 +1,7 @@
 """Gene lists from raw counts, beside edgeR and voom: are they true, and how much do they find?
 
     python benchmarks/gene_lists.py accuracy [FOLDER]   simulations, and real studies from FOLDER
+    python benchmarks/gene_lists.py whole FOLDER        the real effects of whole studies
     python benchmarks/gene_lists.py small FOLDER        the adjusted layer of small real studies
     python benchmarks/gene_lists.py speed
 
@@ -37,6 +38,7 @@ class Study:
     arm: np.ndarray
     batch: np.ndarray
     truth: np.ndarray  # log2 fold changes
+    controls: str | None = None  # what the test is told
 
 
 def fold_changes(rng, n_genes, changed, up):
@@ -44,7 +46,18 @@ def fold_changes(rng, n_genes, changed, up):
     return (rng.random(n_genes) < changed) * signs * rng.uniform(0.5, 2, n_genes)
 
 
-def simulated(rng, n, changed=0.1, up=0.5, depth=1, lean=None, poor=0, n_batches=1, size=N_GENES):
+def simulated(
+    rng,
+    n,
+    changed=0.1,
+    up=0.5,
+    depth=1,
+    lean=None,
+    poor=0,
+    n_batches=1,
+    size=N_GENES,
+    controls=None,
+):
     """Return negative binomial counts. `lean` is how far a hidden factor differs between arms."""
     arm = np.repeat([0, 1], n)
     batch = np.arange(2 * n) % n_batches
@@ -56,7 +69,7 @@ def simulated(rng, n, changed=0.1, up=0.5, depth=1, lean=None, poor=0, n_batches
     logs[:poor] += rng.normal(0, 1, (poor, size))
     means = 2**logs * (rng.lognormal(0, 0.3, 2 * n) * depth**arm)[:, None]
     shape = 1 / (0.03 + 0.2 / (1 + 2**level) ** 0.5) * rng.gamma(5, 1 / 5, size)
-    return Study(rng.poisson(rng.gamma(shape, means / shape)), arm, batch, truth)
+    return Study(rng.poisson(rng.gamma(shape, means / shape)), arm, batch, truth, controls)
 
 
 def dealt(rng, counts, batch, changed=0.1, up=0.5, depth=1):
@@ -94,7 +107,9 @@ SIMULATIONS = {
     "6 v 6, one arm a fifth as deep": partial(simulated, n=6, depth=0.2),
     "6 v 6, 30% of the genes up": partial(simulated, n=6, changed=0.3, up=1),
     "6 v 6, one poor sample": partial(simulated, n=6, poor=1),
-    "10 v 10, a hidden factor that leans to one arm": partial(simulated, n=10, lean=1),
+    "10 v 10, a hidden factor": partial(simulated, n=10, lean=0),
+    "10 v 10, one that leans to an arm": partial(simulated, n=10, lean=1),
+    "The same, with controls='all'": partial(simulated, n=10, lean=1, controls="all"),
 }
 
 
@@ -104,7 +119,7 @@ def with_ruviii(study):
     adata = ad.AnnData(study.counts.astype(float), obs=obs)
     started = time.perf_counter()
     ruv.pp.recipe_bulk(adata, unwanted="batch", biology="arm")
-    table = ruv.tl.compare(adata, "arm")
+    table = ruv.tl.compare(adata, "arm", controls=study.controls)
     return time.perf_counter() - started, table["effect"].to_numpy(), table["pvalue"].to_numpy()
 
 
@@ -121,10 +136,16 @@ def with_r(studies, methods):
             yield {method: (one[0], *one[1:].reshape(2, -1)) for method, one in results.items()}
 
 
-def judge(study, effect, pvalue, findable):
+def is_found(pvalue):
     tested = np.isfinite(pvalue)
     found = np.zeros(len(pvalue), bool)
     found[tested] = stats.false_discovery_control(pvalue[tested]) < 0.05
+    return found
+
+
+def judge(study, effect, pvalue, findable):
+    tested = np.isfinite(pvalue)
+    found = is_found(pvalue)
     figures = {"false": (found & (study.truth == 0)).sum() / max(found.sum(), 1)}
     changed = (study.truth != 0) & findable
     if changed.any():
@@ -147,6 +168,20 @@ def accuracy(folder=None):
                 rows.append({"study": name, "method": method, **figures})
     means = pd.DataFrame(rows).groupby(["study", "method"], sort=False).mean()
     print(means.unstack(sort=False).round(2).to_string())
+
+
+def whole(folder):
+    """Count the genes that each method finds, and the share of edgeR's that we find too."""
+    for name in ("bulk_breast", "bulk_bottomly", "bulk_yeast", "bulk_pasilla"):
+        adata = ad.read_h5ad(Path(folder) / f"{name}.h5ad")
+        arm = pd.factorize(adata.obs["condition"])[0]
+        has_batch = name in {"bulk_bottomly", "bulk_pasilla"}
+        batch = pd.factorize(adata.obs["batch"])[0] if has_batch else 0 * arm
+        study = Study(np.asarray(adata.X), arm, batch, np.zeros(adata.n_vars))
+        results = {"ruviii": with_ruviii(study)} | next(with_r([study], ["edgeR", "voom"]))
+        found = {method: is_found(pvalue) for method, (*_, pvalue) in results.items()}
+        counts = {method: int(flags.sum()) for method, flags in found.items()}
+        print(name, counts, f"{found['ruviii'][found['edgeR']].mean():.2f}")
 
 
 def small(folder):
@@ -185,6 +220,15 @@ def atlas(rng, n_cells=50_000, n_genes=20_000):
 
 def speed():
     rng = np.random.default_rng(0)
+    seconds = []
+    for n_batches in (10, 100):
+        study = simulated(rng, 5 * n_batches, lean=0, n_batches=n_batches, size=10_000)
+        adata = ad.AnnData(
+            study.counts, obs={"arm": study.arm == 1, "batch": study.batch.astype(str)}
+        )
+        seconds.append(timed(ruv.tl.compare, adata, "arm", covariates="batch").wall)
+    print("100 samples in 10 batches take {:.1f} s, and 1,000 in 100 {:.1f} s".format(*seconds))
+
     study = simulated(rng, 100, lean=0, n_batches=4, size=60_000)
     ours = with_ruviii(study)[0]
     theirs = next(with_r([study], ["edgeR"]))["edgeR"][0]
@@ -204,7 +248,7 @@ def speed():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    jobs = {"accuracy": accuracy, "small": small, "speed": speed}
+    jobs = {"accuracy": accuracy, "whole": whole, "small": small, "speed": speed}
     if len(sys.argv) < 2 or sys.argv[1] not in jobs:
         sys.exit(__doc__)
     jobs[sys.argv[1]](*sys.argv[2:])

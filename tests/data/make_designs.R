@@ -29,3 +29,10 @@ for (name in names(tests)) {
                                        pvalue = c(fit$p.value), F = fit$F, F_pvalue = fit$F.p.value))
 }
 write.csv(results, "limma_designs.csv", row.names = FALSE)
+
+fit <- lmFit(t(y), model.matrix(~ visit + subject, design))[, 2:3]
+results <- lapply(c(0.5, 1), function(lfc) {
+  tested <- treat(fit, lfc = lfc, trend = TRUE)
+  data.frame(lfc = lfc, t = c(tested$t), pvalue = c(tested$p.value))
+})
+write.csv(do.call(rbind, results), "limma_treat.csv", row.names = FALSE)

@@ -139,7 +139,9 @@ def test_a_few_pairs_among_unpaired_donors_cost_no_donor():
     donor, arm = np.r_[0:10, 0, 1, 10:18], np.repeat([0, 1], 10)
     y = rng.normal(size=(18, 2000))[donor] + rng.normal(size=(20, 2000))
     table = ruv.tl.compare(unadjusted(y, donor=donor, arm=arm == 1), "arm", sample="donor")
-    assert "(1 | specimen), on 18 specimens (donor); 2 of them are repeated" in table.attrs["model"]
+    assert (
+        "on 18 specimens (donor): 10 False, 10 True; 2 of them are repeated" in table.attrs["model"]
+    )
     assert table["effect"].std() < 0.63  # 1 from the two pairs alone
     assert table["t"].std() == pytest.approx(1, abs=0.05)
 
@@ -161,7 +163,10 @@ def test_blocks_say_whom_they_leave_out():
     donor, arm = np.r_[0:8, 0:8, 8], np.r_[[0] * 8, [1] * 9]
     y = np.random.default_rng(0).normal(size=(17, 30))
     table = ruv.tl.compare(unadjusted(y, donor=donor, arm=arm == 1), "arm", sample="donor")
-    assert "on 8 paired specimens (donor); 1 more with one condition" in table.attrs["model"]
+    assert (
+        "on 8 paired specimens (donor): 8 False, 8 True; 1 more with one condition"
+        in table.attrs["model"]
+    )
     assert_allclose(table["effect"], (y[8:16] - y[:8]).mean(0))
 
 

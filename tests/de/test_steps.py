@@ -1,4 +1,4 @@
-"""The weights, sums and widening of a test, each against its known value."""
+"""The weights and sums of a test, each against its known value."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 
 from ruviii._blocks import as_matrix
 from ruviii._core.bulk import small_study
-from ruviii._core.de import libraries, procedure, sums, variances, weights
-from ruviii._core.de.annotations import averaging_matrix
+from ruviii._core.de import libraries, procedure, sums, weights
 from ruviii._core.de.regression import Terms
 from ruviii._core.de.table import Table
 from ruviii._core.inputs.counts_in_logs import Logarithm
@@ -22,7 +21,6 @@ def test_the_biological_variance_is_what_counting_leaves(biological):
     table = Table(rng.normal(0, np.sqrt(counting + biological)), rng.random(2000), counting)
     found = weights.first_weighting(table, TWO_ARMS)
     assert_allclose(found.precision(table), 1 / (0.05 + biological), rtol=0.08)
-    assert_allclose(found.counting_share(table), 0.05 / (0.05 + biological), rtol=0.08)
 
 
 def test_a_mean_of_cells_counts_by_its_precision():
@@ -36,10 +34,10 @@ def test_a_mean_of_cells_counts_by_its_precision():
 def test_two_libraries_of_a_specimen_count_as_their_sum_does():
     rates = np.random.default_rng(0).uniform(50, 500, 200)
     counts = np.outer([1, 3, 4], rates)
-    both = libraries.Libraries(None, np.array([0, 0, 1]), np.ones(3), counts, None)
-    table = libraries._table_of_counts(
-        both, averaging_matrix(both.row, counts.sum(1)), np.arange(200), [], []
-    )
+    row = np.array([0, 0, 1])
+    both = libraries.Libraries(None, row, row, np.ones(3), counts, None)
+    request = libraries.Request("arm", [], True, False, procedure.Options())
+    table = libraries._table(request, both, np.arange(200), [], None)[0]
     assert_allclose(table.counting_variance * np.log(2) ** 2, [1 / (4 * rates)] * 2, rtol=0.01)
 
 
@@ -48,37 +46,6 @@ def test_normalised_values_are_summed_in_units_of_one_count():
     logs = as_matrix(np.log1p(8 * counts))
     found = sums.sum_libraries(logs, np.array([0, 0, 1]), True, Logarithm(np.e, whole=False))
     assert_allclose(found.values, [counts[0] + counts[1], counts[2]])
-
-
-def with_a_leaning_factor():
-    """Return a table in which half of the genes vary between specimens, and half by counting."""
-    rng = np.random.default_rng(0)
-    varies = np.arange(2000) < 1000
-    score = rng.normal(size=20)
-    score += 0.7 * TWO_ARMS.tested[:, 0] - score.reshape(2, 10).mean(1).repeat(10)
-    counting = np.tile(np.where(varies, 0.001, 0.2), (20, 1))
-    noise = rng.normal(0, np.sqrt(counting + 0.04 * varies))
-    values = noise + np.outer(score, rng.normal(0, 0.3, 2000) * varies)
-    return Table(values, varies + rng.random(2000) / 10, counting), varies
-
-
-def run(table, joint):
-    options = {"joint": joint, "fitted": None, "most_hidden": 0}
-    return procedure.run(table, TWO_ARMS, np.eye(1), **options).statistics
-
-
-def test_only_the_genes_that_vary_between_specimens_are_widened(monkeypatch):
-    table, varies = with_a_leaning_factor()
-    widened = run(table, joint=False)["se"][0]
-    monkeypatch.setattr(variances, "widening", lambda t, *_: np.ones(len(t)))
-    ratios = widened / run(table, joint=False)["se"][0]
-    assert np.median(ratios[varies]) > 1.1
-    assert np.median(ratios[~varies]) < 1.03
-
-
-def test_a_joint_test_of_one_contrast_is_its_t_test_with_the_same_widening():
-    table = with_a_leaning_factor()[0]
-    assert_allclose(run(table, joint=True)["pvalue"], run(table, joint=False)["pvalue"])
 
 
 def test_a_small_study_looks_for_factors_in_its_well_expressed_genes():

@@ -24,7 +24,7 @@ def run(arguments: Namespace, console: Console) -> None:
     with ExitStack() as stack:
         stage = stack.enter_context(results.staged(arguments.output))
         adata, store = stack.enter_context(inputs.opened(arguments))
-        testing.check(arguments, adata, console)
+        testing.check(arguments, adata)
         annotations = adata.var.copy()  # before the fit adds its own
         check_unseen_biology(arguments, adata)
         logs = stack.enter_context(counts.logs_of_raw_cells(arguments, adata, stage))

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .. import tl
-from .._adata.de.genes import read_controls, read_symbols
-from .._messages import Argument, Cure, Fact, InputError
+from .._messages import Argument, Cure, Fact, InputError, examples
 from .._report import summarise
 from .._tables.writing import write_tsv
 from . import inputs
@@ -32,7 +31,7 @@ def _controls(arguments: Namespace) -> str | list[str] | None:
     return names[0] if names and len(names) == 1 else names  # one word may be a column, or "all"
 
 
-def check(arguments: Namespace, adata: ad.AnnData, console: Console) -> None:
+def check(arguments: Namespace, adata: ad.AnnData) -> None:
     """Refuse a test that cannot be run, before the time for the fit is spent."""
     testing = given(arguments, TESTING)
     if arguments.counts is not None and arguments.counts not in adata.layers:
@@ -57,10 +56,9 @@ def check(arguments: Namespace, adata: ad.AnnData, console: Console) -> None:
         unknown = [name for name in np.ravel(names) if name not in known]
         if unknown:
             raise inputs.no_such_columns(adata, unknown, flag)
-    if arguments.gene_symbols is not None:
-        read_symbols(adata, arguments.gene_symbols)
-    with _spelled_for_the_test(console):
-        read_controls(adata, _controls(arguments))
+    if arguments.gene_symbols not in {None, *adata.var.columns}:
+        fact = Fact(Argument("gene_symbols"), f": no annotation is {arguments.gene_symbols!r}.")
+        raise InputError(fact, Cure(f"The genes have {examples(adata.var.columns) or 'none'}."))
 
 
 def run(

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.de.genes import labels_for_a_reader, read_symbols, usual_symbol_column
 from .._messages import Argument, Cure, Fact, InputError, examples
+from .._tables.symbols import labels_for_a_reader, usual_symbol_column
 from .words import quoted
 
 # The usual false discovery rate, and the default of `pl.volcano`.
@@ -132,10 +132,11 @@ def _labels(table: pd.DataFrame, adata: AnnData) -> pd.Series:
     """Return the genes' names for a reader, from the table or else from the data."""
     if table.attrs.get("gene_symbols") in table.columns:
         return labels_for_a_reader(table["gene"], table[table.attrs["gene_symbols"]])
-    column = usual_symbol_column(adata)
+    column = usual_symbol_column(adata.var.columns)
     if column is None or not adata.var_names.is_unique:
         return table["gene"]
-    return labels_for_a_reader(table["gene"], table["gene"].map(read_symbols(adata, column)))
+    symbols = pd.Series(np.asarray(adata.var[column], object), adata.var_names)
+    return labels_for_a_reader(table["gene"], table["gene"].map(symbols))
 
 
 def _check(table: object) -> None:

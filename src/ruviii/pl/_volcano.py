@@ -6,8 +6,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .._adata.arguments.plain import whole_number
-from .._adata.de.genes import labels_for_a_reader
 from .._messages import Argument, Cure, Fact, InputError, examples
+from .._tables.symbols import labels_for_a_reader
 from ._figure import (
     AFTER,
     AS_TYPED,

@@ -166,8 +166,10 @@ def compare(
     )
 
     is_counts = read.counts is not None
-    with_w = not is_counts and comparisons.w_is_of_use(adata, source, tested_factor, observations)
-    libraries, group = comparisons.sum_libraries(adata, source, observations, read, with_w)
+    fitted = None
+    if not is_counts:
+        fitted = comparisons.read_fitted_factors(adata, source, tested_factor, observations)
+    libraries, group = comparisons.sum_libraries(adata, source, observations, read, fitted)
     if read.are_picked_genes:  # they may all respond
         options = replace(options, most_hidden=0)
     request = Request(factor, asked, is_counts, cells or groupby is not None, options)

@@ -12,9 +12,6 @@ from .._messages import Argument, Cure, examples, warn
 
 # A specimen whose weight is under this share of the median's is named.
 POOR_WEIGHT = 0.5
-# A hidden factor looks like a confounder if the listed genes keep under this share of their
-# effects without it.
-LITTLE_LEFT = 0.2
 # Named controls disagree with the other genes if the typical one moves by half a doubling, and by
 # two standard errors. Fewer than five can do that by themselves.
 CONTROLS_LOG2_SHIFT = 0.5
@@ -30,11 +27,14 @@ def _specimens_by_condition(tested: Tested, factor: Factor, arms: Labels) -> dic
     """Count the specimens in each condition that is compared. A slope has only its arms."""
     rows = tested.rows
     is_compared = np.any([one.weights != 0 for one in tested.contrasts], axis=0)
+    has_a_say = np.ones(len(rows.specimen), bool)
+    if tested.model.terms.has_blocks:
+        has_a_say = np.bincount(rows.specimen)[rows.specimen] > 1
     counts = {}
     for arm, level in np.argwhere(is_compared):
         parts = [] if factor.numbers is not None else [factor.levels.names[level]]
         parts += [arms.names[arm]] if len(arms.names) > 1 else []
-        specimens = rows.specimen[(rows.arm == arm) & (rows.level == level)]
+        specimens = rows.specimen[has_a_say & (rows.arm == arm) & (rows.level == level)]
         if parts:
             counts[" in ".join(parts)] = len(np.unique(specimens))
     return counts
@@ -46,8 +46,7 @@ def describe_sides(tested: Tested, factor: Factor, arms: Labels) -> str:
 
 
 def _hidden_clauses(tested: Tested) -> list[str]:
-    result = tested.result
-    follows = [one.name for one, does in zip(tested.contrasts, result.follows, strict=True) if does]
+    follows = [tested.contrasts[i].name for i in np.flatnonzero(tested.result.doubts.follows)]
     if not follows:
         return []
     return [
@@ -147,7 +146,7 @@ def warn_of_confounders(tests: list[tuple[str | None, Tested]]) -> None:
     doubtful = [
         _in_group(tested.contrasts[i].name, group)
         for group, tested in tests
-        for i in np.flatnonzero(tested.result.follows & (tested.result.shares_left < LITTLE_LEFT))
+        for i in np.flatnonzero(tested.result.doubts.looks_confounded)
     ]
     if doubtful:
         warn(

@@ -1,6 +1,6 @@
 """The arguments of `tl.compare` as annotated observations, and those as summed libraries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from anndata import AnnData
@@ -9,7 +9,7 @@ from ..._blocks import require_memory
 from ..._core import groups
 from ..._core.de import sums
 from ..._core.de.annotations import Annotations, Covariate, averaging_matrix, rows_of_the_test
-from ..._core.de.fitted_factors import FittedFactors
+from ..._core.de.fitted_factors import FittedFactors, shown_by_replicates
 from ..._core.de.libraries import Libraries
 from ..._core.labels import Labels, crossed, crossed_with_gaps
 from ..._messages import Argument, Cure, Fact, InputError, examples, warn
@@ -19,11 +19,10 @@ from ..arguments.terms import read_covariates
 from ..arguments.values import read_column
 from ..counts.finding import GIVE_RAW_COUNTS, Counts
 from ..stored.chosen_controls import candidates_of
-from ..stored.reading import StoredFit
 from .factors import Factor
 from .measurements import Measurements, is_depth, known_depths
 from .source import Source
-from .specimens import Specimens, covariates_of_the_fit, has_real_replicates, read_specimens
+from .specimens import Specimens, covariates_of_the_fit, read_real_replicates, read_specimens
 
 # No study follows each of its donors over more time points than this.
 MOST_POINTS_OF_A_DONOR = 20
@@ -162,11 +161,6 @@ def _check_extremes(found: sums.Sums, counts: Counts | None) -> None:
         )
 
 
-def _fitted_factors(adata: AnnData, fit: StoredFit, w: np.ndarray) -> FittedFactors:
-    controls = candidates_of(adata, fit.params.get("controls"), fit.controls)
-    return FittedFactors(w, fit.alpha, fit.mean, controls, as_fitted=controls is fit.controls)
-
-
 def _materials(observations: Observations, row: np.ndarray, batch: np.ndarray) -> np.ndarray:
     """Return a code that technical repeats share, or -1 for an observation that is of no use.
 
@@ -189,7 +183,11 @@ def _materials(observations: Observations, row: np.ndarray, batch: np.ndarray) -
 
 
 def sum_libraries(
-    adata: AnnData, source: Source, observations: Observations, read: Measurements, with_w: bool
+    adata: AnnData,
+    source: Source,
+    observations: Observations,
+    read: Measurements,
+    fitted: FittedFactors | None,
 ) -> tuple[Libraries, np.ndarray]:
     """Sum the counts, or average the other values. Also return each library's group."""
     fit = source.fit
@@ -228,25 +226,35 @@ def sum_libraries(
         material[first],
         groups.sizes(library),
         found.values,
-        _fitted_factors(adata, fit, averaging @ fit.w) if fit is not None and with_w else None,
+        None if fitted is None else replace(fitted, w=averaging @ fitted.w),
         known_depths(adata, source, read, library, found.values),
     )
     return libraries, group[first]
 
 
-def w_is_of_use(adata: AnnData, source: Source, factor: Factor, observations: Observations) -> bool:
-    """Tell whether something vouches for the fit's Ŵ, and it doesn't hold the test's own error.
+def read_fitted_factors(
+    adata: AnnData, source: Source, factor: Factor, observations: Observations
+) -> FittedFactors | None:
+    """Return the fit's Ŵ, if something vouches for it and it doesn't hold the test's own error.
 
     Only real replicates or listed controls show a factor to be unwanted. A pooled Ŵ only repeats
     the batch. Where each batch is one specimen, Ŵ is made of the very differences that measure the
     error. Where the factor's levels stood in for replicates, it has the directions that flatter it.
     """
-    roles = source.roles
-    if source.fit is None or source.fit.pooled or factor.name in roles.replicates:
-        return False
+    fit = source.fit
+    if fit is None or fit.pooled or not fit.k or factor.name in source.roles.replicates:
+        return None
     specimen = observations.annotations.specimen[observations.included]
-    for name in roles.unwanted:
+    for name in source.roles.unwanted:
         batch = Labels.of(read_column(adata, name)).codes[observations.included]
         if groups.is_function_of(specimen, batch):
-            return False
-    return source.listed_controls(adata) is not None or has_real_replicates(adata, source, factor)
+            return None
+    if source.listed_controls(adata) is not None:
+        vouched_for = np.eye(fit.k)
+    elif (replicates := read_real_replicates(adata, source, factor)) is not None:
+        vouched_for = shown_by_replicates(fit.w, replicates)
+    else:
+        return None
+    controls = candidates_of(adata, fit.params.get("controls"), fit.controls)
+    as_fitted = controls is fit.controls
+    return FittedFactors(fit.w, fit.alpha, fit.mean, controls, as_fitted, vouched_for)

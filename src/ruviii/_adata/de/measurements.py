@@ -70,7 +70,7 @@ def _of_cells(adata: AnnData, source: Source) -> Counts | None:
     if recovered is None and adata.n_vars < SMALLEST_TRANSCRIPTOME:
         return None
     found = find_counts(adata, described, source.matrix, None, may_be_scaled=True) or recovered
-    had_counts = "counts" in layer_names(adata) or described.log_base is not None
+    had_counts = "counts" in layer_names(adata) or "log1p" in adata.uns
     if found is None and had_counts and not source.changed:
         warn(
             "The cells' values are not log1p of normalised counts, and no layer of counts agrees "

@@ -46,11 +46,14 @@ class Source:
 
     def listed_controls(self, adata: AnnData) -> np.ndarray | None:
         """Return the fit's controls, if the user named them and we didn't choose them."""
-        if self.fit is None:
+        if self.fit is None or not 0 < self.fit.controls.mean() < 1:
             return None
-        chosen = controls_params(adata, self.fit.params.get("controls"))
-        is_listed = not chosen or bool(chosen.get("listed"))
-        return self.fit.controls if is_listed and 0 < self.fit.controls.mean() < 1 else None
+        params = self.fit.params
+        if self.fit.is_mass_spec:
+            return self.fit.controls if params.get("has_standards") else None
+        chosen = controls_params(adata, params.get("controls"))
+        is_listed = bool(chosen.get("listed")) if chosen else params.get("controls") != "all"
+        return self.fit.controls if is_listed else None
 
 
 def _has_a_trace_of_a_fit(adata: AnnData, key: str) -> bool:

@@ -50,8 +50,9 @@ def _can_be_specimens(codes: np.ndarray, factor: Factor) -> bool:
 
 def _real_replicates(source: Source) -> list[str]:
     """Return the fit's columns of replicates, unless biological groups stood in for them."""
-    roles = source.roles
-    return [] if set(roles.replicates) <= set(roles.biology) else roles.replicates
+    params = {} if source.fit is None else source.fit.params
+    kept = {*params.get("biology", []), *params.get("within", [])}
+    return [] if set(params.get("replicates", [])) <= kept else source.roles.replicates
 
 
 def _default_columns(source: Source) -> list[str]:
@@ -82,10 +83,12 @@ def _codes(adata: AnnData, names: list[str]) -> np.ndarray:
     return crossed(columns, adata.n_obs).codes if columns else np.full(adata.n_obs, -1)
 
 
-def has_real_replicates(adata: AnnData, source: Source, factor: Factor) -> bool:
+def read_real_replicates(adata: AnnData, source: Source, factor: Factor) -> np.ndarray | None:
+    """Return the fit's sets of replicates, if there are any that can be specimens."""
     codes = _codes(adata, _real_replicates(source))
     own = np.arange(adata.n_obs) + groups.count(codes)
-    return groups.freedom(codes) > 0 and _can_be_specimens(np.where(codes < 0, own, codes), factor)
+    codes = groups.renumber(np.where(codes < 0, own, codes))
+    return codes if groups.freedom(codes) > 0 and _can_be_specimens(codes, factor) else None
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,7 @@ def _differences_in_factors(
     plain_errors: np.ndarray,
     errors: np.ndarray,
     shift: bool,
+    is_broad: bool,
 ) -> np.ndarray:
     """Return how far each factor differs between the conditions.
 
@@ -72,6 +73,9 @@ def _differences_in_factors(
     A gene with a large loading then still counts as a control, and it is those that measure best.
     """
     differences = np.zeros(loadings.shape[1])
+    if is_broad:  # too few genes lie near zero to start from there
+        scaled = loadings / errors[:, None]
+        differences = np.linalg.lstsq(scaled, effects / errors, rcond=None)[0]
     for _ in range(2):  # the shift and the factors are measured in turn, as each disturbs the other
         left = effects - loadings @ differences
         if shift:
@@ -81,7 +85,7 @@ def _differences_in_factors(
 
 
 def less_factors(
-    estimate: Estimate, plain_errors: np.ndarray, genes: np.ndarray, shift: bool
+    estimate: Estimate, plain_errors: np.ndarray, genes: np.ndarray, shift: bool, is_broad: bool
 ) -> Estimate:
     """Take the hidden factors out of each contrast, as measured through these genes.
 
@@ -102,6 +106,7 @@ def less_factors(
                 plain_errors[i, used],
                 errors[i, used],
                 shift,
+                is_broad,
             )
     effects = estimate.effects[:n_contrasts] + combinations[:, n_contrasts:] @ loadings.T
     covariances = combinations @ np.nan_to_num(estimate.covariances) @ combinations.T

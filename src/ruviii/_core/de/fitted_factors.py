@@ -4,12 +4,12 @@ True effects leak into Ŵ through controls that respond. So Ŵ is measured again
 only its leading directions enter the model. `values` is rows × genes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy  # its subpackages load on first use
 
-from .. import linalg
+from .. import groups, linalg
 from ..ruv3.estimator import too_few_controls
 from . import variances
 from .estimates import Estimate
@@ -24,6 +24,8 @@ LEAST_SHARE_OF_CONTROLS = 0.25
 MOST_ROUNDS = 4
 # Ŵ was not chosen for this test, so it gets only one direction to this many rows.
 ROWS_TO_A_FACTOR = 4
+# A direction of Ŵ is unwanted if replicates show over this share of its variance.
+LEAST_SHARE_IN_REPLICATES = 0.5
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,12 @@ class FittedFactors:
     mean: np.ndarray
     controls: np.ndarray
     as_fitted: bool  # whether `w` was measured through these very controls
+    vouched_for: np.ndarray  # k × k: it takes Ŵ to the part that is shown to be unwanted
 
     def of_genes(self, genes: np.ndarray) -> "FittedFactors":
-        alpha = self.alpha[:, genes]
-        return FittedFactors(self.w, alpha, self.mean[genes], self.controls[genes], self.as_fitted)
+        return replace(
+            self, alpha=self.alpha[:, genes], mean=self.mean[genes], controls=self.controls[genes]
+        )
 
     def measured_through(self, values: np.ndarray, controls: np.ndarray) -> np.ndarray:
         """Return Ŵ from some of the controls. A missing value counts as what the fit expects."""
@@ -47,6 +51,24 @@ class FittedFactors:
         alpha = self.alpha[:, controls]
         left = np.nan_to_num(values[:, controls] - self.mean[controls] - self.w @ alpha)
         return self.w + left @ np.linalg.pinv(alpha)
+
+
+def shown_by_replicates(w: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """Return the projection of Ŵ onto the directions in which replicates differ as specimens do.
+
+    Measured through all genes, a weak factor is mostly the biology that happens to resemble it.
+    Replicates then agree on it.
+    """
+    repeated = groups.drop_small(replicates, 2)
+    within = groups.deviations(w[repeated >= 0], groups.renumber(repeated[repeated >= 0]))
+    # In these coordinates, Ŵ has unit variance in every direction.
+    _, sizes, axes = np.linalg.svd((w - w.mean(0)) / np.sqrt(len(w) - 1), full_matrices=False)
+    n_axes = linalg.leading(sizes > 1e-9 * sizes.max(initial=0))
+    to_units = axes[:n_axes].T / sizes[:n_axes]
+    scaled = within @ to_units
+    shares, directions = np.linalg.eigh(scaled.T @ scaled / groups.freedom(repeated))
+    kept = directions[:, shares > LEAST_SHARE_IN_REPLICATES]
+    return to_units @ kept @ kept.T @ (sizes[:n_axes, None] * axes[:n_axes])
 
 
 def _leading_directions(w: np.ndarray, alpha: np.ndarray, terms: Terms, most: int) -> np.ndarray:
@@ -90,5 +112,5 @@ def as_covariates(
             break
         controls = remaining
         w = factors.measured_through(values, controls)
-        directions = _leading_directions(w, factors.alpha, terms, most)
+        directions = _leading_directions(w @ factors.vouched_for, factors.alpha, terms, most)
     return directions

@@ -14,6 +14,9 @@ from .. import linalg
 TRACY_WIDOM_MARGIN = 3.3
 # Weights are never exact, which spreads the eigenvalues of noise by about this much more.
 WEIGHTING_MARGIN = 1.03
+# A factor with less than this share of the variance that is left adds little power. In large
+# studies such factors are many, and took most of a narrow real effect with them.
+LEAST_SHARE = 0.04
 # The median over this many directions is known to about a tenth.
 N_DIRECTIONS = 500
 
@@ -63,6 +66,12 @@ def shared_factors(residuals: np.ndarray, freedom: int, most: int) -> SharedFact
         left -= square
         count += 1
     return SharedFactors(scores[:, :count], squares, total)
+
+
+def n_substantial(shared: SharedFactors) -> int:
+    """Count the leading factors that hold enough of the variance to be worth taking out."""
+    left = shared.total - np.cumsum(shared.squares) + shared.squares
+    return linalg.leading(shared.squares >= LEAST_SHARE * left)
 
 
 def shown_by_controls(shared: SharedFactors, residuals: np.ndarray, freedom: int) -> SharedFactors:

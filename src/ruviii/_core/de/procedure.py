@@ -16,9 +16,9 @@ import scipy  # its subpackages load on first use
 
 from .. import linalg
 from . import broadness, differences, fitted_factors, hidden, variances, weights
+from .doubts import Doubts
 from .estimates import Estimate, blend
 from .fitted_factors import FittedFactors
-from .moderated_t import false_discovery_rates
 from .regression import Regression, Terms, regress, typical_precision
 from .table import FEWEST_GENES, Table
 from .weights import Weighting
@@ -29,15 +29,13 @@ GENES_TO_A_FACTOR = 10
 MOST_HIDDEN_FACTORS = 30
 # A gene with a p-value over this in the plain test is taken not to respond.
 CONTROL_PVALUE = 0.05
-# Taking factors out makes the variances look more alike than they are, so their trend is trusted
-# for no more than this many degrees of freedom.
+# With a smaller share of such genes, they are only those that a confounder happens to miss.
+FEWEST_UNCHANGED = 0.75
+# Fitted weights and factors make the variances look more alike than they are. With either, their
+# trend is trusted for no more than this many degrees of freedom.
 MOST_BORROWED = 10.0
 # The test is all plain under the first p-value of broadness, and all adjusted over the second.
 BLEND = (0.1, 0.4)
-# The usual level, at which a list is looked at and a difference is called beyond chance.
-LEVEL = 0.05
-# Factors that would leave this share of the effects don't follow the contrast.
-UNTOUCHED = 0.9
 
 
 @dataclass(frozen=True)
@@ -55,10 +53,8 @@ class Result:
     statistics: dict[str, np.ndarray]  # each is contrasts × genes, or 1 × genes for a joint test
     n_fitted_factors: int
     n_hidden_factors: int
-    # One to a contrast:
-    shares_removed: np.ndarray  # how far the hidden factors were taken out
-    follows: np.ndarray  # whether they follow it beyond chance, and so were kept
-    shares_left: np.ndarray  # of the listed genes' effects, had the factors been taken out
+    shares_removed: np.ndarray  # how far the hidden factors were taken out of each contrast
+    doubts: Doubts
     correlation: float | None  # within subjects, if they are a random effect
     row_weights: np.ndarray
 
@@ -75,14 +71,23 @@ class _Problem:
     learning: np.ndarray  # the genes from which the hidden factors are learned and measured
 
 
-def _plain_test(problem: _Problem) -> tuple[Regression, Estimate]:
+def _plain_fit(problem: _Problem) -> Regression:
+    precision = problem.weighting.precision(problem.table)
+    return regress(problem.table.values, precision, problem.terms, problem.contrasts)
+
+
+def _plain_test(problem: _Problem, fit: Regression) -> Estimate:
     table = problem.table
-    precision = problem.weighting.precision(table)
-    fit = regress(table.values, precision, problem.terms, problem.contrasts)
-    estimate = Estimate.of(fit, variances.moderate(fit, table.means))
+    most_borrowed = np.inf if table.counting_variance is None else MOST_BORROWED
+    estimate = Estimate.of(fit, variances.moderate(fit, table.means, most_borrowed))
     if problem.options.shift:
-        estimate = differences.less_shift(estimate, estimate.errors, problem.learning)
-    return replace(fit, effects=estimate.effects), estimate
+        return differences.less_shift(estimate, estimate.errors, problem.learning)
+    return estimate
+
+
+def _look_unchanged(plain: Estimate, genes: np.ndarray) -> np.ndarray:
+    pvalues = np.nan_to_num(plain.t_tests()["pvalue"][:, genes], nan=1)
+    return pvalues.min(0) * len(pvalues) > CONTROL_PVALUE
 
 
 def _hidden_factors(problem: _Problem, fit: Regression, plain: Estimate) -> hidden.SharedFactors:
@@ -91,47 +96,57 @@ def _hidden_factors(problem: _Problem, fit: Regression, plain: Estimate) -> hidd
     freedom = problem.terms.freedom
     residuals = fit.standardised_residuals()[:, genes]
     found = hidden.shared_factors(residuals, freedom, MOST_HIDDEN_FACTORS)
-    if problem.options.controls is None:
-        pvalues = np.nan_to_num(plain.t_tests()["pvalue"][:, genes], nan=1)
-        is_unchanged = pvalues.min(0) * len(pvalues) > CONTROL_PVALUE
+    is_unchanged = _look_unchanged(plain, genes)
+    if problem.options.controls is None and is_unchanged.mean() > FEWEST_UNCHANGED:
         found = hidden.shown_by_controls(found, residuals[:, is_unchanged], freedom)
     # Half of the degrees of freedom stay, to measure the error.
     room = min(problem.options.most_hidden, freedom // 2, len(genes) // GENES_TO_A_FACTOR)
+    if not problem.options.removes_all:  # a faint confounder matters, but adds no power
+        room = min(room, hidden.n_substantial(found))
     return replace(found, scores=found.scores[:, :room])
 
 
-def _adjusted_test(
-    problem: _Problem, fit: Regression, plain: Estimate, shared: hidden.SharedFactors
-) -> Estimate:
+def _on_the_scale_of_values(problem: _Problem, shared: hidden.SharedFactors) -> np.ndarray:
+    precision = problem.weighting.precision(problem.table)
+    return shared.scores / np.sqrt(typical_precision(precision))[:, None]
+
+
+def _reweighed(problem: _Problem, shared: hidden.SharedFactors) -> _Problem:
+    """Judge the rows' quality again. One at the end of a factor looked poor without it."""
+    terms = problem.terms.allowing_for(_on_the_scale_of_values(problem, shared))
+    sample = problem.table.of_genes(problem.table.learning_genes())
+    return replace(problem, weighting=weights.with_quality(problem.weighting, sample, terms))
+
+
+def _adjusted_test(problem: _Problem, plain: Estimate, shared: hidden.SharedFactors) -> Estimate:
     table = problem.table
     genes = problem.learning
     precision = problem.weighting.precision(table)
-    scores = shared.scores / np.sqrt(typical_precision(precision))[:, None]
+    scores = _on_the_scale_of_values(problem, shared)
     terms = replace(problem.terms, tested=np.hstack([problem.terms.tested, scores]))
     with_loadings = scipy.linalg.block_diag(problem.contrasts, np.eye(shared.count))
     larger = regress(table.values, precision, terms, with_loadings)
     moderated = variances.moderate(larger, table.means, MOST_BORROWED)
-    estimate = Estimate.of(larger, moderated)
-    estimate = differences.less_factors(estimate, plain.errors, genes, problem.options.shift)
+    is_broad = _look_unchanged(plain, genes).mean() <= FEWEST_UNCHANGED
+    estimate = differences.less_factors(
+        Estimate.of(larger, moderated), plain.errors, genes, problem.options.shift, is_broad
+    )
     if problem.options.shift:
         estimate = differences.less_shift(estimate, plain.errors, genes)
+    return estimate
 
+
+def _widened(
+    problem: _Problem, fit: Regression, shared: hidden.SharedFactors, estimate: Estimate
+) -> Estimate:
+    """Allow for the factors' having been learned from the same few specimens and genes."""
+    genes = problem.learning
     excess = hidden.usual_excess(shared, problem.terms.freedom, shared.count)
-    multiples = np.full(len(table.means), 1 + excess)
+    multiples = np.full(len(problem.table.means), 1 + excess)
     # A gene's own noise went into the factors, which makes its residuals too small.
     own_shares = hidden.own_shares(shared.scores, fit.standardised_residuals()[:, genes])
     multiples[genes] /= np.maximum(1 - own_shares, linalg.NEGLIGIBLE_EIGENVALUE) ** 2
     return replace(estimate, covariances=estimate.covariances * multiples[:, None, None])
-
-
-def _shares_left(plain: Estimate, adjusted: Estimate) -> np.ndarray:
-    """Return what the typical gene of each plain list keeps of its effect without the factors."""
-    shares = np.ones(len(plain.effects))
-    for i, pvalues in enumerate(plain.t_tests()["pvalue"]):
-        listed = (false_discovery_rates(pvalues) < LEVEL) & np.isfinite(adjusted.effects[i])
-        if listed.any():
-            shares[i] = np.median(adjusted.effects[i, listed] / plain.effects[i, listed])
-    return shares
 
 
 def run(
@@ -158,33 +173,36 @@ def run(
     elif len(learning) < FEWEST_GENES:
         options = replace(options, most_hidden=0)
     problem = _Problem(table, terms, contrasts, weighting, options, learning)
-    fit, plain = _plain_test(problem)
+    plain_fit = fit = _plain_fit(problem)
+    plain = _plain_test(problem, fit)
     shared = _hidden_factors(problem, fit, plain)
+    if shared.count and table.counting_variance is not None:
+        problem = _reweighed(problem, shared)
+        fit = _plain_fit(problem)
+        shared = _hidden_factors(problem, fit, plain)
 
     estimate = plain
     shares_removed = np.zeros(len(contrasts))
-    follows = np.zeros(len(contrasts), bool)
-    shares_left = np.ones(len(contrasts))
+    doubts = Doubts.none(len(contrasts))
     if shared.count:
-        adjusted = _adjusted_test(problem, fit, plain, shared)
+        adjusted = _adjusted_test(problem, plain, shared)
         pvalues = np.ones(len(contrasts))
         if not options.removes_all:
-            pvalues = broadness.pvalues(fit, learning, terms.freedom)
+            pvalues = broadness.pvalues(
+                replace(plain_fit, effects=plain.effects), learning, terms.freedom
+            )
         if options.joint:
             pvalues[:] = pvalues.min()
         shares_removed = np.interp(pvalues, BLEND, (0, 1))
-        shares_left = _shares_left(plain, adjusted)
-        # The conditions may also differ broadly in ways that no factor shares.
-        follows = (pvalues < LEVEL) & (shares_left < UNTOUCHED)
-        estimate = blend(plain, adjusted, shares_removed)
+        doubts = Doubts.of(plain, adjusted, pvalues)
+        estimate = blend(plain, _widened(problem, fit, shared, adjusted), shares_removed)
 
     return Result(
         estimate.f_test() if options.joint else estimate.t_tests(options.min_effect),
         n_fitted_factors=directions.shape[1],
         n_hidden_factors=shared.count,
         shares_removed=shares_removed,
-        follows=follows,
-        shares_left=shares_left,
+        doubts=doubts,
         correlation=terms.correlation,
-        row_weights=weighting.row_weights[:, 0],
+        row_weights=(problem.weighting if shares_removed.all() else weighting).row_weights[:, 0],
     )

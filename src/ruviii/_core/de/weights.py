@@ -18,6 +18,11 @@ from .variances import moderate
 
 # The weights change by under 1% after this many rounds.
 QUALITY_ROUNDS = 4
+# Weighing down the odd one of a few specimens makes the others look too alike, which gave false
+# alarms in real nulls. So a row with this share of its condition's usual precision counts in full,
+SOUND = 2 / 3
+# and only one under this share gets just its own weight.
+POOR = 1 / 4
 # The median of fewer rows than this says nothing about one of them.
 FEWEST_ALIKE = 3
 # n₀ is tried from a quarter of the median size upwards, so that a specimen with few cells never
@@ -50,7 +55,11 @@ def weights_by_quality(values: np.ndarray, precision: np.ndarray, terms: Terms) 
         for rows in alike:
             ceilings[rows] = max(1, np.median(weights[rows]))
         weights = np.minimum(weights, ceilings)
-    return weights
+    usual = np.ones_like(weights)
+    for rows in alike:
+        usual[rows] = np.median(weights[rows])
+    tolerated = np.interp(weights / usual, (0, POOR, SOUND), (0, POOR, 1))
+    return np.maximum(weights, tolerated * usual)
 
 
 def weights_by_size(values: np.ndarray, terms: Terms, sizes: np.ndarray) -> np.ndarray:
