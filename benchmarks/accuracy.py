@@ -106,12 +106,12 @@ def anchored_distances(adata):
 
 
 def small_study_measures(adata):
-    """Return the batch's share within conditions, and the replicates' variance over log CPM's."""
+    """Return the batch's share within conditions, and the replicates' variance over its old one."""
     ruv.pp.recipe_bulk(adata, unwanted="batch", biology="condition")
     adjusted = adata.layers["ruviii"]
-    cpm = np.log2(adata.X / adata.X.sum(1, keepdims=True) * 1e6 + 1)
+    logs = adata.layers["ruviii_log2"]
     stratum = adata.obs["batch"].astype(str) + adata.obs["condition"].astype(str)
-    after, before = ((within(values, stratum) ** 2).sum().sum() for values in (adjusted, cpm))
+    after, before = ((within(values, stratum) ** 2).sum().sum() for values in (adjusted, logs))
     return share(within(adjusted, adata.obs["condition"]), adata.obs["batch"]), after / before
 
 
@@ -186,20 +186,11 @@ def from_folder(folder):
             )
 
     tcga = ad.read_h5ad(folder / "tcga_brca_100.h5ad")
-    rows = {("before", 0): tcga_measures(tcga, np.log2(tcga.X + 1))}
-    for (name, controls), seed in product({"chosen": None, "all": "all"}.items(), SEEDS):
-        ruv.pp.recipe_bulk(
-            tcga,
-            unwanted="plate",
-            continuous="purity",
-            biology="subtype",
-            controls=controls,
-            rng=seed,
-        )
-        rows[name, seed] = tcga_measures(tcga, tcga.layers["ruviii"]) | {
-            "k": tcga.uns["ruviii"]["k"]
-        }
-    print(pd.DataFrame(rows).T.groupby(level=0).agg(["first", "min", "max"]).round(3).to_string())
+    rows = {"before": tcga_measures(tcga, np.log2(tcga.X + 1))}
+    for name, depth in {"after": [], "with depth named": ["ruviii_log2_library_size"]}.items():
+        ruv.pp.recipe_bulk(tcga, unwanted="plate", continuous=["purity", *depth], biology="subtype")
+        rows[name] = tcga_measures(tcga, tcga.layers["ruviii"])
+    print(pd.DataFrame(rows).T.round(3).to_string())
 
     for name in ("embryo_chimera", "glioblastoma_lemur"):
         cells = normalised(ad.read_h5ad(folder / f"{name}.h5ad"))

@@ -262,7 +262,7 @@ def test_any_container_of_names(box):
         ["group", "sample"],
     )
     adata.obsm["table"] = adata.obs[["batch"]]
-    expected = ruv.tl.compare(adata, "group", sample="sample", covariates="batch")["t"]
+    expected = ruv.tl.compare(adata, "group", sample="sample", covariates="table")["t"]
     assert_allclose(
         ruv.tl.compare(adata, "group", sample=box(["sample"]), covariates=box(["table"]))["t"],
         expected,

@@ -188,7 +188,8 @@ def test_pca_equals_that_of_the_layer(solver, form, request):
 
 
 def test_a_layer_too_large_is_refused_before_any_work(monkeypatch):
-    adata = fitted(study(4000, 100))
+    with quiet():
+        adata = fitted(study(4000, 100))
     monkeypatch.setattr("ruviii._blocks.memory.available_bytes", lambda: 10**6)
     assert ruv.get.adjusted(adata, genes=["gene_0"]).shape == (4000, 1)
     monkeypatch.setattr("ruviii._core.ruv3.estimator.fit", None)

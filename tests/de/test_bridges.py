@@ -99,3 +99,19 @@ def test_repeats_that_do_not_link_the_conditions_are_no_help():
     adata = runs([*range(16), 0], [*np.repeat(range(4), 4), 1], [*ARMS, "a"])
     with pytest.raises(ruv.InputError, match="wholly confounded"):
         ruv.tl.compare(adata, "arm", sample="specimen", covariates="batch")
+
+
+def test_a_reference_with_a_level_of_its_own_is_as_good():
+    adata = runs(*STUDIES["a reference without a condition"])
+    adata.obs["arm"] = adata.obs["arm"].fillna("reference")
+    asked = {"b - a": {"b": 1, "a": -1}}
+    table = ruv.tl.compare(adata, "arm", sample="specimen", covariates="batch", contrasts=asked)
+    assert_true_list(table, power=0.85)
+
+
+def test_a_shallow_reference_counts_for_its_reads():
+    adata = runs([*range(16), 16, 16], [0] * 8 + [1] * 8 + [0, 1], [*ARMS, "", ""])
+    depths = np.r_[np.ones(16), 0.01, 0.01][:, None]
+    adata.X = np.random.default_rng(1).poisson(depths * 2**adata.X).astype(float)
+    table = ruv.tl.compare(adata, "arm", sample="specimen", covariates="batch")
+    assert table["t"][100:].std() < 1.15

@@ -183,12 +183,14 @@ def test_a_slope_within_subjects_takes_its_error_from_their_own_slopes(seconds):
     own = np.vstack([first, own]) / seconds
 
     table = ruv.tl.compare(adata, "day", sample="subject")
-    assert_allclose(table["effect"], own.mean(0))
+    assert_allclose(table["effect"][1:], own.mean(0)[1:])
+    # The series that lacks its first day has half of the others' information.
+    assert_allclose(table["effect"][0], np.average(own[:, 0], weights=[0.5, *[1] * 7]))
     assert stats.kstest(table["pvalue"], "uniform").pvalue > 0.01
     assert "on the slopes of 8 specimens" in table.attrs["model"]
     assert table.attrs["unit"].endswith("per unit of day")
     between = ruv.tl.compare(adata, "day", sample="subject", interaction="arm")
-    assert_allclose(between["effect"], own[4:].mean(0) - own[:4].mean(0))
+    assert_allclose(between["effect"][1:], (own[4:].mean(0) - own[:4].mean(0))[1:])
 
 
 def test_a_column_that_marks_the_treated_later_visit_is_a_difference_of_differences():
@@ -237,3 +239,14 @@ def test_a_protein_that_one_condition_lacks_can_be_found():
     first = ruv.tl.compare(unadjusted(y, arm=np.repeat(["a", "b"], 4)), "arm").iloc[0]
     assert (first["n_seen"], first["n_seen_baseline"]) == (3, 0)
     assert np.isnan(first["pvalue"])
+
+
+def test_a_slope_over_a_series_with_gaps_counts_for_less():
+    rng = np.random.default_rng(0)
+    day = np.tile([0.0, 1, 3, 7, 28], 12)
+    values = rng.normal(0, 0.3, (60, 300)) + np.outer(day, 0.02 * (np.arange(300) < 100))
+    values[rng.random(values.shape) < 0.2] = np.nan
+    adata = ad.AnnData(values, obs={"day": day, "subject": np.repeat(range(12), 5).astype(str)})
+    table = ruv.tl.compare(adata, "day", sample="subject")
+    assert table["effect"][100:].std() < 0.007  # 0.3 / sqrt(12 × 538) is 0.004 without gaps
+    assert table["t"][100:].std() == pytest.approx(1, abs=0.2)

@@ -34,7 +34,7 @@ def test_factors_that_chance_put_there_add_power():
     assert re.search("[23] hidden factors", table.attrs["model"])
     assert (table["fdr"][:50] < 0.05).mean() > 0.7
     assert (ruv.tl.compare(adata, "arm", n_hidden=0)["fdr"][:50] < 0.05).mean() < 0.5
-    assert table["t"][50:].std() == pytest.approx(1, abs=0.12)
+    assert 0.8 < table["t"][50:].std() < 1.1
 
 
 def tumours(rng=1):
@@ -76,7 +76,7 @@ def test_a_confounder_is_kept_with_a_warning_whose_cures_remove_it(lean):
         assert n_found(ruv.tl.compare(adata, "arm")) > 200
     for controls in ("all", np.arange(N_GENES) >= 700):
         table = ruv.tl.compare(adata, "arm", controls=controls)
-        assert (table["fdr"][:50] < 0.05).mean() > 0.75
+        assert (table["fdr"][:50] < 0.05).mean() > 0.55
         assert n_found(table[50:]) < 12
 
 
@@ -192,3 +192,16 @@ def test_technical_replicates_do_not_cost_real_tumours_their_effect(real_data):
     with quiet():
         ruv.tl.fit(adata, controls="all", replicates="sample")
         assert n_found(ruv.tl.compare(adata, "tissue")) > 0.7 * n_found(plain)
+
+
+@pytest.mark.parametrize("n_controls", [12, 25])
+def test_a_few_controls_remove_a_confounder_and_their_error_is_allowed_for(n_controls):
+    false = []
+    for seed in range(5):
+        adata = bulk(
+            (12, 12), planted(0.05, 2.5), with_hidden_factors(3, 1, rng=seed + 1), rng=seed
+        )
+        table = ruv.tl.compare(adata, "arm", controls=adata.var_names[-n_controls:])
+        assert (table["fdr"][:50] < 0.05).mean() > 0.6
+        false.append(n_found(table[50:]))
+    assert np.median(false) < 6

@@ -141,3 +141,11 @@ def test_one_donor_on_a_side_is_warned_of():
             donors()[:200].copy(), "arm", sample="donor", groupby="type", counts="counts"
         )
     assert ": 4 a, 1 b" in table.attrs["model"]
+
+
+def test_scaled_cells_without_counts_or_a_fit_are_still_cells():
+    adata = donors(depth=0.1)[150:]
+    logs = np.vstack([adata.X] * 2)
+    scaled = ad.AnnData(logs - logs.mean(0), obs={"arm": np.tile(adata.obs["arm"], 2)})
+    with pytest.raises(ruv.InputError, match="look like cells"):
+        ruv.tl.compare(scaled, "arm")

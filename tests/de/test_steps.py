@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ruviii._blocks import as_matrix
-from ruviii._core.bulk import small_study
 from ruviii._core.de import libraries, procedure, sums, weights
 from ruviii._core.de.regression import Terms
 from ruviii._core.de.table import Table
@@ -46,12 +45,3 @@ def test_normalised_values_are_summed_in_units_of_one_count():
     logs = as_matrix(np.log1p(8 * counts))
     found = sums.sum_libraries(logs, np.array([0, 0, 1]), True, Logarithm(np.e, whole=False))
     assert_allclose(found.values, [counts[0] + counts[1], counts[2]])
-
-
-def test_a_small_study_looks_for_factors_in_its_well_expressed_genes():
-    rng = np.random.default_rng(0)
-    r = rng.normal(size=(12, 600))
-    r[:, :300] += np.outer(np.resize([1, -1], 12), rng.normal(size=300))
-    levels = np.arange(600.0)
-    assert small_study._hidden_directions(r, levels, 12).shape[1] == 0
-    assert small_study._hidden_directions(r, -levels, 12).shape[1] == 1

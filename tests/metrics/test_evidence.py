@@ -130,7 +130,9 @@ def test_each_condition_is_noticed_when_it_fails():
         "biology in controls"
     }
     adata.X += np.outer(2.5 * adata.obs["group"].cat.codes, adata.varm["alpha"][:, 0])
-    assert concerns(fitted(adata), biology="group") == {"biology in Ŵ"}
+    with pytest.warns(ruv.RuvWarning, match="'group' keeps"):
+        confounded = fitted(adata)
+    assert concerns(confounded, biology="group") == {"biology in Ŵ", "unnamed effect kept"}
 
 
 def test_compressed_simulations_equal_the_full_ones():

@@ -52,15 +52,13 @@ def test_lung(read):
         ruv.tl.fit(adata, **options, k="max")
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_tcga(read, seed):
+@pytest.mark.parametrize("depth", [[], ["ruviii_log2_library_size"]])
+def test_tcga(read, depth):
     adata = read("tcga_brca_100")
-    with pytest.warns(ruv.RuvWarning, match="'A19E', 'A466'"):
-        ruv.pp.recipe_bulk(
-            adata, unwanted="plate", continuous="purity", biology="subtype", rng=seed
-        )
+    ruv.pp.recipe_bulk(adata, unwanted="plate", continuous=["purity", *depth], biology="subtype")
     found = tcga_measures(adata, adata.layers["ruviii"])
-    assert max(found["library size"], found["purity"]) < 0.05
+    assert found["library size"] < (0.05 if depth else 0.07)  # it is 0.41 in the raw logs
+    assert found["purity"] < 0.05
     assert found["plate"] < 0.065
     assert found["subtype"] > 0.17
 
@@ -114,7 +112,7 @@ def test_small_studies(read, name):
     with quiet():
         batch, spread = small_study_measures(read(name))
     assert batch < 0.15
-    assert 0.25 < spread < 1.1
+    assert 0.9 < spread < 1.05
 
 
 @pytest.mark.filterwarnings("error:.*(look like|another way|TPM):ruviii.RuvWarning")

@@ -28,13 +28,20 @@ class Roles:
     unwanted: list[str] = field(default_factory=list)
     continuous: list[str] = field(default_factory=list)
     within: list[str] = field(default_factory=list)  # these are among the biology too
+    quantities: list[str] = field(default_factory=list)  # biology that is no grouping
     qc: str | None = None
     blank: str | None = None
     lost: list[str] = field(default_factory=list)  # unwanted columns that it no longer has
 
     @property
     def columns(self) -> list[str]:
-        names = [*self.unwanted, *self.continuous, *self.biology, *self.replicates]
+        names = [
+            *self.unwanted,
+            *self.continuous,
+            *self.biology,
+            *self.quantities,
+            *self.replicates,
+        ]
         return list(dict.fromkeys(names))
 
 
@@ -80,10 +87,21 @@ def read_roles(adata: AnnData, fit: StoredFit | None) -> Roles:
         unwanted=_columns_given(adata, steps, "unwanted"),
         continuous=_columns_given(adata, steps, "continuous"),
         within=_columns_given(adata, steps, "within"),
+        quantities=_columns_given(adata, steps, "biological_quantities"),
         qc=_name_now(adata, fit_params.get("qc")),
         blank=_name_now(adata, fit_params.get("blank")),
         lost=[name for name in unwanted if _name_now(adata, name) is None],
     )
+
+
+def has_listed_controls(adata: AnnData, fit: StoredFit) -> bool:
+    """Tell whether the user named some genes as controls, where we didn't choose them."""
+    if not 0 < fit.controls.mean() < 1:
+        return False
+    if fit.is_mass_spec:
+        return bool(fit.params.get("has_standards"))
+    chosen = controls_params(adata, fit.params.get("controls"))
+    return bool(chosen.get("listed")) if chosen else fit.params.get("controls") != "all"
 
 
 def anchors_column(adata: AnnData, fit: StoredFit) -> str | None:

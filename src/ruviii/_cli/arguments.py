@@ -157,11 +157,11 @@ class Command:
 COMMANDS = {
     "bulk": Command(
         function="recipe_bulk",
-        purpose="adjust raw bulk counts",
+        purpose="adjust bulk counts, or with --no-log their logs",
         example="counts.tsv --samples sheet.csv --unwanted batch --biology condition -o result",
         optional=[
             *["unwanted", "continuous", "biology", "replicates", "within"],
-            *["controls", "k", "min_size", "layer", "rng"],
+            *["controls", "k", "log", "min_size", "layer", "rng"],
         ],
     ),
     "cells": Command(

@@ -107,6 +107,8 @@ def _read_lazily(adata: ad.AnnData, layer: str | None) -> None:
 def adjust(arguments: Namespace, adata: ad.AnnData, store: Any, are_raw: bool) -> None:
     """Add the adjusted counts, or say why there are none."""
     layer = arguments.counts
+    if getattr(arguments, "log", None) is False and layer is None:
+        return  # the input was logs
     if layer is None and are_raw:
         layer = arguments.layer
     elif layer is None and arguments.command == "cells":

@@ -168,3 +168,16 @@ def is_function_of(codes: np.ndarray, of: np.ndarray) -> bool:
     n_groups = count(combine(of, one_group_where_known))
     n_pairs = count(combine(of, codes))
     return n_pairs == n_groups
+
+
+def row_levels(values: np.ndarray) -> np.ndarray:
+    """Return how far each row's observed values lie above their columns' means, on average."""
+    centred = observed_deviations(values, np.zeros(len(values), int))[0]
+    return centred.sum(1) / np.maximum((~np.isnan(values)).sum(1), 1)
+
+
+def as_columns(variable: np.ndarray) -> np.ndarray:
+    """Return the indicators of integer codes, or a quantity's z. A gap is a level, or the mean."""
+    if variable.dtype.kind == "i":
+        return indicator(renumber(variable + 1)).toarray()
+    return np.nan_to_num((variable - np.nanmean(variable)) / (np.nanstd(variable) or 1))[:, None]

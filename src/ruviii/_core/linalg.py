@@ -194,3 +194,22 @@ def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     out += np.einsum("ij,ij->i", points, points)
     out += np.einsum("ij,ij->i", centres, centres)[:, None]
     return out.T
+
+
+def column_basis(columns: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis of the columns, whatever their units."""
+    lengths = np.linalg.norm(columns, axis=0)
+    scaled = columns / np.where(lengths > 0, lengths, 1)
+    axes, singular_values, _ = np.linalg.svd(scaled, full_matrices=False)
+    return axes[:, singular_values > 1e-9]  # less is rounding
+
+
+def added_basis(given: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return an orthonormal basis of what `columns` add to `given`, and the map to it."""
+    known = column_basis(given)
+    lengths = np.linalg.norm(columns, axis=0)
+    scales = 1 / np.where(lengths > 0, lengths, np.inf)
+    added = (columns - known @ (known.T @ columns)) * scales
+    basis, singular_values, axes = np.linalg.svd(added, full_matrices=False)
+    is_real = singular_values > 1e-8  # less is rounding
+    return basis[:, is_real], scales[:, None] * axes[is_real].T / singular_values[is_real]

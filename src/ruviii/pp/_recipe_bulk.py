@@ -1,67 +1,35 @@
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Literal
+from contextlib import suppress
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .._adata.arguments.genes import Genes, read_mask
-from .._adata.arguments.labels import read_numbers
-from .._adata.arguments.plain import Columns, Seed, rereadable, storable
-from .._adata.arguments.values import column_names, read_column, read_matrix
-from .._adata.designs import read_design
-from .._adata.stored import fits, inputs, reading
+from .._adata.arguments.plain import (
+    Columns,
+    Seed,
+    read_k,
+    read_rng,
+    rereadable,
+    storable,
+    whole_number,
+)
+from .._adata.arguments.values import read_column, read_matrix
+from .._adata.fit import losses
+from .._adata.fit.bulk_columns import BulkColumns
+from .._adata.stored import fits, inputs
+from .._adata.stored.chosen_controls import SCORES, check_controls_key, write_controls
 from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
-from .._core import groups
 from .._core.adjusted import adjust
-from .._core.bulk import logs, small_study
-from .._core.inputs.counts_in_logs import differ
-from .._core.labels import Labels, crossed
-from .._core.ruv3.estimator import DEFAULT_MAX_K
-from .._core.ruv3.heldout import N_FOLDS
-from .._messages import (
-    Argument,
-    Cure,
-    Fact,
-    InputError,
-    TooFewError,
-    examples,
-    logger,
-    message_of,
-    muted,
-    speaking_as,
-    warn,
-)
+from .._core.bulk import factors
+from .._core.bulk.plan import Evidence
+from .._core.bulk.values import Values
+from .._messages import Argument, Cure, Fact, InputError, TooFewError, logger, muted, speaking_as
 from ._negative_controls import negative_controls
 from ._prps import prps
-from ._ruviii import ruviii
 from ._steps import check_early
-
-# Two conditions in two or three batches need about this many samples before each batch and
-# condition has the nine that show library size, and so before k can be cross-validated.
-LARGE_STUDY = 48
-# As in `pp.negative_controls`.
-DEFAULT_N_HIDDEN = 10
-
-
-@dataclass(frozen=True)
-class _Columns:
-    """The `obs` columns of each role."""
-
-    unwanted: list[str]
-    continuous: list[str]
-    biology: list[str]
-    within: list[str]
-    replicates: list[str]
-
-    @property
-    def kept(self) -> list[str]:
-        return [*self.biology, *self.within]
-
-    @property
-    def names_the_unwanted(self) -> bool:
-        return bool(self.unwanted or self.continuous)
 
 
 @rereadable
@@ -76,39 +44,55 @@ def recipe_bulk(
     within: Columns = None,
     controls: Genes | None = None,
     k: int | Literal["auto", "max", "k_hat"] = "auto",
+    log: bool = True,
     min_size: int = 3,
     layer: str | None = None,
     rng: Seed = 0,
     key_added: str = "ruviii",
     copy: bool = False,
 ) -> AnnData | None:
-    """Go from raw counts to an adjusted log layer, with library size among the unwanted variables.
+    """Normalise bulk samples, and remove only what is shown to be unwanted.
 
-    It takes log2(counts + 1), and runs :func:`~ruviii.pp.prps`,
-    :func:`~ruviii.pp.negative_controls` and :func:`~ruviii.pp.ruviii`. Counts are not scaled first:
-    RUV-III learns each gene's own response to library size. For a gene list, go on with
-    :func:`ruviii.tl.compare`, which reads the counts themselves.
+    It takes log2(count / size factor + 1). What it removes then depends on what you give it, and
+    never on the size of the study:
 
-    A study of under 48 samples, down to two against two, has too few factors for that, so its
-    counts are first divided by median-ratio size factors. With ``k="auto"`` it then gets exactly
-    the factors that remove `unwanted` and `continuous`. If neither is given, it gets those that
-    stand out from noise within each `biology`, which may be none.
+    - `unwanted` or `continuous`: their own effect. Biology that fell unevenly over the batches
+      stays, whether or not you named it, and where there is no effect nothing changes.
+    - `replicates`: the factors of the paper's estimator.
+    - Listed `controls`: the factors that those genes show. They also give the size factors.
+    - None of these: nothing.
+
+    For a gene list, go on with :func:`ruviii.tl.compare`, which reads the counts themselves. See
+    :doc:`/bulk`.
 
     Parameters
     ----------
     adata
-        Raw counts.
-    unwanted, continuous, biology, within, min_size
-        As in :func:`ruviii.pp.prps`.
+        Raw counts, or with ``log=False`` logs, which may have gaps.
+    unwanted
+        `obs` columns of batches.
+    continuous
+        `obs` columns of unwanted quantities, such as tumour purity. To remove each gene's own
+        response to depth as well, name ``f"{key_added}_log2_library_size"``.
+    biology, within
+        `obs` columns of what must stay. `biology` may hold quantities, such as age or dose.
     replicates
-        `obs` columns of real replicates, to use as well. With no `biology` they are used alone.
-        No set crosses `biology` or `within`.
+        `obs` columns that the repeats of one sample share. No set crosses `biology` or `within`.
     controls
-        As in :func:`ruviii.pp.ruviii`. With None they are chosen from the data.
-    k, rng
-        As in :func:`ruviii.pp.ruviii`.
+        Genes that the biology doesn't move, as a `var` column, a mask or names. With `replicates`
+        and no list, they are chosen from the data.
+    k
+        The number of factors. "auto" takes those that are shown. A smaller number drops the last.
+        A larger one goes on to factors that nothing shows to be unwanted, and may be biology.
+    log
+        False for values that are logs already, as those of arrays and Olink are. They are
+        normalised only if `controls` are listed.
+    min_size
+        It has no effect, since a batch of any size is used.
     layer
-        The counts, if not in `X`.
+        The values, if not in `X`.
+    rng
+        The seed of the cross-validation, with `replicates`.
     key_added
         The name of the fit and of the adjusted layer.
     copy
@@ -117,8 +101,9 @@ def recipe_bulk(
     Returns
     -------
     AnnData or None
-        Sets ``layers[key_added]``, the unadjusted logs ``layers[f"{key_added}_log2"]``, and
-        ``obs[f"{key_added}_log2_library_size"]``. The pseudo-samples and controls are named
+        Sets ``layers[key_added]``, and says what was done in ``uns[key_added]["plan"]``. For counts
+        it sets the unadjusted logs ``layers[f"{key_added}_log2"]``, and
+        ``obs[f"{key_added}_log2_library_size"]``. The batches' means and the controls are named
         ``f"prps_{key_added}"`` and ``f"negative_control_{key_added}"``.
 
     Examples
@@ -132,202 +117,94 @@ def recipe_bulk(
     adata = target(adata, copy)
     matrix = read_matrix(adata, layer)
     key = check_early(adata, key_added, layer, k, controls)
-    log_layer = f"{key}_log2"
+    whole_number(min_size, "min_size")
+    generator = read_rng(rng)
+    if not isinstance(log, bool | np.bool_):
+        raise InputError(Fact(Argument("log"), f" is {log!r}."), Cure("Give True or False."))
+    own_layer = f"{key}_log2" if log else f"{key}_normalised"
     size_column = f"{key}_log2_library_size"
-    fits.check_recipe_places(adata, key, layer, [("layers", log_layer), ("obs", size_column)])
-    batches = column_names(adata, unwanted, "unwanted")
-    columns = _Columns(
-        unwanted=[name for name in batches if read_column(adata, name).nunique() != 1],
-        continuous=column_names(adata, continuous, "continuous"),
-        biology=column_names(adata, biology, "biology"),
-        within=column_names(adata, within, "within"),
-        replicates=column_names(adata, replicates, "replicates"),
-    )
-    columns = replace(columns, replicates=_replicates_within_biology(adata, columns))
-    depths = logs.library_sizes(matrix, "`X`" if layer is None else f"layer {layer!r}")
-    with_size = columns
-    if differ(depths.totals):
-        with_size = replace(columns, continuous=[size_column, *columns.continuous])
+    places = [("layers", own_layer), ("obs", size_column)] if log else [("layers", own_layer)]
+    fits.check_recipe_places(adata, key, layer, places)
 
     with transaction(adata), speaking_as(recipe_bulk):
-        adata.obs[size_column] = np.log2(depths.totals)
-        is_automatic = isinstance(k, str) and k == "auto"
-        has_few_samples = adata.n_obs < LARGE_STUDY and is_automatic
-        is_small = has_few_samples and bool(columns.biology)
-        prps_key = None
-        if not is_small and (columns.biology or not columns.replicates):
-            adata.layers[log_layer] = logs.log_counts(matrix)
-            prps_key = _pseudo_samples(adata, key, with_size, min_size, rng)
-            is_small = prps_key is None
+        given = None if controls is None else read_mask(adata, controls, "controls")
+        listed = None if given is None or given.all() else given
+        where = "`X`" if layer is None else f"layer {layer!r}"
+        values = Values.of_counts(matrix, where, listed) if log else Values.of_logs(matrix, listed)
+        fitted_layer = layer
+        if values.normalised is not None:
+            fitted_layer = own_layer
+            adata.layers[own_layer] = values.normalised
+        if values.totals is not None:
+            adata.obs[size_column] = np.log2(values.totals)  # which `continuous` may name
+        columns = BulkColumns.read(adata, unwanted, continuous, biology, within, replicates)
+        plan = columns.plan(adata, listed is not None)
 
-        # Without true replicates, the samples of each biology stand in for them.
-        has_stand_ins = is_small and not columns.replicates
-        sets = columns.kept if has_stand_ins else columns.replicates
-        with muted():
-            freedom = read_design(adata, sets, prps_key).freedom
-        learns_library_size = freedom >= N_FOLDS and not is_small
-        size_factors = None if learns_library_size else logs.size_factors(matrix, depths)
-        if size_factors is not None or prps_key is None:
-            adata.layers[log_layer] = logs.log_counts(matrix, size_factors)
-        if learns_library_size or prps_key is not None:
-            columns = with_size
-        if is_small and columns.unwanted:
-            prps_key = _batch_means(adata, key, columns)
-
-        if controls is None:
-            controls = f"negative_control_{key}"
-            # Controls need only measure what will be removed.
-            has_only_named_factors = is_automatic and has_stand_ins and columns.names_the_unwanted
-            all_logs = adata.layers[log_layer]
-            if size_factors is not None and depths.constant_genes.any():
-                # The size factors have made these vary, so that they would pass for controls.
-                adata.layers[log_layer] = all_logs * ~depths.constant_genes
-            negative_controls(
-                adata,
-                unwanted=columns.unwanted,
-                continuous=columns.continuous,
-                biology=columns.kept if prps_key else sets,
-                n_hidden=0 if has_only_named_factors else DEFAULT_N_HIDDEN,
-                layer=log_layer,
-                rng=rng,
-                key_added=controls,
-            )
-            adata.layers[log_layer] = all_logs
-        max_k = max(1, freedom // 2) if has_stand_ins else DEFAULT_MAX_K
-        fit_by_eigenvectors = partial(
-            ruviii,
-            adata,
-            controls=controls,
-            k=k,
-            max_k=max_k,
-            layer=log_layer,
-            rng=rng,
-            key_added=key,
-        )
-        is_directed = is_automatic and (is_small or (has_few_samples and bool(columns.replicates)))
-        if is_directed and has_stand_ins:
-            _fit_small_study(adata, key, columns, controls, depths, np.empty((0, adata.n_vars)))
-        elif is_directed and columns.names_the_unwanted:
-            fit_by_eigenvectors(replicates=sets)
-            of_replicates = reading.read_fit(adata, key).alpha
-            _fit_small_study(adata, key, columns, controls, depths, of_replicates)
-        else:
-            fit_by_eigenvectors(replicates=sets, prps=prps_key)
+        controls_key = controls if isinstance(controls, str) else None
+        if given is None:
+            controls_key = f"negative_control_{key}"
+            given = _choose_controls(adata, controls_key, columns, values, rng)
+        fitted = read_matrix(adata, fitted_layer)
+        found = factors.fit(fitted, values, plan, given, read_k(k), generator)
 
         params = storable(
-            controls=controls if isinstance(controls, str) else None,
-            replicates=sets,
-            prps=prps_key and [prps_key],
+            layer=fitted_layer,
+            controls=controls_key,
+            replicates=columns.replicates,
+            prps=_batch_means(adata, key, columns),
             k=k,
-            max_k=max_k,
             rng=rng,
             unwanted=columns.unwanted,
             continuous=columns.continuous,
             biology=columns.biology,
+            biological_quantities=columns.quantities or None,
             within=columns.within,
-            counts_layer=layer,
+            counts_layer=layer if log else None,
         )
-        fits.note_params(adata, key, params)
-        inputs.note_input(adata, key, inputs.of_samples(inputs.BULK, layer))
+        adjusted = adjust.adjusted(fitted, found.fit.w, found.fit.alpha)
+        fits.write_fit(adata, key, found.fit, params, adjusted)
+        summary = columns.summary(plan, found, values.normalised_by)
+        record: dict[str, Any] = {"summary": summary, "evidence": plan.evidence.value}
+        fits.note_params(adata, key, {}, plan=record | {"n_named": found.n_named})
+        inputs.note_bulk(adata, key, fitted, layer, log)
+        losses.warn_of_losses(adata, key, fitted)
+    only_normalised = not (plan.unwanted.size or plan.evidence is not Evidence.NONE)
+    (logger.warning if only_normalised else logger.info)(summary)
     return adata if copy else None
 
 
-def _crossed_codes(adata: AnnData, names: list[str]) -> np.ndarray:
-    return crossed({name: Labels.of(read_column(adata, name)) for name in names}, adata.n_obs).codes
-
-
-def _replicates_within_biology(adata: AnnData, columns: _Columns) -> list[str]:
-    """Return the columns of the replicate sets, split wherever a set would cross the biology."""
+def _choose_controls(
+    adata: AnnData, name: str, columns: BulkColumns, values: Values, rng: Seed
+) -> np.ndarray:
+    """Store and return the genes through which Ŵ is measured, here or in new samples."""
+    check_controls_key(adata, name)
     if not columns.replicates:
-        return []
-    sets = _crossed_codes(adata, columns.replicates)
-    across = [
-        name
-        for name in columns.kept
-        if not groups.is_function_of(_crossed_codes(adata, [name]), sets)
-    ]
-    if not across:
-        return columns.replicates
-    names = [*columns.replicates, *across]
-    still_replicated = groups.sizes(_crossed_codes(adata, names)).max(initial=0) > 1
-    outcome = "are split by it" if still_replicated else "are not used"
-    warn(
-        Fact(
-            Argument("replicates"),
-            f" ({examples(columns.replicates)}) joins samples that differ in {examples(across)}. "
-            f"That difference would be removed, so the sets {outcome}.",
-        ),
-        Cure("Give only repeated measurements of one sample as ", Argument("replicates"), "."),
-        Cure("If these are subjects, give them to `ruv.tl.compare` as its sample, to pair them."),
-    )
-    return names if still_replicated else []
+        write_controls(adata, name, values.varies, {}, {"rule": "all that vary"})
+        return values.varies
+    names = [*columns.unwanted, *columns.replicates]
+    obs = pd.DataFrame({column: read_column(adata, column).array for column in names})
+    logs = AnnData(values.comparable, obs=obs.rename(index=str))
+    # Only a batch that the replicates cross says which genes follow it.
+    sets = obs.groupby(columns.replicates, observed=True)
+    crossed = [batch for batch in columns.unwanted if sets[batch].nunique().max() > 1]
+    negative_controls(logs, unwanted=crossed, biology=columns.replicates, rng=rng, key_added=name)
+    chosen = logs.var[name].to_numpy(bool)
+    scores = {
+        score: logs.var[f"{name}_{score}"].to_numpy()
+        for score in SCORES
+        if f"{name}_{score}" in logs.var
+    }
+    write_controls(adata, name, chosen, scores, {"rule": "least biological"})
+    return chosen
 
 
-def _pseudo_samples(
-    adata: AnnData, key: str, columns: _Columns, min_size: int, rng: Seed
-) -> str | None:
-    """Make pseudo-samples and return their name, or None if the groups are too small for any."""
-    try:
-        if not columns.names_the_unwanted:
-            raise TooFewError("The totals are all equal, and nothing unwanted is named.")
-        prps(
-            adata,
-            columns.unwanted,
-            continuous=columns.continuous,
-            biology=columns.biology,
-            within=columns.within,
-            min_size=min_size,
-            layer=f"{key}_log2",
-            rng=rng,
-            key_added=f"prps_{key}",
-        )
-    except TooFewError as error:
-        if columns.biology:
-            return None
-        cure = Cure(
-            "Give ",
-            Argument("biology"),
-            " or ",
-            Argument("replicates"),
-            ", as a small study needs.",
-        )
-        raise InputError(message_of(error).fact, cure) from None
-    return f"prps_{key}"
-
-
-def _batch_means(adata: AnnData, key: str, columns: _Columns) -> str:
-    """Make one pseudo-sample of each biology in each batch, however few its samples."""
-    prps(
-        adata,
-        columns.unwanted,
-        biology=columns.biology,
-        within=columns.within,
-        size=None,
-        min_size=1,
-        key_added=f"prps_{key}",
-    )
-    return f"prps_{key}"
-
-
-def _fit_small_study(
-    adata: AnnData,
-    key: str,
-    columns: _Columns,
-    controls: Genes,
-    depths: logs.Depths,
-    further_alpha: np.ndarray,
-) -> None:
-    matrix = read_matrix(adata, f"{key}_log2")
-    fit = small_study.fit(
-        matrix,
-        _crossed_codes(adata, columns.kept if columns.biology else columns.replicates),
-        [_crossed_codes(adata, [name]) for name in columns.unwanted],
-        list(read_numbers(adata, columns.continuous, "continuous").values()),
-        read_mask(adata, controls, "controls"),
-        depths.constant_genes,
-        further_alpha,
-    )
-    if not len(fit.alpha):
-        logger.warning("The samples share no unwanted factor beyond depth, so k=0.")
-    values = adjust.adjusted(matrix, fit.w, fit.alpha)
-    fits.write_fit(adata, key, fit, storable(layer=f"{key}_log2"), values)
+def _batch_means(adata: AnnData, key: str, columns: BulkColumns) -> list[str]:
+    """Store the means that are compared as pseudo-samples, for the plots and for a refit."""
+    if columns.unwanted and columns.kept:
+        with muted(), suppress(TooFewError):
+            name = f"prps_{key}"
+            prps(
+                adata, columns.unwanted, biology=columns.kept, size=None, min_size=1, key_added=name
+            )
+            return [name]
+    return []

@@ -10,6 +10,7 @@ from .._adata.arguments.genes import Genes, read_flags, read_mask_var
 from .._adata.arguments.labels import read_each, read_numbers
 from .._adata.arguments.plain import Columns, Seed, as_list, read_rng, rereadable, whole_number
 from .._adata.designs import read_design
+from .._adata.fit.losses import find_losses
 from .._adata.roles import Roles, read_condition, read_roles, surviving_design
 from .._adata.stored import reading
 from .._blocks import Matrix
@@ -302,14 +303,20 @@ def _checks(study: _Study, variables: _Variables, sample: Sample) -> Iterator[ch
     fit = study.fit
     design = surviving_design(study.adata, study.roles.replicates, study.roles.prps)
     # Pooling averages away the noise that the first two conditions are about.
-    if fit.k and not fit.pooled:
-        yield checks.enough_controls(fit.k, fit.n_controls)
+    # Nor are they about the factors of named variables, which no controls measured.
+    measured_w = fit.w[:, fit.n_named :]
+    k = measured_w.shape[1]
+    if "plan" in fit.entry:  # its pseudo-samples only show the batches' means
+        design = surviving_design(study.adata, study.roles.replicates, None)
+    if k and not fit.pooled:
+        yield checks.enough_controls(k, fit.n_controls)
         # A subset with fewer replicates than factors says nothing about the fit's.
-        if design is not None and design.freedom >= fit.k:
-            yield checks.replicates_span_w(fit.w, design)
+        if design is not None and design.freedom >= k:
+            yield checks.replicates_span_w(measured_w, design)
+    yield from find_losses(study.adata, fit, study.matrix)
 
-    # Removing drift levels the batches, whether or not replicates link them.
-    batches_were_levelled = fit.is_mass_spec
+    # The recipes for samples level the batches, whether or not replicates link them.
+    batches_were_levelled = fit.is_mass_spec or "plan" in fit.entry
     # Mapped batches were moved onto the states, and belong to no set.
     has_mapped_batches = "mapped" in fit.entry
     if design is not None and not (batches_were_levelled or has_mapped_batches):
@@ -323,7 +330,13 @@ def _checks(study: _Study, variables: _Variables, sample: Sample) -> Iterator[ch
     has_mapped_cells = fit.pooled and (has_mapped_batches or "applied" in fit.params)
     for name, labels in variables.biology.items():
         codes = labels.codes[sample.rows]
-        if fit.controls.any():
+        # Specimens differ in every gene, controls too. Only a group that they share can leak.
+        names_specimens = name in study.roles.replicates and name not in study.fit.params.get(
+            "biology", []
+        )
+        if names_specimens:
+            continue
+        if fit.controls.any() and k:
             yield checks.biology_in_controls(
                 name, codes, adjusted_controls, most_genes_are_controls
             )

@@ -6,7 +6,7 @@ from .._adata.arguments.plain import Columns
 from .._adata.arguments.terms import as_columns, one_name, read_covariates, read_ordered_levels
 from .._adata.stored import reading
 from .._core.de.moderated_t import moderated_t
-from .._core.de.regression import column_basis
+from .._core.linalg import column_basis
 from .._messages import Argument, Cure, Fact, InputError, examples, logger
 from ._blanks import without_blanks
 

@@ -72,7 +72,7 @@ def _covariates(
     for one in covariates_of_the_fit(adata, source, specimens.codes):
         # Depth is an offset. As a covariate it would take the effect where the arms differ in it.
         is_library_size = source.is_bulk and one.name == size_column
-        is_quantity = not one.is_grouping and one.values.shape[1] == 1
+        is_quantity = one.role == "unwanted" and not one.is_grouping and one.values.shape[1] == 1
         if is_library_size or (is_quantity and is_depth(one.values[:, 0], read)):
             continue
         # A factor that the fit removed as a batch stays a term, so that the test is refused.
@@ -134,7 +134,8 @@ def read_observations(
 def _warn_of_nested_biology(factor: str, rows: Annotations) -> None:
     """Name a column such as the cell line, which splits each level into groups of like rows."""
     for one in rows.covariates:
-        if one.role != "biology" or not groups.is_function_of(rows.level, one.values):
+        is_grouping = one.role == "biology" and one.is_grouping
+        if not is_grouping or not groups.is_function_of(rows.level, one.values):
             continue
         if len(np.unique(rows.level)) < len(np.unique(one.values)) < len(rows.level):
             warn(
@@ -161,6 +162,13 @@ def _check_extremes(found: sums.Sums, counts: Counts | None) -> None:
         )
 
 
+def _is_in_several(place: np.ndarray, material: np.ndarray) -> np.ndarray:
+    """Flag the observations whose material is in more than one place."""
+    pairs = groups.first_rows(groups.combine(material, place))
+    n_places = np.bincount(material[pairs], minlength=groups.count(material))
+    return np.append(n_places > 1, False)[material]
+
+
 def _materials(observations: Observations, row: np.ndarray, batch: np.ndarray) -> np.ndarray:
     """Return a code that technical repeats share, or -1 for an observation that is of no use.
 
@@ -176,9 +184,7 @@ def _materials(observations: Observations, row: np.ndarray, batch: np.ndarray) -
             # Its batch may be unknown. That mustn't pass for another batch.
             material = groups.combine(material, (one.values < 0).astype(int))
     places = [batch, *(one.values + 1 for one in known.covariates if one.is_grouping)]
-    place = groups.combine(np.minimum(material, 0), *places)
-    n_places = np.bincount(material[groups.first_rows(groups.combine(material, place))])
-    is_repeated = np.append(n_places > 1, False)[material]
+    is_repeated = _is_in_several(groups.combine(*places), material)
     return np.where(is_repeated, material + groups.count(row), row)
 
 
@@ -202,8 +208,9 @@ def sum_libraries(
     material = _materials(observations, row, batch)
     covariates = observations.annotations.covariates
     apart = [batch, *(one.values + 1 for one in covariates if one.is_grouping)]
-    if not source.described.are_cells:  # a reference's runs show how well repeats agree
-        apart.append(np.where(row < 0, np.arange(adata.n_obs) + 1, 0))
+    if not source.described.are_cells:  # the runs of a bridge show how well repeats agree
+        is_bridge = _is_in_several(groups.combine(*apart), material)
+        apart.append(np.where(is_bridge, np.arange(adata.n_obs) + 1, 0))
     library = groups.combine(material, *apart)
     shape = (COPIES_OF_THE_SUMS * groups.count(library), adata.n_vars)
     require_memory(shape, 8, "The table of specimens", "Test fewer genes or groups at a time.")

@@ -8,10 +8,9 @@ from anndata import AnnData
 from ..._blocks import Matrix
 from ..._messages import Argument, Cure, InputError, examples
 from ..arguments.values import read_column, read_matrix, require_anndata
-from ..roles import Roles, read_roles
+from ..roles import Roles, has_listed_controls, read_roles
 from ..stored import inputs, reading
 from ..stored.adjusted_counts import holds_adjusted_counts
-from ..stored.chosen_controls import controls_params
 from ..stored.entries import is_entry
 from ..stored.inputs import Input
 from ..stored.reading import StoredFit
@@ -46,14 +45,8 @@ class Source:
 
     def listed_controls(self, adata: AnnData) -> np.ndarray | None:
         """Return the fit's controls, if the user named them and we didn't choose them."""
-        if self.fit is None or not 0 < self.fit.controls.mean() < 1:
-            return None
-        params = self.fit.params
-        if self.fit.is_mass_spec:
-            return self.fit.controls if params.get("has_standards") else None
-        chosen = controls_params(adata, params.get("controls"))
-        is_listed = bool(chosen.get("listed")) if chosen else params.get("controls") != "all"
-        return self.fit.controls if is_listed else None
+        is_listed = self.fit is not None and has_listed_controls(adata, self.fit)
+        return self.fit.controls if self.fit is not None and is_listed else None
 
 
 def _has_a_trace_of_a_fit(adata: AnnData, key: str) -> bool:

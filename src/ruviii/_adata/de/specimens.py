@@ -176,6 +176,9 @@ def covariates_of_the_fit(adata: AnnData, source: Source, specimen: np.ndarray) 
             values = read_numbers(adata, name, "continuous")[name]
             centred = np.nan_to_num(values - np.nanmean(values))
             found.append(Covariate(name, centred[:, None], "unwanted"))
+    for name, values in read_numbers(adata, roles.quantities, "biology").items():
+        centred = np.nan_to_num(values - np.nanmean(values))
+        found.append(Covariate(name, centred[:, None], "biology"))
     curves = _removed_curves(adata, source.fit, roles)
     if curves is not None and curves.shape[1]:
         found.append(Covariate("drift", curves, "unwanted"))

@@ -18,6 +18,7 @@ from ..stored import fits
 from ..stored.pseudo_samples import prps_params
 from . import unmatched
 from .conditions import warn_of_lost_conditions
+from .losses import warn_of_losses
 from .pooled_inputs import read_study
 
 
@@ -80,6 +81,7 @@ def fit_and_store(
     values = adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None
     fits.write_fit(adata, key, fit, params, values, conditions)
     logger.info("Fitted k=%d, with %d controls.", len(fit.alpha), fit.controls.sum())
+    warn_of_losses(adata, key, matrix)
     if fit.matched is not None:
         unmatched.report_fit(adata, key, fit.matched, given.unwanted)
 

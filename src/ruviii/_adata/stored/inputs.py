@@ -23,6 +23,7 @@ from .pseudo_samples import prps_keys, prps_params
 FIELD = "input"
 # The recipes.
 BULK = "bulk"
+BULK_LOGS = "bulk_logs"
 SINGLE_CELL = "single_cell"
 MASS_SPEC = "mass_spec"
 NO_RECIPE = "none"
@@ -63,12 +64,14 @@ def classified(
     """Describe values that came through no recipe, from some of their whole `rows`."""
     scale = classify.scale_of(rows)
     counts_layer = "counts" if "counts" in adata.layers else None
-    if counts_layer and (rows < 0).any():  # scaling has filled the zeros that show cells
+    is_scaled = (rows < 0).any()  # which leaves each gene's zeros as its least value
+    share_of_zeros = np.mean(rows == (np.fmin.reduce(rows) if is_scaled and len(rows) > 4 else 0))
+    if counts_layer and is_scaled:
         with suppress(InputError):
-            rows = some_rows(read_matrix(adata, counts_layer))
+            share_of_zeros = np.mean(some_rows(read_matrix(adata, counts_layer)) == 0)
     return Input(
         recipe=NO_RECIPE,
-        are_cells=are_cells or classify.are_cells(np.mean(rows == 0), adata.n_obs),
+        are_cells=are_cells or classify.are_cells(share_of_zeros, adata.n_obs),
         scale=scale,
         log_base=_noted_base(adata, layer),
         counts_layer=layer if scale == classify.COUNTS else counts_layer,
@@ -160,3 +163,11 @@ def of_a_mapping(adata: AnnData, reference: AnnData, key: str, matrix: Matrix) -
 
 def note_input(adata: AnnData, key: str, described: Input) -> None:
     adata.uns[key] = {**adata.uns[key], FIELD: as_field(described)}
+
+
+def note_bulk(adata: AnnData, key: str, fitted: Matrix, layer: str | None, log: bool) -> None:
+    """Note that the bulk recipe read counts from this layer, or else logs."""
+    described = of_samples(BULK, layer)
+    if not log:
+        described = replace(read_input(adata, key, fitted), recipe=BULK_LOGS, are_cells=False)
+    note_input(adata, key, described)

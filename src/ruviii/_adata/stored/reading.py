@@ -84,6 +84,11 @@ class StoredFit:
         return self.recipe == inputs.BULK
 
     @property
+    def n_named(self) -> int:
+        """How many of the leading factors come from named variables, and not through controls."""
+        return int(self.entry.get("plan", {}).get("n_named", 0))
+
+    @property
     def origin(self) -> mapped.Origin:
         """The fit that new data is mapped onto: this one, less the factors of earlier mappings."""
         return mapped.origin_of(self.entry)

@@ -1,1 +1,4 @@
-"""Bulk counts: their logs, and the factors of a study that is too small for pseudo-samples."""
+"""Bulk samples: the logs of their counts, and the factors that the recipe removes.
+
+`factors.py` gives the order of the steps, and is the place to start.
+"""

@@ -9,15 +9,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy  # its subpackages load on first use
 
 from ..._blocks import Block, Job, Matrix, dense, dense_chunks, require_room
 from ..._messages import Argument, Cure, InputError, warn
+from .. import groups
+from ..de.count_logs import USUAL_VARIANCE
 from ..inputs import classify
 from ..inputs.counts_in_logs import COUNT_TOLERANCE, differ, snap_to_whole
 from ..inputs.first_pass import make_first_pass
 
+# A ratio of fewer reads than this is mostly the noise of counting.
+FEWEST_READS = 10
 # A median of fewer ratios than this is noisier than the total.
-FEWEST_DETECTED = 50
+FEWEST_RATIOS = 50
+# Over this mean count, the bias of a log is under 0.004.
+MOST_BIASED_COUNT = 200
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,7 @@ def library_sizes(matrix: Matrix, where: str) -> Depths:
         raise InputError(
             f"There are {n_negative:,} negative values in {where}, so it is not raw counts.",
             Cure("Check ", Argument("layer"), "."),
+            Cure("If they are logs, give ", Argument("log", False), "."),
         )
     empty = totals == 0
     if empty.any():
@@ -61,15 +69,14 @@ def library_sizes(matrix: Matrix, where: str) -> Depths:
     if len(totals) > 1 and not differ(totals):
         warn(
             f"Every observation sums to {totals[0]:,.0f}, so the values are normalised (TPM or "
-            "CPM), not raw counts. They are logged and adjusted, but library size cannot be "
-            "learned.",
+            "CPM), not raw counts. They are logged and adjusted, but their precision is unknown.",
             Cure("Give raw counts if you can."),
         )
     elif classify.scale_of(sample) == classify.LOGS and (sample % 1 > 0).any():
         warn(
             "The values look like logs already, not raw counts, and will be logged again.",
             Cure("Name the counts in ", Argument("layer"), "."),
-            Cure("On logs, use `ruv.pp.prps` and `ruv.pp.ruviii`."),
+            Cure("If they are logs, give ", Argument("log", False), "."),
         )
     is_constant = (n_unlike == 0) & (first_row > 0)
     of_other_genes = totals - first_row[is_constant].sum(dtype=float)
@@ -83,13 +90,10 @@ def _log(block: Block, out: np.ndarray, factors: np.ndarray) -> None:
         np.log2(chunk / factors[rows, None].astype(out.dtype) + 1, out=out[rows])
 
 
-def log_counts(matrix: Matrix, factors: np.ndarray | None = None) -> Any:
+def log_counts(matrix: Matrix, factors: np.ndarray) -> Any:
     """Return log2(counts / size factor + 1)."""
-    n_samples, n_genes = matrix.shape
-    require_room(matrix, 2 * n_genes)  # the adjusted layer follows
-    if factors is None:
-        factors = np.ones(n_samples)
-    return matrix.fill(Job(_log, (factors,)), n_genes, "Taking logs")
+    require_room(matrix, 2 * matrix.shape[1])  # the adjusted layer follows
+    return matrix.fill(Job(_log, (factors,)), matrix.shape[1], "Taking logs")
 
 
 def _unlog(block: Block, out: np.ndarray, totals: np.ndarray) -> None:
@@ -106,27 +110,49 @@ def undo_log_counts(matrix: Matrix, totals: np.ndarray) -> Any:
     return matrix.fill(Job(_unlog, (totals,)), matrix.shape[1], "Undoing logs")
 
 
-def _log_sums(block: Block) -> np.ndarray:
-    with np.errstate(divide="ignore"):
-        sums = [np.log(chunk, dtype=float).sum(0) for _, chunk in dense_chunks(block)]
-    return np.sum(sums, axis=0)
+def size_factors(counts: np.ndarray) -> np.ndarray:
+    """Return the median ratios of Anders and Huber (2010), with a geometric mean of 1.
 
-
-def _median_ratios(block: Block, genes: np.ndarray, typical: np.ndarray) -> list[np.ndarray]:
-    return [np.median(np.log(chunk) - typical, axis=1) for _, chunk in dense_chunks(block, genes)]
-
-
-def size_factors(matrix: Matrix, depths: Depths) -> np.ndarray:
-    """Return the median ratios of Anders and Huber (2010).
-
-    Where few genes are always detected, relative totals stand in. Libraries of over a million are
-    scaled down to that, as in log CPM, which calms the genes with few counts.
+    Each library is judged by the genes in which it should have enough reads, so a failed one
+    changes nothing for the others. Where it has few such genes, its total stands in.
     """
-    typical = matrix.run(Job(_log_sums), label="Counting")[0] / matrix.shape[0]
-    always_detected = np.flatnonzero(np.isfinite(typical) & ~depths.constant_genes)
-    logs = np.log(depths.totals)
-    if len(always_detected) >= FEWEST_DETECTED:
-        kernel = partial(_median_ratios, genes=always_detected, typical=typical[always_detected])
-        logs = np.concatenate(matrix.run(Job(kernel), label="Counting")[0])
-    millions = np.exp(np.log(depths.totals).mean()) / 1e6
-    return np.exp(logs - logs.mean()) * max(1, millions)
+    factors = np.nansum(counts, axis=1)
+    factors = factors / np.exp(np.log(factors).mean())
+    counts = counts[:, (counts >= FEWEST_READS).mean(0) >= 0.5]
+    logs = np.log(counts + 0.5) - np.log(factors)[:, None]
+    is_deep = factors >= np.median(factors) / 4
+    seen = ~np.isnan(logs[is_deep])
+    typical = np.nansum(logs[is_deep], axis=0) / np.maximum(seen.sum(0), 1)
+    has_reads = (np.outer(factors, np.exp(typical)) >= FEWEST_READS) & ~np.isnan(logs)
+    has_ratios = has_reads.sum(1) >= FEWEST_RATIOS
+    if has_ratios.mean() > 0.5:
+        ratios = np.where(has_reads, logs - typical, np.nan)[has_ratios]
+        medians = groups.observed_medians(ratios.T)
+        factors[has_ratios] *= np.exp(medians - medians.mean())
+    return factors / np.exp(np.log(factors).mean())
+
+
+def bias_of_logs(counts: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Return how far counting lowers each log on average, at its gene's mean and its own depth.
+
+    It is larger in a shallow library, and must not be taken for the effect of that one's batch.
+    """
+    log_rates = np.log((np.nansum(counts, axis=0) + 0.5) / factors.sum())
+    means = np.geomspace(1e-3, MOST_BIASED_COUNT, 60)
+    possible = np.arange(2 * MOST_BIASED_COUNT)
+    chances = scipy.stats.poisson.pmf(possible, means[:, None])
+    expected = chances @ np.log2(possible[:, None] / factors + 1)
+    biases = expected - np.log2(means[:, None] / factors + 1)
+    order = np.argsort(log_rates)  # interpolation is far faster in order
+    found = np.empty(counts.shape)
+    for row, factor in enumerate(factors):
+        own = np.interp(log_rates[order], np.log(means / factor), biases[:, row], right=0)
+        found[row, order] = own
+    return found
+
+
+def precisions(counts: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Return the precision of each library's logs, in the typical gene that has reads."""
+    rates = np.nansum(counts, axis=0) / factors.sum()
+    typical = np.median(rates[rates >= 1]) if (rates >= 1).any() else 1
+    return 1 / (USUAL_VARIANCE + 1 / (typical * factors))

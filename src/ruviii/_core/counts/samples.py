@@ -43,6 +43,18 @@ def _off_genes(counts: Matrix, biology: np.ndarray) -> np.ndarray:
     return np.vstack([sums_of_groups(counts, biology) == 0, np.zeros(counts.shape[1], bool)])
 
 
+def _sums_and_numbers_seen(block: Block) -> np.ndarray:
+    values = sparse.csr_array(block, dtype=float, copy=True)
+    values.data[np.isnan(values.data)] = 0
+    return np.array([values.sum(0), (values > 0).sum(0)])
+
+
+def _usual_when_on(counts: Matrix) -> np.ndarray:
+    """Return each gene's mean count in the samples that have any."""
+    sums, n_seen = counts.run_one(Job(_sums_and_numbers_seen), "Reading counts")
+    return sums / np.maximum(n_seen, 1)
+
+
 def _move(
     chunk: np.ndarray,
     row_numbers: np.ndarray,
@@ -52,15 +64,21 @@ def _move(
     *,
     alpha: np.ndarray,
     off: list[np.ndarray],
+    usual_when_on: np.ndarray,
     keeps_totals: bool,
     seed: int,
 ) -> np.ndarray:
     counts = chunk.astype(float)
     pseudo_counts = 1 / np.where(units > 0, units, np.inf)[:, None]
-    moved = counts + (counts + pseudo_counts) * np.expm1(-(w @ alpha))
+    removed = w @ alpha
+    moved = counts + (counts + pseudo_counts) * np.expm1(-removed)
     np.maximum(moved, 0, out=moved)
     for table, codes in zip(off, memberships.T, strict=True):
         moved[table[codes] & (counts == 0)] = 0
+    # A zero that neither chance nor the batch explains is a gene that is off. The samples that
+    # have the gene may lie as far on the other side of the mean.
+    expected = usual_when_on * np.exp(2 * np.minimum(removed, 0))
+    moved[(counts == 0) & (expected >= WELL_MEASURED)] = 0
     if keeps_totals:
         totals = np.nansum(moved, axis=1)
         moved *= (np.nansum(counts, axis=1) / np.where(totals > 0, totals, 1))[:, None]
@@ -89,7 +107,14 @@ def adjusted_counts(
         alpha = np.where(_unmeasured_genes(counts, batch), 0, alpha)
     off = [_off_genes(counts, biology) for biology in biologies]
     memberships = np.array(biologies, int).reshape(len(biologies), n_samples).T
-    kernel = partial(_move, alpha=alpha, off=off, keeps_totals=keeps_totals, seed=seed)
+    kernel = partial(
+        _move,
+        alpha=alpha,
+        off=off,
+        usual_when_on=_usual_when_on(counts),
+        keeps_totals=keeps_totals,
+        seed=seed,
+    )
     job = Job(kernel, (np.arange(n_samples), w, units, memberships))
     return rewritten(counts, job, "Adjusting counts")
 

@@ -51,14 +51,18 @@ class Bridged:
             columns.append(values)
         return cls(bridges, base, covariates, np.hstack(columns))
 
-    def extend_table(self, table: Table, of_libraries: np.ndarray) -> Table:
+    def extend_table(
+        self, table: Table, of_libraries: np.ndarray, counting: np.ndarray | None
+    ) -> Table:
         """Add the bridges' rows, as typical specimens that are worth more or less than one."""
         n_specimens = len(table.values)
         terms = replace(self.base, subjects=self.base.subjects if self.base.has_blocks else None)
         for one in self.covariates:
             larger = terms.allowing_for(one.values[:n_specimens])
             terms = larger if larger.freedom else terms
-        worth = self.bridges.worth(of_libraries, self.columns, table.values, terms, table.means)
+        worth = self.bridges.worth(
+            of_libraries, self.columns, table.values, terms, table.means, counting
+        )
 
         def with_typical_rows(values: np.ndarray | None) -> np.ndarray | None:
             if values is None:
@@ -71,6 +75,7 @@ class Bridged:
             with_typical_rows(table.counting_variance),
             with_typical_rows(table.sizes),
             np.vstack([np.ones(table.values.shape), worth]),
+            n_bridges=len(worth),
         )
 
 

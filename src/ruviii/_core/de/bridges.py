@@ -109,14 +109,23 @@ class Bridges:
         specimens: np.ndarray,
         terms: Terms,
         means: np.ndarray,
+        counting: np.ndarray | None,
     ) -> np.ndarray:
         """Return rows × genes: how many specimens each row is worth.
 
-        `values` and the covariates' `columns` are all libraries'. `terms` models `specimens`.
+        `values`, their `counting` variances and the covariates' `columns` are all libraries'.
+        `terms` models `specimens`.
         """
         columns = columns[self.libraries]
         within_sets = Terms(columns, columns[:, :0], subjects=self.set)
         of_repeats = _variances(values[self.libraries], self.weights, within_sets, means)
         of_specimens = _variances(specimens, np.ones(len(specimens)), terms, means)
-        # Where nothing shows how well repeats agree, one counts as another specimen would.
-        return self.n_repeats * np.nan_to_num(of_specimens / of_repeats, nan=1)
+        of_counting = np.zeros((1, len(means)))
+        if counting is not None:
+            precision = groups.indicator(self.row).T @ (1 / counting[self.libraries])
+            of_counting = self.n_repeats / precision
+        # Where nothing shows how well repeats agree, one counts as a specimen of its depth would.
+        usual = 0 if counting is None else np.median(counting, axis=0)
+        as_a_specimen = of_specimens + np.maximum(of_counting - usual, 0)
+        of_rows = np.where(np.isnan(of_repeats), as_a_specimen, np.maximum(of_repeats, of_counting))
+        return self.n_repeats * np.nan_to_num(of_specimens / of_rows, nan=1)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # its subpackages load on first use
 
+from ..linalg import column_basis
 from .annotations import Annotations
-from .regression import column_basis
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 from .estimates import Estimate
 
 # The mode of fewer effects than this is no better than the mean that the size factors took.
-FEWEST_GENES_FOR_A_SHIFT = 10
+FEWEST_GENES_FOR_A_SHIFT = 5
 # A gene counts as a control with weight exp(−½ (t / width)²). The shift of all genes has a narrow
 # kernel, which finds their mode even where a third of them move one way.
 SHIFT_WIDTH = 0.7
@@ -84,23 +84,33 @@ def _differences_in_factors(
     return differences
 
 
+def _combined(estimate: Estimate, differences: np.ndarray) -> Estimate:
+    """Return the contrasts as a model with the measured factors as covariates would give them.
+
+    `estimate` has the contrasts, and then a loading for each factor. `differences` is contrasts ×
+    factors.
+    """
+    n_contrasts = len(differences)
+    combinations = np.hstack([np.eye(n_contrasts), -differences])
+    effects = estimate.effects[:n_contrasts] - differences @ estimate.effects[n_contrasts:]
+    covariances = combinations @ np.nan_to_num(estimate.covariances) @ combinations.T
+    covariances[np.isnan(estimate.errors[:n_contrasts] + effects).T] = np.nan
+    return Estimate(effects, covariances, estimate.freedom[:n_contrasts])
+
+
 def less_factors(
     estimate: Estimate, plain_errors: np.ndarray, genes: np.ndarray, shift: bool, is_broad: bool
 ) -> Estimate:
-    """Take the hidden factors out of each contrast, as measured through these genes.
-
-    `estimate` has the contrasts, and then a loading for each factor. The result has the contrasts
-    alone, as a model with the measured factors as covariates would give them, errors included.
-    """
+    """Take the hidden factors out of each contrast, as the genes that respond least show them."""
     n_contrasts = len(plain_errors)
     loadings = estimate.effects[n_contrasts:].T
     errors = estimate.errors
-    combinations = np.eye(n_contrasts, len(estimate.effects))
+    differences = np.zeros((n_contrasts, loadings.shape[1]))
     for i in range(n_contrasts):
         is_known = np.isfinite(errors[i] + plain_errors[i] + loadings.sum(1))
         used = genes[is_known[genes]]
         if len(used):
-            combinations[i, n_contrasts:] = -_differences_in_factors(
+            differences[i] = _differences_in_factors(
                 estimate.effects[i, used],
                 loadings[used],
                 plain_errors[i, used],
@@ -108,7 +118,28 @@ def less_factors(
                 shift,
                 is_broad,
             )
-    effects = estimate.effects[:n_contrasts] + combinations[:, n_contrasts:] @ loadings.T
-    covariances = combinations @ np.nan_to_num(estimate.covariances) @ combinations.T
-    covariances[np.isnan(errors[:n_contrasts] + effects).T] = np.nan
-    return Estimate(effects, covariances, estimate.freedom[:n_contrasts])
+    return _combined(estimate, differences)
+
+
+def less_factors_of_controls(
+    estimate: Estimate, n_contrasts: int, controls: np.ndarray
+) -> Estimate:
+    """Take the hidden factors out as listed controls measure them. A few do so only roughly."""
+    loadings = estimate.effects[n_contrasts:].T
+    errors = estimate.errors
+    controls = controls[np.isfinite(errors[:, controls]).all(0)]
+    differences = np.zeros((n_contrasts, loadings.shape[1]))
+    doubts = np.zeros((len(loadings), n_contrasts, n_contrasts))
+    for i in range(n_contrasts):
+        weights = errors[i, controls] ** -2.0
+        weighted = loadings[controls].T * weights
+        gram = weighted @ loadings[controls]
+        # The loadings' own noise would pass for information, and draw the differences towards zero.
+        noise = np.tensordot(weights, estimate.covariances[controls, n_contrasts:, n_contrasts:], 1)
+        is_clear = np.linalg.eigvalsh(gram - 2 * noise)[0] > 0
+        inverse = np.linalg.pinv(gram - noise if is_clear else gram)
+        differences[i] = inverse @ weighted @ estimate.effects[i, controls]
+        scatter = np.mean(_combined(estimate, differences).errors[i, controls] ** 2 * weights)
+        doubts[:, i, i] = scatter * ((loadings @ inverse @ gram) * (loadings @ inverse)).sum(1)
+    combined = _combined(estimate, differences)
+    return replace(combined, covariances=combined.covariances + doubts)

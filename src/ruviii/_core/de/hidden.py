@@ -34,7 +34,7 @@ class SharedFactors:
         return self.scores.shape[1]
 
 
-def _edge_of_noise(freedom: int, n_genes: int) -> float:
+def edge_of_noise(freedom: int, n_genes: int) -> float:
     """Return the largest eigenvalue that independent genes give, over their mean eigenvalue.
 
     It is what permuting each gene's residuals would show, in closed form (Johnstone 2001).
@@ -61,7 +61,7 @@ def shared_factors(residuals: np.ndarray, freedom: int, most: int) -> SharedFact
     count = 0
     for square in squares:
         mean_square = left / (freedom - count)
-        if square <= max(mean_square * _edge_of_noise(freedom - count, n_genes), 1e-9 * total):
+        if square <= max(mean_square * edge_of_noise(freedom - count, n_genes), 1e-9 * total):
             break
         left -= square
         count += 1
@@ -74,21 +74,25 @@ def n_substantial(shared: SharedFactors) -> int:
     return linalg.leading(shared.squares >= LEAST_SHARE * left)
 
 
-def shown_by_controls(shared: SharedFactors, residuals: np.ndarray, freedom: int) -> SharedFactors:
+def shown_by_controls(
+    shared: SharedFactors, residuals: np.ndarray, freedom: int, are_listed: bool = False
+) -> SharedFactors:
     """Keep the factors that also stand out in the `residuals` of the genes that don't respond.
 
     Specimens that respond more and less strongly make a factor too, which is the effect itself.
     It lies in the responding genes alone, and removing it would remove the effect.
     """
     of_controls = shared_factors(residuals, freedom, len(shared.squares))
-    if not (shared.count and of_controls.count):
+    if not (shared.count and of_controls.total):
         return replace(of_controls, scores=shared.scores[:, :0])
     along_factors = shared.scores.T @ residuals
     squares, turn = linalg.top_eigenpairs(along_factors @ along_factors.T, shared.count)
     noise = (of_controls.total - squares.sum()) / (freedom - shared.count)
     # The directions come from all genes, so the controls only have to confirm them.
-    n_shown = linalg.leading(squares > noise * _edge_of_noise(shared.count, residuals.shape[1]))
-    return replace(of_controls, scores=shared.scores @ turn[:, : min(n_shown, of_controls.count)])
+    n_shown = linalg.leading(squares > noise * edge_of_noise(shared.count, residuals.shape[1]))
+    if not are_listed:  # so many genes must also show the factors unaided
+        n_shown = min(n_shown, of_controls.count)
+    return replace(shared if are_listed else of_controls, scores=shared.scores @ turn[:, :n_shown])
 
 
 def usual_excess(shared: SharedFactors, freedom: int, n_removed: int) -> float:

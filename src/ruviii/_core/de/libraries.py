@@ -108,8 +108,7 @@ def _measured_from_controls(request: Request, libraries: Libraries) -> Libraries
     of_controls = of_controls[:, is_seen.any(0)]
     if request.is_counts:
         return replace(libraries, depths=count_logs.size_factors(of_controls))
-    levels = np.nanmean(of_controls - np.nanmean(of_controls, axis=0), axis=1, keepdims=True)
-    return replace(libraries, values=libraries.values - levels)
+    return replace(libraries, values=libraries.values - groups.row_levels(of_controls)[:, None])
 
 
 def _weights(request: Request, libraries: Libraries) -> np.ndarray:
@@ -142,10 +141,11 @@ def _table(
     """Average the libraries' logs, and their Ŵ, to the rows of the test."""
     averaging = averaging_matrix(libraries.row, _weights(request, libraries))
     values = libraries.values[:, genes]
-    counting = None
+    counting = of_libraries = None
     if request.is_counts:
         logs = count_logs.as_logs(values, groupings, libraries.depths)
         values = logs.values
+        of_libraries = logs.counting_variance
         counting = np.where(np.isnan(values), np.nan, logs.counting_variance)
         counting = np.nan_to_num(_mean_of_observed(averaging, counting, power=2), nan=1)
     sizes = None
@@ -154,7 +154,7 @@ def _table(
     of_rows = _mean_of_observed(averaging, values)
     table = Table(of_rows, _mean_over_observed(of_rows), counting, sizes)
     if bridged is not None:
-        table = bridged.extend_table(table, values)
+        table = bridged.extend_table(table, values, of_libraries)
 
     if libraries.fitted is None:
         return table, None

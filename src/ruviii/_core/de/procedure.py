@@ -25,6 +25,8 @@ from .weights import Weighting
 
 # Each factor is measured through the genes, and takes about one gene's worth of any true effect.
 GENES_TO_A_FACTOR = 10
+# Listed controls have no effect to lose, and the error of their measure is allowed for.
+CONTROLS_TO_A_FACTOR = 3
 # The time grows with the square of the columns, and further factors add little.
 MOST_HIDDEN_FACTORS = 30
 # A gene with a p-value over this in the plain test is taken not to respond.
@@ -97,7 +99,13 @@ def _hidden_factors(problem: _Problem, fit: Regression, plain: Estimate) -> hidd
     residuals = fit.standardised_residuals()[:, genes]
     found = hidden.shared_factors(residuals, freedom, MOST_HIDDEN_FACTORS)
     is_unchanged = _look_unchanged(plain, genes)
-    if problem.options.controls is None and is_unchanged.mean() > FEWEST_UNCHANGED:
+    if problem.options.controls is not None:
+        of_controls = fit.standardised_residuals()[:, problem.options.controls]
+        found = hidden.shown_by_controls(found, of_controls, freedom, are_listed=True)
+        found = replace(
+            found, scores=found.scores[:, : of_controls.shape[1] // CONTROLS_TO_A_FACTOR]
+        )
+    elif is_unchanged.mean() > FEWEST_UNCHANGED:
         found = hidden.shown_by_controls(found, residuals[:, is_unchanged], freedom)
     # Half of the degrees of freedom stay, to measure the error.
     room = min(problem.options.most_hidden, freedom // 2, len(genes) // GENES_TO_A_FACTOR)
@@ -114,7 +122,7 @@ def _on_the_scale_of_values(problem: _Problem, shared: hidden.SharedFactors) -> 
 def _reweighed(problem: _Problem, shared: hidden.SharedFactors) -> _Problem:
     """Judge the rows' quality again. One at the end of a factor looked poor without it."""
     terms = problem.terms.allowing_for(_on_the_scale_of_values(problem, shared))
-    sample = problem.table.of_genes(problem.table.learning_genes())
+    sample = problem.table.of_genes(problem.learning)
     return replace(problem, weighting=weights.with_quality(problem.weighting, sample, terms))
 
 
@@ -127,6 +135,10 @@ def _adjusted_test(problem: _Problem, plain: Estimate, shared: hidden.SharedFact
     with_loadings = scipy.linalg.block_diag(problem.contrasts, np.eye(shared.count))
     larger = regress(table.values, precision, terms, with_loadings)
     moderated = variances.moderate(larger, table.means, MOST_BORROWED)
+    if problem.options.controls is not None:
+        controls = np.flatnonzero(problem.options.controls)
+        estimate = Estimate.of(larger, moderated)
+        return differences.less_factors_of_controls(estimate, len(problem.contrasts), controls)
     is_broad = _look_unchanged(plain, genes).mean() <= FEWEST_UNCHANGED
     estimate = differences.less_factors(
         Estimate.of(larger, moderated), plain.errors, genes, problem.options.shift, is_broad
@@ -168,9 +180,7 @@ def run(
         directions = fitted_factors.as_covariates(fitted, table, weighting.precision(table), terms)
     terms = terms.allowing_for(directions)
 
-    if options.controls is not None:
-        learning = np.flatnonzero(options.controls)
-    elif len(learning) < FEWEST_GENES:
+    if len(learning) < FEWEST_GENES and options.controls is None:
         options = replace(options, most_hidden=0)
     problem = _Problem(table, terms, contrasts, weighting, options, learning)
     plain_fit = fit = _plain_fit(problem)

@@ -19,14 +19,6 @@ from .. import groups, linalg
 from .moderated_t import MOST_ALONG_LOST_AXES
 
 
-def column_basis(columns: np.ndarray) -> np.ndarray:
-    """Return an orthonormal basis of the columns, whatever their units."""
-    lengths = np.linalg.norm(columns, axis=0)
-    scaled = columns / np.where(lengths > 0, lengths, 1)
-    axes, singular_values, _ = np.linalg.svd(scaled, full_matrices=False)
-    return axes[:, singular_values > 1e-9]  # less is rounding
-
-
 @dataclass(frozen=True)
 class Terms:
     """The columns of a linear model."""
@@ -53,7 +45,7 @@ class Terms:
 
     def basis(self, *columns: np.ndarray) -> np.ndarray:
         """Return an orthonormal basis of what these columns add to the blocks."""
-        return column_basis(self.within_blocks(np.hstack(columns)))
+        return linalg.column_basis(self.within_blocks(np.hstack(columns)))
 
     def rank(self, *columns: np.ndarray) -> int:
         return self.basis(*columns).shape[1]

@@ -49,8 +49,12 @@ class Slopes:
         if counting is not None:
             counting = self.membership @ (self._weights(table.values) ** 2 * counting)
             counting = np.nan_to_num(counting, nan=1)
+        # A gap shortens a subject's series, and its slope then counts for less.
+        squares = self.membership @ self._weights(table.values) ** 2
+        worth = np.nan_to_num(1 / squares / self.precision[:, None], nan=1)
         return replace(
             table,
+            worth=worth if np.isnan(table.values).any() else None,
             values=self.of_columns(table.values),
             counting_variance=counting,
             sizes=self.precision,

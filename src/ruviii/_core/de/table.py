@@ -18,8 +18,8 @@ class Table:
     means: np.ndarray  # each gene's level, along which the variances have a trend
     counting_variance: np.ndarray | None = None  # rows × genes, for counts alone
     sizes: np.ndarray | None = None  # each row's cells, for other values
-    # Rows × genes: how many specimens a row is worth. It is 1 but for the rows of `bridges.py`.
-    worth: np.ndarray | None = None
+    worth: np.ndarray | None = None  # rows × genes: how many specimens a row counts as, if not 1
+    n_bridges: int = 0  # the last rows, which are those of `bridges.py`
 
     def of_genes(self, genes: np.ndarray) -> "Table":
         counting = self.counting_variance

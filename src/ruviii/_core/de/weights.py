@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import groups
+from ..linalg import column_basis
 from .count_logs import USUAL_VARIANCE
-from .regression import Terms, column_basis, leverages, regress
+from .regression import Terms, leverages, regress
 from .table import FEWEST_GENES, Table
 from .variances import moderate
 
@@ -152,4 +153,5 @@ def with_quality(weighting: Weighting, sample: Table, terms: Terms) -> Weighting
         return weighting
     unweighted = replace(weighting, row_weights=np.ones_like(weighting.row_weights))
     found = weights_by_quality(sample.values, unweighted.precision(sample), terms)
+    found[len(found) - sample.n_bridges :] = 1  # their worth says it all
     return replace(weighting, row_weights=found)

@@ -1,0 +1,82 @@
+"""The values of a bulk study: normalised for the user, and made comparable for the fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._blocks import Matrix, dense, require_room
+from ..._messages import Argument, Cure, Fact, InputError
+from .. import groups
+from ..inputs.counts_in_logs import differ
+from ..inputs.first_pass import make_first_pass
+from ..inputs.scale import warn_of_counts
+from . import logs
+
+# The values, their residuals and the adjusted layer are held at once.
+COPIES = 4
+
+
+def _whole(matrix: Matrix) -> np.ndarray:
+    require_room(matrix, COPIES * matrix.shape[1])
+    return np.array(dense(matrix.rows(np.arange(matrix.shape[0]))), float)
+
+
+def _varies(values: np.ndarray) -> np.ndarray:
+    return np.fmax.reduce(values) > np.fmin.reduce(values)
+
+
+def _of_controls(values: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    lacking = ~np.nan_to_num(values[:, controls]).any(1)
+    if lacking.any():
+        raise InputError(
+            Fact(
+                Argument("controls"),
+                f" has no gene with a value in {lacking.sum():,} samples, the first at position "
+                f"{lacking.argmax()}.",
+            ),
+            Cure("List more genes, or drop those samples."),
+        )
+    return values[:, controls]
+
+
+@dataclass(frozen=True)
+class Values:
+    # Samples × genes, in memory. They lack what depth does to logs, and a gene that doesn't vary
+    # in the input doesn't here.
+    comparable: np.ndarray
+    varies: np.ndarray
+    # Of the samples, by depth alone. Their residuals would weigh down whatever biology is rare.
+    weights: np.ndarray
+    normalised: Any = None  # the layer to store, unless the input is used as it is
+    normalised_by: str | None = None
+    totals: np.ndarray | None = None  # of counts
+
+    @classmethod
+    def of_counts(cls, matrix: Matrix, where: str, controls: np.ndarray | None) -> "Values":
+        depths = logs.library_sizes(matrix, where)
+        counts = _whole(matrix)
+        varies = _varies(counts)
+        if controls is None:
+            factors = logs.size_factors(counts[:, ~depths.constant_genes])
+        else:
+            factors = logs.size_factors(_of_controls(counts, controls))
+        comparable = np.log2(counts / factors[:, None] + 1)
+        if differ(depths.totals):  # otherwise they are TPM, or all have one bias
+            comparable -= logs.bias_of_logs(counts, factors)
+        comparable[:, ~varies] = 0
+        by = "size factors" if controls is None else "the controls"
+        weights = logs.precisions(counts[:, varies], factors)
+        return cls(comparable, varies, weights, logs.log_counts(matrix, factors), by, depths.totals)
+
+    @classmethod
+    def of_logs(cls, matrix: Matrix, controls: np.ndarray | None) -> "Values":
+        warn_of_counts(make_first_pass(matrix).value_sample)
+        values = _whole(matrix)
+        varies = _varies(values)
+        if controls is None:
+            return cls(np.where(varies, values, 0), varies, np.ones(len(values)))
+        values -= groups.row_levels(_of_controls(values, controls))[:, None]
+        return cls(
+            np.where(varies, values, 0), varies, np.ones(len(values)), values, "the controls"
+        )
