@@ -165,6 +165,7 @@ def test_every_way_to_name_controls():
 
 @pytest.mark.parametrize("design", [{}, {"replicates": None, "prps": "prps"}])
 @pytest.mark.parametrize("shape", [(48, 120), (400, 30)])
+@pytest.mark.filterwarnings("ignore:.*nothing to do with")
 def test_constant_genes_pass_through_and_change_nothing(design, shape):
     adata = study(*shape)
     with quiet():

@@ -226,3 +226,44 @@ def test_the_papers_route_tells_of_the_biology_that_it_removed(with_column, word
         ruv.pp.ruviii(adata, controls="all", prps="prps")
     del adata.uns["ruviii"]["warnings"]  # as an earlier release stored it
     assert verdict(adata).tone == "concern"
+
+
+@pytest.mark.parametrize("n_batches", [4, 8])
+def test_one_reference_in_each_batch_removes_the_batches(n_batches):
+    study = simulated(12 * n_batches, n_batches, strength=0.5)
+    reference = 2 ** (study.truth[0] + study.batch_effect[:n_batches])
+    study.adata.X[:n_batches] = np.random.default_rng(1).poisson(reference)
+    study.adata.obs["specimen"] = np.maximum(np.arange(12 * n_batches), n_batches - 1)
+    result = fitted(study.adata, replicates="specimen")
+    assert abs(study.left(result.layers["ruviii"])) < 0.1
+
+
+def test_pairs_whose_two_samples_are_in_different_batches_are_taken():
+    adata = simulated(24, 3).adata
+    adata.obs["subject"] = 101 + np.arange(24) // 2
+    adata.obs["visit"] = (np.arange(24) % 2).astype(str)
+    params = fitted(adata, biology=["visit", "subject"]).uns["ruviii"]["params"]
+    assert list(params["biology"]) == ["visit", "subject"]
+
+
+def test_a_feature_that_is_seen_in_a_few_samples_is_not_thrown_out_of_its_range():
+    study = simulated(120)
+    rng = np.random.default_rng(1)
+    logs = study.truth + study.batch_effect
+    logs[:, :300][rng.random((120, 300)) < 0.95] = np.nan
+    adata = ad.AnnData(logs, obs=study.adata.obs.assign(age=rng.uniform(20, 80, 120)))
+    assert np.nanmax(np.abs(adjusted(adata, biology=["condition", "age"], log=False) - logs)) < 2
+
+
+def test_depth_that_the_papers_route_removes_is_not_called_biology():
+    rng = np.random.default_rng(0)
+    batch = np.arange(64) % 4
+    logs = (
+        rng.normal(8, 0.3, (64, 500))
+        + rng.normal(0, 0.3, (4, 500))[batch]
+        + rng.normal(size=(64, 1))
+    )
+    adata = ad.AnnData(logs, obs={"batch": batch.astype(str), "all": "one", "depth": logs.sum(1)})
+    ruv.pp.prps(adata, "batch", biology="all", size=3)
+    ruv.pp.ruviii(adata, controls="all", prps="prps")
+    assert "warnings" not in adata.uns["ruviii"]

@@ -76,7 +76,7 @@ ADJUSTING: dict[str, dict[str, Any]] = {
     },
     "k": {"type": number_or_rule, "help": "the number of unwanted factors (default: auto)"},
     "max_k": {"type": int, "help": "the largest k to consider"},
-    "min_size": {"type": int, "help": "the fewest observations in a pseudo-sample"},
+    "min_size": {"type": int, "help": "no longer has an effect"},
     "n_comps": {"type": int, "help": "the number of principal components"},
     "pool": {
         "action": BooleanOptionalAction,

@@ -24,9 +24,8 @@ from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
 from .._core.adjusted import adjust
 from .._core.bulk import factors
-from .._core.bulk.plan import Evidence
 from .._core.bulk.values import Values
-from .._messages import Argument, Cure, Fact, InputError, TooFewError, logger, muted, speaking_as
+from .._messages import Argument, Cure, Fact, InputError, logger, muted, speaking_as
 from ._negative_controls import negative_controls
 from ._prps import prps
 from ._steps import check_early
@@ -56,8 +55,8 @@ def recipe_bulk(
     It takes log2(count / size factor + 1). What it removes then depends on what you give it, and
     never on the size of the study:
 
-    - `unwanted` or `continuous`: their own effect. Biology that fell unevenly over the batches
-      stays, whether or not you named it, and where there is no effect nothing changes.
+    - `unwanted` or `continuous`: their own effect, and nothing where they have none. Biology that
+      you don't name stays, unless it follows them by more than chance.
     - `replicates`: the factors of the paper's estimator.
     - Listed `controls`: the factors that those genes show. They also give the size factors.
     - None of these: nothing.
@@ -83,10 +82,11 @@ def recipe_bulk(
         and no list, they are chosen from the data.
     k
         The number of factors. "auto" takes those that are shown. A smaller number drops the last.
+        "max" and "k_hat" are those of :func:`ruviii.pp.ruviii`, with `replicates`.
         A larger one goes on to factors that nothing shows to be unwanted, and may be biology.
     log
         False for values that are logs already, as those of arrays and Olink are. They are
-        normalised only if `controls` are listed.
+        normalised only if `controls` are listed, into ``layers[f"{key_added}_normalised"]``.
     min_size
         It has no effect, since a batch of any size is used.
     layer
@@ -168,8 +168,7 @@ def recipe_bulk(
         fits.note_params(adata, key, {}, plan=record | {"n_named": found.n_named})
         inputs.note_bulk(adata, key, fitted, layer, log)
         losses.warn_of_losses(adata, key, fitted)
-    only_normalised = not (plan.unwanted.size or plan.evidence is not Evidence.NONE)
-    (logger.warning if only_normalised else logger.info)(summary)
+    (logger.info if len(found.fit.alpha) else logger.warning)(summary)
     return adata if copy else None
 
 
@@ -201,7 +200,7 @@ def _choose_controls(
 def _batch_means(adata: AnnData, key: str, columns: BulkColumns) -> list[str]:
     """Store the means that are compared as pseudo-samples, for the plots and for a refit."""
     if columns.unwanted and columns.kept:
-        with muted(), suppress(TooFewError):
+        with muted(), suppress(InputError):  # paired subjects may leave no two means alike
             name = f"prps_{key}"
             prps(
                 adata, columns.unwanted, biology=columns.kept, size=None, min_size=1, key_added=name

@@ -16,7 +16,7 @@ from ..arguments.labels import read_each, read_numbers
 from ..arguments.plain import Columns
 from ..arguments.values import column_names, read_column
 
-# Whole numbers with more distinct values than this are a quantity, unless they count upwards.
+# Whole numbers with more distinct values than this are a quantity, unless all are repeated.
 MOST_LEVELS = 10
 
 
@@ -27,8 +27,7 @@ def _is_quantity(column: pd.Series) -> bool:
     distinct = np.unique(column.dropna().to_numpy(float))
     if (distinct % 1).any():
         return len(distinct) > 2
-    counts_upwards = len(distinct) and distinct[0] <= 1 and (np.diff(distinct) == 1).all()
-    are_subjects = counts_upwards and len(distinct) <= column.count() / 2
+    are_subjects = column.value_counts().min() > 1
     return len(distinct) > MOST_LEVELS and not are_subjects
 
 
@@ -123,7 +122,7 @@ class BulkColumns:
         unwanted |= read_numbers(adata, self.continuous, "continuous")
         sets = _crossed_codes(adata, self.replicates) if self.replicates else None
         made = plan.make(adata.n_obs, biology, within, unwanted, sets, has_listed_controls)
-        if made.confounded and made.evidence is Evidence.NONE:
+        if made.confounded:
             self._tell_of_confounding(made.confounded)
         return made
 
@@ -164,10 +163,12 @@ class BulkColumns:
                 Evidence.CONTROLS: "that the controls show",
                 Evidence.NONE: "as asked, which nothing shows to be unwanted",
             }
-            steps.append(f"removed further factors (k={n_further}) {shown_by[made.evidence]}")
+            steps.append(f"removed the factors (k={n_further}) {shown_by[made.evidence]}")
         elif made.evidence is Evidence.CONTROLS:
-            steps.append("found no further factor in the controls")
+            steps.append("found no factor in the controls, which takes a few dozen of them")
         elif not made.unwanted.size:
             steps.append("removed nothing, since no batch, quantity, replicate or control is named")
+        if self.quantities:
+            steps.append(f"kept a slope over {examples(self.quantities, 10)}")
         sentence = ", and ".join(steps)
         return f"{sentence[0].upper()}{sentence[1:]}."

@@ -27,8 +27,8 @@ FEWEST_TO_A_LEVEL = 3
 # A column that keeps less than this share of its effect has lost it.
 LEAST_KEPT = 0.7
 # Much of what was removed is unexplained if it is this share of it, and this share of all variance.
-MOST_UNEXPLAINED = 0.7
-NOTABLE_VARIANCE = 0.2
+MOST_UNEXPLAINED = 0.4
+NOTABLE_VARIANCE = 0.3
 
 
 def _variable(column: pd.Series) -> np.ndarray | None:
@@ -80,26 +80,29 @@ def _other_columns(
 
 
 def _some_values(matrix: Matrix, fit: StoredFit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return centred values before and after, with 0 in the gaps."""
+    """Return values before and after, less the means of genes and rows, with 0 in the gaps."""
     genes = groups.evenly_spaced(matrix.shape[1], MOST_GENES)
     mask = np.zeros(matrix.shape[1], bool)
     mask[genes] = True
     before = np.asarray(dense(matrix.select(rows, mask)), float)
     after = before - fit.w[rows] @ fit.alpha[:, mask]
-    everyone = np.zeros(len(rows), int)
-    return groups.observed_deviations(before, everyone)[0], groups.observed_deviations(
-        after, everyone
-    )[0]
+    return _centred(before), _centred(after)
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    levelled = values - groups.row_levels(values)[:, None]
+    return groups.observed_deviations(levelled, np.zeros(len(values), int))[0]
 
 
 def find_losses(adata: AnnData, fit: StoredFit, matrix: Matrix) -> list[Check]:
     """Return the concerns. The matrix is read only if Ŵ gives a reason."""
-    if fit.pooled or fit.k == fit.n_named or "applied" in fit.params:
+    if fit.pooled or not fit.k or "applied" in fit.params:
         return []
     roles = read_roles(adata, fit)
     rows = groups.evenly_spaced(adata.n_obs, MOST_ROWS)
     named = _named_columns(adata, roles, rows)
-    removed = losses.compact(fit.w[rows], fit.alpha)
+    # An observation's overall level is its depth or its loading, and no loss.
+    removed = losses.compact(fit.w[rows], fit.alpha - fit.alpha.mean(1, keepdims=True))
     # Replicates are one specimen, and count once.
     sets = _specimens(adata, roles, rows)
     of_specimens = groups.means(removed, sets), groups.means(named, sets)
@@ -112,7 +115,9 @@ def find_losses(adata: AnnData, fit: StoredFit, matrix: Matrix) -> list[Check]:
     # Replicates and listed controls are evidence of their own. Pseudo-samples rest on the names.
     variables = [*roles.unwanted, *roles.continuous]
     rests_on_names = variables and not roles.replicates and not has_listed_controls(adata, fit)
-    share = losses.unexplained(removed, named) / (removed**2).sum() if rests_on_names else 0
+    share = 0.0
+    if rests_on_names and fit.k > fit.n_named and removed.any():
+        share = losses.unexplained(removed, named) / (removed**2).sum()
     if not suspects and share <= MOST_UNEXPLAINED:
         return []
 

@@ -3,13 +3,14 @@
 Every part has a Ŵ, samples × k, and an α̂, k × genes. Each is learned from what the one before left.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy  # its subpackages load on first use
 
 from ..._blocks import Matrix, as_matrix, dense
-from ..._messages import Argument, Cure, InputError
+from ..._messages import Argument, Cure, InputError, muted
 from .. import groups, linalg
 from ..de import hidden
 from ..inputs.first_pass import make_first_pass
@@ -97,7 +98,19 @@ def _further(
     if plan.evidence is not Evidence.REPLICATES:
         return _of_controls(values, plan, controls, k)
     design = Design.build(groups.drop_small(plan.replicates, 2), [])
-    return estimator.fit(as_matrix(values), design, controls, k, DEFAULT_MAX_K, rng)
+    matrix = as_matrix(values)
+    if k == "auto" and plan.linked.size:
+        # A batch that a single replicate links cannot be held out, so the cross-validation would
+        # leave it. The other samples show how many such effects there are.
+        kept = np.hstack([plan.kept, plan.unwanted])
+        n_shown = named.fit(
+            LinearModel.fit(values, np.ones(len(values)), kept, plan.linked)
+        ).n_shown
+        with muted():
+            by_replicates = estimator.fit(matrix, design, controls, k, DEFAULT_MAX_K, deepcopy(rng))
+        n_shown = min(n_shown, int(controls.sum()) // estimator.CONTROLS_TO_A_FACTOR)
+        k = n_shown if n_shown >= len(by_replicates.alpha) else k
+    return estimator.fit(matrix, design, controls, k, DEFAULT_MAX_K, rng)
 
 
 def _joined(

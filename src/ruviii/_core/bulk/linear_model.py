@@ -13,8 +13,8 @@ from ..de.moderated_t import variance_prior
 from ..de.table import Table
 from ..linalg import added_basis, column_basis
 
-# It only settles the directions that a gene's gaps leave free.
-RIDGE = 1e-8
+# It steadies a gene that is seen in few samples, as if this share of all had shown no effect.
+RIDGE = 0.02
 
 
 def _fill_gaps(values: np.ndarray, basis: np.ndarray) -> None:

@@ -63,11 +63,12 @@ def make(
         columns = columns @ unlinked
         columns = added_basis(constant, columns)[0]
 
-    # Batches may well be nested in the conditions of `within`.
+    # Batches may well be nested in the conditions of `within`, or be bridged by replicates.
     left = {name: _rank_beyond(kept, own) for name, own in each.items()}
     confounded = {
         name: left[name]
         for name, own in each.items()
         if left[name] < _rank_beyond(conditions if left[name] else constant, own)
+        and not groups.deviations(own, sets).round(12).any()
     }
     return Plan(kept, columns, linked, sets, evidence, confounded)
