@@ -124,13 +124,10 @@ def test_no_real_study_raises_a_false_alarm_about_its_scale(real_data):
             adata.X = np.log2(adata.X + 1.0)
         elif adata.X.max() > 50:
             adata = normalised(adata)
-        batch = next(
-            adata.obs[name]
-            for name in ("batch", "lab", "site", "cartridge", "year")
-            if name in adata.obs
-        )
-        if batch.nunique() == 1:
+        names = adata.obs.columns.intersection(["batch", "lab", "site", "cartridge", "year"])
+        if names.empty or adata.obs[names[0]].nunique() == 1:
             continue
+        batch = adata.obs[names[0]]
         for level in batch.unique()[:5]:
             reference = adata[batch != level].copy()
             position = np.arange(reference.n_obs)
