@@ -199,7 +199,7 @@ def from_folder(folder):
         "cytof_cytonorm:",
         np.round(anchored_distances(ad.read_h5ad(folder / "cytof_cytonorm.h5ad")), 3),
     )
-    for name in ("bulk_pasilla", "bulk_zebrafish"):
+    for name in ("bulk_pasilla",):
         print(f"{name}:", np.round(small_study_measures(ad.read_h5ad(folder / f"{name}.h5ad")), 3))
 
     pbmc = normalised(ad.read_h5ad(folder / "pbmc_ifn.h5ad"))

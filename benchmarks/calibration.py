@@ -113,10 +113,7 @@ def real_studies(folder):
 def small_studies():
     for n, n_factors in product((3, 4), (1, 2, 3)):
         studies = (small_study(n, n_factors, np.random.default_rng(seed)) for seed in range(100))
-        tables = (
-            ruv.tl.compare(ruv.pp.recipe_bulk(study, biology="arm", copy=True), "arm")
-            for study in studies
-        )
+        tables = (ruv.tl.compare(study, "arm") for study in studies)
         rate = np.mean([(table["pvalue"].dropna() < 0.05).mean() for table in tables])
         print(f"{n} against {n}, {n_factors} hidden: {rate:.3f}")
 

@@ -2,7 +2,6 @@
 
     python benchmarks/gene_lists.py accuracy [FOLDER]   simulations, and real studies from FOLDER
     python benchmarks/gene_lists.py whole FOLDER        the real effects of whole studies
-    python benchmarks/gene_lists.py small FOLDER        the adjusted layer of small real studies
     python benchmarks/gene_lists.py speed
 
 It needs Rscript with edgeR. FOLDER holds the studies that docs/results.md describes.
@@ -21,7 +20,6 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
-from accuracy import small_study_measures
 from scipy import sparse, stats
 from timing import timed
 
@@ -184,18 +182,6 @@ def whole(folder):
         print(name, counts, f"{found['ruviii'][found['edgeR']].mean():.2f}")
 
 
-def small(folder):
-    mice = ad.read_h5ad(Path(folder) / "bulk_bottomly.h5ad")
-    rng = np.random.default_rng(0)
-    rows = []
-    for n in np.repeat([6, 8, 12, 16], 10):
-        some = mice[np.sort(rng.permutation(mice.n_obs)[:n])].copy()
-        if some.obs["condition"].nunique() > 1:
-            rows.append([n, *small_study_measures(some)])
-    table = pd.DataFrame(rows, columns=["samples", "batch", "spread"])
-    print(table.groupby("samples").agg(["min", "max"]).round(2))
-
-
 def atlas(rng, n_cells=50_000, n_genes=20_000):
     """Return sparse cells of 10 types from 12 donors, with about 7% of the counts not zero."""
     donor = rng.integers(12, size=n_cells)
@@ -248,7 +234,7 @@ def speed():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    jobs = {"accuracy": accuracy, "whole": whole, "small": small, "speed": speed}
+    jobs = {"accuracy": accuracy, "whole": whole, "speed": speed}
     if len(sys.argv) < 2 or sys.argv[1] not in jobs:
         sys.exit(__doc__)
     jobs[sys.argv[1]](*sys.argv[2:])

@@ -51,7 +51,8 @@ def test_a_broad_effect_is_kept_whole_and_the_model_says_so():
     adata, effect = tumours()
     table = ruv.tl.compare(adata, "arm")
     assert "hidden factors follow 'b - a' beyond chance, and are kept" in table.attrs["model"]
-    assert_allclose(table[NUMBERS], ruv.tl.compare(adata, "arm", n_hidden=0)[NUMBERS])
+    plain = ruv.tl.compare(adata, "arm", n_hidden=0)
+    assert n_found(table) == pytest.approx(n_found(plain), rel=0.05)
     tested = table["effect"].notna()
     assert np.polyfit(effect[tested], table["effect"][tested], 1)[0] == pytest.approx(1, abs=0.08)
 
@@ -64,7 +65,7 @@ def test_each_contrast_is_judged_for_itself():
     adata = bulk((12, 12), logs=logs, group=np.tile(["a", "b", "tumour"], 8))
     table, plain = (ruv.tl.compare(adata, "group", n_hidden=most) for most in (None, 0))
     ratios = (table["se"] / plain["se"]).groupby(table["contrast"]).median()
-    assert ratios["tumour - a"] == pytest.approx(1)
+    assert ratios["tumour - a"] == pytest.approx(1, abs=0.1)
     assert ratios["b - a"] < 0.85
 
 

@@ -119,11 +119,18 @@ def _on_the_scale_of_values(problem: _Problem, shared: hidden.SharedFactors) -> 
     return shared.scores / np.sqrt(typical_precision(precision))[:, None]
 
 
-def _reweighed(problem: _Problem, shared: hidden.SharedFactors) -> _Problem:
-    """Judge the rows' quality again. One at the end of a factor looked poor without it."""
+def _reweighed(problem: _Problem, shared: hidden.SharedFactors) -> tuple[_Problem, _Problem]:
+    """Judge the rows' quality again, and return the plain problem and the adjusted one.
+
+    A row at the end of a factor looked poor until that was known. The plain test takes a middle
+    way: the first weights find most real effects, but nearly double the false p-values of a small
+    study.
+    """
     terms = problem.terms.allowing_for(_on_the_scale_of_values(problem, shared))
-    sample = problem.table.of_genes(problem.learning)
-    return replace(problem, weighting=weights.with_quality(problem.weighting, sample, terms))
+    first = problem.weighting
+    second = weights.with_quality(first, problem.table.of_genes(problem.learning), terms)
+    between = replace(first, row_weights=np.sqrt(first.row_weights * second.row_weights))
+    return replace(problem, weighting=between), replace(problem, weighting=second)
 
 
 def _adjusted_test(problem: _Problem, plain: Estimate, shared: hidden.SharedFactors) -> Estimate:
@@ -183,29 +190,33 @@ def run(
     if len(learning) < FEWEST_GENES and options.controls is None:
         options = replace(options, most_hidden=0)
     problem = _Problem(table, terms, contrasts, weighting, options, learning)
-    plain_fit = fit = _plain_fit(problem)
+    fit = _plain_fit(problem)
     plain = _plain_test(problem, fit)
     shared = _hidden_factors(problem, fit, plain)
+    of_factors, fit_of_factors = problem, fit
     if shared.count and table.counting_variance is not None:
-        problem = _reweighed(problem, shared)
-        fit = _plain_fit(problem)
-        shared = _hidden_factors(problem, fit, plain)
+        problem, of_factors = _reweighed(problem, shared)
+        fit, fit_of_factors = _plain_fit(problem), _plain_fit(of_factors)
+        plain = _plain_test(problem, fit)
+        shared = _hidden_factors(of_factors, fit_of_factors, plain)
 
     estimate = plain
     shares_removed = np.zeros(len(contrasts))
     doubts = Doubts.none(len(contrasts))
     if shared.count:
-        adjusted = _adjusted_test(problem, plain, shared)
+        adjusted = _adjusted_test(of_factors, plain, shared)
         pvalues = np.ones(len(contrasts))
         if not options.removes_all:
             pvalues = broadness.pvalues(
-                replace(plain_fit, effects=plain.effects), learning, terms.freedom
+                replace(fit, effects=plain.effects), learning, terms.freedom
             )
         if options.joint:
             pvalues[:] = pvalues.min()
         shares_removed = np.interp(pvalues, BLEND, (0, 1))
         doubts = Doubts.of(plain, adjusted, pvalues)
-        estimate = blend(plain, _widened(problem, fit, shared, adjusted), shares_removed)
+        estimate = blend(
+            plain, _widened(of_factors, fit_of_factors, shared, adjusted), shares_removed
+        )
 
     return Result(
         estimate.f_test() if options.joint else estimate.t_tests(options.min_effect),
@@ -214,5 +225,5 @@ def run(
         shares_removed=shares_removed,
         doubts=doubts,
         correlation=terms.correlation,
-        row_weights=(problem.weighting if shares_removed.all() else weighting).row_weights[:, 0],
+        row_weights=(of_factors if shares_removed.all() else problem).weighting.row_weights[:, 0],
     )
