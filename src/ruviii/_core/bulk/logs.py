@@ -23,6 +23,8 @@ from ..inputs.first_pass import make_first_pass
 FEWEST_READS = 10
 # A median of fewer ratios than this is noisier than the total.
 FEWEST_RATIOS = 50
+# So many give it to about 0.5%.
+MOST_RATIOS = 5000
 # Over this mean count, the bias of a log is under 0.004.
 MOST_BIASED_COUNT = 200
 
@@ -118,7 +120,11 @@ def size_factors(counts: np.ndarray) -> np.ndarray:
     """
     factors = np.nansum(counts, axis=1)
     factors = factors / np.exp(np.log(factors).mean())
-    counts = counts[:, (counts >= FEWEST_READS).mean(0) >= 0.5]
+    genes = np.flatnonzero((counts >= FEWEST_READS).mean(0) >= 0.5)
+    # By level and not by position, so that the order of the table makes no difference.
+    levels = (1 / factors) @ np.where(np.isnan(counts), 0, counts)
+    genes = genes[np.argsort(levels[genes])]
+    counts = counts[:, genes[:: len(genes) // MOST_RATIOS + 1]]
     logs = np.log(counts + 0.5) - np.log(factors)[:, None]
     is_deep = factors >= np.median(factors) / 4
     seen = ~np.isnan(logs[is_deep])
