@@ -128,6 +128,12 @@ def read_qcs(adata: AnnData, roles: Roles) -> np.ndarray:
     return read_flags(adata, roles.qc, "qc", may_be_empty=True)
 
 
+def crossed_codes(adata: AnnData, names: list[str]) -> np.ndarray:
+    """Return a code for each combination of some columns, or -1 where there is none."""
+    columns = {name: Labels.of(read_column(adata, name)) for name in names}
+    return crossed(columns, adata.n_obs).codes if columns else np.full(adata.n_obs, -1)
+
+
 def read_condition(adata: AnnData, roles: Roles) -> np.ndarray:
     """Return the groups that no set was allowed to cross."""
     columns = {name: Labels.of(read_column(adata, name)) for name in roles.within}

@@ -181,3 +181,8 @@ def as_columns(variable: np.ndarray) -> np.ndarray:
     if variable.dtype.kind == "i":
         return indicator(renumber(variable + 1)).toarray()
     return np.nan_to_num((variable - np.nanmean(variable)) / (np.nanstd(variable) or 1))[:, None]
+
+
+def with_singles(codes: np.ndarray) -> np.ndarray:
+    """Give each row that is in no group a group of its own."""
+    return renumber(np.where(codes < 0, np.arange(len(codes)) + count(codes), codes))

@@ -105,9 +105,8 @@ def _read_counts(adata: AnnData, fit: StoredFit, matrix: Matrix, layer: str | No
     described = read_input(adata, fit.key, matrix)
     found = find_counts(adata, described, matrix, layer)
     if found is None and "counts" in layer_names(adata):
-        found = find_counts(
-            adata, described, matrix, "counts"
-        )  # which says what is wrong with them
+        # Asking for them by name says what is wrong with them.
+        found = find_counts(adata, described, matrix, "counts")
     if found is None:
         raise InputError(
             f"The raw counts behind the fit {fit.key!r} were not found.",

@@ -45,8 +45,9 @@ class Source:
 
     def listed_controls(self, adata: AnnData) -> np.ndarray | None:
         """Return the fit's controls, if the user named them and we didn't choose them."""
-        is_listed = self.fit is not None and has_listed_controls(adata, self.fit)
-        return self.fit.controls if self.fit is not None and is_listed else None
+        if self.fit is None or not has_listed_controls(adata, self.fit):
+            return None
+        return self.fit.controls
 
 
 def _has_a_trace_of_a_fit(adata: AnnData, key: str) -> bool:

@@ -18,7 +18,7 @@ from ..arguments.labels import read_each, read_numbers
 from ..arguments.plain import Columns, as_list
 from ..arguments.runs import read_order
 from ..arguments.values import read_column
-from ..roles import Roles, read_qcs
+from ..roles import Roles, crossed_codes, read_qcs
 from ..stored.entries import is_entry, plain_params
 from ..stored.inputs import some_rows
 from ..stored.reading import StoredFit
@@ -78,16 +78,9 @@ def _default_columns(source: Source) -> list[str]:
     return _real_replicates(source)
 
 
-def _codes(adata: AnnData, names: list[str]) -> np.ndarray:
-    columns = {name: Labels.of(read_column(adata, name)) for name in names}
-    return crossed(columns, adata.n_obs).codes if columns else np.full(adata.n_obs, -1)
-
-
 def read_real_replicates(adata: AnnData, source: Source, factor: Factor) -> np.ndarray | None:
     """Return the fit's sets of replicates, if there are any that can be specimens."""
-    codes = _codes(adata, _real_replicates(source))
-    own = np.arange(adata.n_obs) + groups.count(codes)
-    codes = groups.renumber(np.where(codes < 0, own, codes))
+    codes = groups.with_singles(crossed_codes(adata, _real_replicates(source)))
     return codes if groups.freedom(codes) > 0 and _can_be_specimens(codes, factor) else None
 
 
@@ -105,15 +98,14 @@ def read_specimens(adata: AnnData, sample: Columns, source: Source, factor: Fact
     codes = crossed(columns, adata.n_obs).codes if columns else np.full(adata.n_obs, -1)
     # Among cells, one without a label belongs to some specimen. Any other such row is its own.
     if not source.described.are_cells:
-        own = np.arange(adata.n_obs) + groups.count(codes)
-        codes = groups.renumber(np.where(codes < 0, own, codes))
+        codes = groups.with_singles(codes)
     if columns and not given and not _can_be_specimens(codes, factor):
         codes = np.arange(adata.n_obs)
         columns = {}
 
     # Neither a pool nor a blank is a specimen. The fit knew which QCs are of one pool.
     is_qc = read_qcs(adata, source.roles)
-    pool = _codes(adata, _real_replicates(source)) + 1
+    pool = crossed_codes(adata, _real_replicates(source)) + 1
     material = np.where(is_qc, groups.count(codes) + pool, codes)
     if source.roles.blank is not None:
         material[read_flags(adata, source.roles.blank, "blank", may_be_empty=True)] = -1

@@ -10,11 +10,11 @@ from ..._core import groups
 from ..._core.bulk import plan
 from ..._core.bulk.factors import Found
 from ..._core.bulk.plan import Evidence, Plan
-from ..._core.labels import Labels, crossed
 from ..._messages import Argument, Cure, Fact, InputError, examples, warn
 from ..arguments.labels import read_each, read_numbers
 from ..arguments.plain import Columns
 from ..arguments.values import column_names, read_column
+from ..roles import crossed_codes
 
 # Whole numbers with more distinct values than this are a quantity, unless all are repeated.
 MOST_LEVELS = 10
@@ -31,21 +31,17 @@ def _is_quantity(column: pd.Series) -> bool:
     return len(distinct) > MOST_LEVELS and not are_subjects
 
 
-def _crossed_codes(adata: AnnData, names: list[str]) -> np.ndarray:
-    return crossed({name: Labels.of(read_column(adata, name)) for name in names}, adata.n_obs).codes
-
-
 def _replicates_within_biology(adata: AnnData, replicates: list[str], kept: list[str]) -> list[str]:
     """Return the columns of the replicate sets, split wherever a set would cross the biology."""
     if not replicates:
         return []
     read_each(adata, replicates, "replicates", small_groups=True)
-    sets = _crossed_codes(adata, replicates)
+    sets = crossed_codes(adata, replicates)
     across = [
-        name for name in kept if not groups.is_function_of(_crossed_codes(adata, [name]), sets)
+        name for name in kept if not groups.is_function_of(crossed_codes(adata, [name]), sets)
     ]
     names = [*replicates, *across]
-    still_replicated = groups.sizes(_crossed_codes(adata, names)).max(initial=0) > 1
+    still_replicated = groups.sizes(crossed_codes(adata, names)).max(initial=0) > 1
     if not across and not still_replicated:
         warn(
             Fact(Argument("replicates"), f" ({examples(replicates)}) joins no two samples."),
@@ -120,7 +116,7 @@ class BulkColumns:
         batches = read_each(adata, self.unwanted, "unwanted")
         unwanted = {name: labels.codes for name, labels in batches.items()}
         unwanted |= read_numbers(adata, self.continuous, "continuous")
-        sets = _crossed_codes(adata, self.replicates) if self.replicates else None
+        sets = crossed_codes(adata, self.replicates) if self.replicates else None
         made = plan.make(adata.n_obs, biology, within, unwanted, sets, has_listed_controls)
         if made.confounded:
             self._tell_of_confounding(made.confounded)

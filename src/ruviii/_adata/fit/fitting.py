@@ -81,7 +81,8 @@ def fit_and_store(
     values = adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None
     fits.write_fit(adata, key, fit, params, values, conditions)
     logger.info("Fitted k=%d, with %d controls.", len(fit.alpha), fit.controls.sum())
-    warn_of_losses(adata, key, matrix)
+    if not pool:
+        warn_of_losses(adata, key, matrix)
     if fit.matched is not None:
         unmatched.report_fit(adata, key, fit.matched, given.unwanted)
 

@@ -8,12 +8,12 @@ from anndata import AnnData
 
 from ..._blocks import Matrix, dense
 from ..._core import groups
-from ..._core.labels import Labels, crossed
+from ..._core.labels import Labels
 from ..._core.metrics import losses
 from ..._core.metrics.checks import Check
 from ..._messages import examples, warn
 from ..arguments.values import read_column
-from ..roles import Roles, has_listed_controls, read_roles
+from ..roles import Roles, crossed_codes, has_listed_controls, read_roles
 from ..stored import reading
 from ..stored.pseudo_samples import prps_keys
 from ..stored.reading import StoredFit
@@ -53,15 +53,6 @@ def _named_columns(adata: AnnData, roles: Roles, rows: np.ndarray) -> np.ndarray
         numbers = _variable(read_column(adata, name).iloc[rows])
         columns += [] if numbers is None else [groups.as_columns(numbers)]
     return np.hstack(columns)
-
-
-def _specimens(adata: AnnData, roles: Roles, rows: np.ndarray) -> np.ndarray:
-    own = np.arange(len(rows))
-    if not roles.replicates:
-        return own
-    columns = {name: Labels.of(read_column(adata, name)) for name in roles.replicates}
-    sets = crossed(columns, adata.n_obs).codes[rows]
-    return groups.renumber(np.where(sets < 0, own + groups.count(sets), sets))
 
 
 def _other_columns(
@@ -104,7 +95,7 @@ def find_losses(adata: AnnData, fit: StoredFit, matrix: Matrix) -> list[Check]:
     # An observation's overall level is its depth or its loading, and no loss.
     removed = losses.compact(fit.w[rows], fit.alpha - fit.alpha.mean(1, keepdims=True))
     # Replicates are one specimen, and count once.
-    sets = _specimens(adata, roles, rows)
+    sets = groups.with_singles(crossed_codes(adata, roles.replicates)[rows])
     of_specimens = groups.means(removed, sets), groups.means(named, sets)
     suspects = {
         name: own

@@ -152,7 +152,7 @@ def fit(
 ) -> Found:
     """Fit the logs in `matrix`."""
     logs = values.comparable
-    effects = named.Named(logs[:, :0], logs[:0], 0, 0, 0)
+    effects = named.Named(logs[:, :0], logs[:0], 0, 0)
     if plan.unwanted.shape[1]:
         effects = named.fit(
             LinearModel.fit(

@@ -45,8 +45,7 @@ class Named:
     w: np.ndarray  # samples × q
     alpha: np.ndarray  # q × genes
     n_shown: int  # how many stand out from noise
-    n_spared: int  # the factors of the residuals that were taken for biology
-    n_graded: int  # and those that were taken for the batches'
+    n_graded: int  # the factors of the residuals that were taken for the batches'
 
 
 @dataclass(frozen=True)
@@ -111,7 +110,7 @@ def fit(model: LinearModel) -> Named:
     n_contrasts = len(model.contrasts)
     if not n_contrasts or model.freedom < 1:
         # With nothing to measure the noise by, the contrasts are all there is.
-        return Named(model.design, model.contrasts, n_contrasts, 0, 0)
+        return Named(model.design, model.contrasts, n_contrasts, 0)
     factors = _residual_factors(model)
     by_chance = _shares_by_chance(factors.differences, model.freedom)
     contrasts = model.contrasts - (factors.differences * by_chance) @ factors.loadings
@@ -129,4 +128,4 @@ def fit(model: LinearModel) -> Named:
         rcond=None,
     )[0]
     w[:, :n_shown] += (factors.scores / model.roots[:, None] * graded) @ along_alpha.T
-    return Named(w, alpha, n_shown, int((by_chance == 1).sum()), int((graded > 0).sum()))
+    return Named(w, alpha, n_shown, int((graded > 0).sum()))

@@ -55,7 +55,7 @@ def make(
     linked = columns[:, :0]
     if replicates is not None:
         evidence = Evidence.REPLICATES
-        sets = groups.renumber(np.where(replicates < 0, sets + n_samples, replicates))
+        sets = groups.with_singles(replicates)
     if replicates is not None and columns.size:
         within_sets = groups.deviations(columns, sets)
         unlinked = scipy.linalg.null_space(within_sets.round(12))
