@@ -267,3 +267,10 @@ def test_depth_that_the_papers_route_removes_is_not_called_biology():
     ruv.pp.prps(adata, "batch", biology="all", size=3)
     ruv.pp.ruviii(adata, controls="all", prps="prps")
     assert "warnings" not in adata.uns["ruviii"]
+
+
+def test_genes_that_a_batch_never_measured_are_named():
+    adata = simulated().adata
+    adata.X[np.ix_(adata.obs["batch"] == "0", np.arange(100))] = 0
+    with pytest.warns(ruv.RuvWarning, match="100 genes are zero in every observation of a batch"):
+        fitted(adata)

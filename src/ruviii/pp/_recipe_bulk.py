@@ -145,6 +145,7 @@ def recipe_bulk(
             controls_key = f"negative_control_{key}"
             given = _choose_controls(adata, controls_key, columns, values, rng)
         fitted = read_matrix(adata, fitted_layer)
+        columns.warn_of_unmeasured_genes(adata, fitted)
         found = factors.fit(fitted, values, plan, given, read_k(k), generator)
 
         params = storable(

@@ -6,10 +6,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._blocks import Matrix
 from ..._core import groups
 from ..._core.bulk import plan
 from ..._core.bulk.factors import Found
 from ..._core.bulk.plan import Evidence, Plan
+from ..._core.inputs.first_pass import make_first_pass
+from ..._core.ruv3.design import Design
+from ..._core.ruv3.estimator import warn_of_holes
 from ..._messages import Argument, Cure, Fact, InputError, examples, warn
 from ..arguments.labels import read_each, read_numbers
 from ..arguments.plain import Columns
@@ -142,6 +146,15 @@ class BulkColumns:
                 "If the batches are nested in a condition, give that in ", Argument("within"), "."
             ),
         )
+
+    def warn_of_unmeasured_genes(self, adata: AnnData, logs: Matrix) -> None:
+        """Look for the zeros of an outer join, in the means of each batch and biology."""
+        if not self.unwanted:
+            return
+        batch = crossed_codes(adata, self.unwanted[:1])
+        biology = groups.renumber(crossed_codes(adata, self.kept) + 1)
+        strata = Design.build(np.full(adata.n_obs, -1), [(batch, biology)])
+        warn_of_holes(strata, make_first_pass(logs, strata.pseudo).averages, batch)
 
     def summary(self, made: Plan, found: Found, normalised_by: str | None) -> str:
         """Say in a sentence what was done."""
