@@ -8,9 +8,10 @@ The values are observations × genes, and the points are observations × axes.
 """
 
 import numpy as np
+from scipy import sparse
 
-from ..._blocks import Job, Matrix, dense, sizes
-from ..._blocks.sources import LessLowRank, column_squares
+from ..._blocks import Block, Job, Matrix, dense, sizes
+from ..._blocks.sources import LessLowRank, as_block, column_squares
 from .. import groups, linalg
 from ..adjusted.pca import principal_components
 from ..inputs.first_pass import FirstPass, make_first_pass
@@ -26,8 +27,10 @@ N_VARIABLE_GENES = 2000
 AXES_ROWS = 6000
 # No axis keeps less of its variance than this, so that pure noise still gives distinct points.
 LEAST_SIGNAL = 0.01
-# k-means breaks ties on the last bits, which differ between dense, sparse and chunked input.
+# Exact axes differ in their last bits between dense, sparse and chunked input. These digits don't.
 DECIMALS = 3
+# With more nonzero values than this share, dense products are the quicker ones.
+DENSE_SHARE = 0.5
 
 
 def _spread(matrix: Matrix, first_pass: FirstPass) -> np.ndarray:
@@ -45,6 +48,25 @@ def _variable_genes(spread: np.ndarray) -> np.ndarray:
     return np.sort(np.argsort(-spread, kind="stable")[:n_wanted])
 
 
+def _in_one_form(values: Block) -> Block:
+    """Give the same values the same bits, however they were stored.
+
+    Sums round differently in each form, and k-means turns a last bit into other clusters.
+    """
+    values = as_block(values, np.float32)
+    is_sparse = sparse.issparse(values)
+    n_nonzero = np.count_nonzero(values.data if is_sparse else values)
+    if n_nonzero > DENSE_SHARE * values.shape[0] * values.shape[1]:
+        return np.ascontiguousarray(dense(values))
+    if not is_sparse:
+        return sparse.csr_array(values)
+    if not values.has_canonical_format or n_nonzero < values.nnz:
+        values = values.copy()
+        values.sum_duplicates()
+        values.eliminate_zeros()
+    return values
+
+
 def quick_points(
     matrix: Matrix,
     rows: np.ndarray,
@@ -54,7 +76,7 @@ def quick_points(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Place some rows on approximate axes. `batch` and `quantities` are those of these rows."""
-    values = matrix.select(rows, genes)
+    values = _in_one_form(matrix.select(rows, genes))
     membership = groups.indicator(batch)
     first_pass = make_first_pass(Matrix(values), membership)
     means = np.where(np.isnan(first_pass.averages), first_pass.mean, first_pass.averages)
@@ -93,7 +115,7 @@ def exact_points(
     in_batch = membership.astype(np.float32).toarray()
     pcs = principal_components(matrix, in_batch, offsets, genes, n_axes)
     points = pcs.scores + (offsets[:, genes] @ pcs.loadings)[batch]
-    return _cleaned(points, pcs.scores, pcs.variance, batch, quantities)
+    return np.round(_cleaned(points, pcs.scores, pcs.variance, batch, quantities), DECIMALS)
 
 
 def _cleaned(
@@ -114,4 +136,4 @@ def _cleaned(
     # The last axis stands for the noise in each.
     noise_share = variances[-1] / np.maximum(variances, linalg.TINY)
     points = (points - points.mean(0)) * np.sqrt(np.maximum(1 - noise_share, LEAST_SIGNAL))
-    return np.round(points / (points.std() or 1), DECIMALS)
+    return points / (points.std() or 1)

@@ -2,8 +2,9 @@
 
 The clusters start coarse, so that a large batch effect is bridged, and end fine, so that few hold
 two kinds of cell. After each round, each stratum (a cluster in one batch) is shifted onto its
-cluster, unless it looks like another kind of cell. Distances then discount the directions in which
-whole batches differ. Nothing here changes the user's data: it only decides who counts as alike.
+cluster, unless it looks like another kind of cell, or its batch only leans to other cells
+(`leaning.py`). Distances then discount the directions in which whole batches differ. Nothing here
+changes the user's data: it only decides who counts as alike.
 
 Points are observations × axes. Counts are batches × states, and means are batches × states × axes.
 """
@@ -14,6 +15,7 @@ import numpy as np
 import scipy  # its subpackages load on first use
 
 from .. import groups, linalg
+from .leaning import trusted_part
 from .neighbourhoods import rough_centres
 
 # The cells of a state. Smaller states part close types, and larger ones give steadier shifts.
@@ -115,6 +117,17 @@ class Strata:
         scatter = (spread.T @ spread).astype(float) / len(points)
         return cls(counts, means, scatter + 1e-12 * np.eye(len(scatter)))
 
+    def trusted_part(self, shifts: np.ndarray, leans: np.ndarray) -> np.ndarray:
+        """Return the map that takes a shift to the part that the batches' leans don't explain."""
+        batch_sizes = self.counts.sum(1)
+        batch_means = (self.counts[..., None] * self.means).sum(1) / batch_sizes[:, None]
+        spread = (self.means - batch_means[:, None]) * np.sqrt(self.counts)[..., None]
+        spread = spread.reshape(self.counts.size, -1)
+        in_batches = self.scatter + spread.T @ spread / batch_sizes.sum()
+        return trusted_part(
+            shifts, leans, batch_sizes, in_batches=in_batches, in_strata=self.scatter
+        )
+
 
 @dataclass(frozen=True)
 class Moves:
@@ -150,7 +163,13 @@ def _moves(strata: Strata, metric: np.ndarray) -> Moves:
             break
     centres = (votes[..., None] * shifted).sum(0) / votes.sum(0)[:, None]
     peculiar = (shifted - centres) * (votes / (votes + PRIOR_SIZE))[..., None]
-    return Moves(overall, overall[:, None] + peculiar, matched)
+
+    batch_sizes = counts.sum(1)
+    leans = counts @ centres / batch_sizes[:, None]
+    trusted = strata.trusted_part(
+        overall - np.average(overall, 0, batch_sizes), leans - np.average(leans, 0, batch_sizes)
+    )
+    return Moves(overall @ trusted, (overall[:, None] + peculiar) @ trusted, matched)
 
 
 def _discounting(strata: Strata, moves: Moves, n_points: int) -> np.ndarray:

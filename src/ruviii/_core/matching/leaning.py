@@ -1,0 +1,58 @@
+"""How much of a shift between batches is no more than their leaning to different cells.
+
+A batch that is rich in the late stages of a continuum is also rich in late cells *inside* each
+cluster. Its strata then lie to one side of their states, just as a batch effect would put them.
+Following that, round after round, would slide all stages onto one another.
+
+A batch's *lean* is where its shares of the states put its mean. It misleads as far as cells still
+vary inside the strata: much along a continuum, and little between distinct types. So along each
+axis of the leans, a shift is trusted if it is large beside them, and is dropped if it is small.
+
+Shifts and leans are batches × axes. Covariances are axes × axes.
+"""
+
+import numpy as np
+
+from .. import linalg
+
+# A shift is trusted halfway where its variance is this many times that of the misleading lean.
+# With less, weak continua slide. With more, batches of unlike composition stay further apart.
+EVIDENCE = 3.0
+
+
+def _covariance(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return (values.T * sizes) @ values / sizes.sum()
+
+
+def _along(axes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the variance along each of some axes."""
+    return ((covariance @ axes) * axes).sum(0)
+
+
+def trusted_part(
+    shifts: np.ndarray,
+    leans: np.ndarray,
+    batch_sizes: np.ndarray,
+    *,
+    in_batches: np.ndarray,
+    in_strata: np.ndarray,
+) -> np.ndarray:
+    """Return the axes × axes map that takes a shift to its trusted part.
+
+    `in_batches` and `in_strata` are the covariances of the points about those groups' means.
+    """
+    left_in_strata = np.diag(in_strata) / np.diag(in_batches)
+    misleading = leans * np.sqrt(left_in_strata)
+    lean_variances, axes = np.linalg.eigh(_covariance(misleading, batch_sizes))
+    shift_variances = _along(axes, _covariance(shifts, batch_sizes))
+
+    # Along a minor axis, such as depth, the clusters are different kinds of cell, and a shift that
+    # they share is evidence. Along the main axis they are cut from the continuum itself. There a
+    # shift is only expected to be as large as along any other axis.
+    prominence = _along(axes, in_batches) / np.linalg.eigvalsh(in_batches)[-1]
+    expected = shift_variances.mean() + (1 - prominence) ** 2 * shift_variances
+
+    # Squares make the change from trust to doubt sharp, since half a shift mixes nothing.
+    doubt = (EVIDENCE * lean_variances) ** 2
+    trust = expected**2 / (expected**2 + doubt + linalg.TINY)
+    return (axes * trust) @ axes.T
