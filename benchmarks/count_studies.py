@@ -114,3 +114,23 @@ def samples_with_truth(n_samples=24, n_genes=2000, n_batches=3, rng=0):
     adata = ad.AnnData(counts, obs=obs)
     adata.var["effect"] = effect
     return adata
+
+
+def differentiating(n_donors=8, spread=0.18, far_share=0.0, n_cells=1600, n_genes=400, rng=0):
+    """Return cells of one differentiation, from donors that lean to different stages of it.
+
+    A share `far_share` of each donor's cells is of a distant type, which has no stage. The first
+    gene is a marker of late stages, with no effect of the donor.
+    """
+    rng = np.random.default_rng(rng)
+    donor = np.repeat(np.arange(n_donors), n_cells // n_donors)
+    stage = np.linspace(0.1, 0.9, n_donors)[donor] + rng.normal(0, spread, len(donor))
+    stage = stage.clip(0, 1)
+    is_far = rng.random(len(donor)) < far_share
+    programme, far_type = rng.normal(0, 1.5, (2, n_genes)) * (rng.random((2, n_genes)) < 0.3)
+    logs = np.where(is_far[:, None], 1.5 * far_type, np.outer(stage, programme))
+    logs += rng.normal(-0.5, 1, n_genes) + rng.normal(0, 0.3, (n_donors, n_genes))[donor]
+    means = np.exp(logs)
+    means[:, 0] = 0.2 + 40 / (1 + np.exp(-20 * (stage - 0.65))) * ~is_far
+    counts = rng.poisson(means).astype(np.float32)
+    return as_cells(counts, batch=donor, stage=np.where(is_far, np.nan, stage))

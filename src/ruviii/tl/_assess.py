@@ -115,7 +115,7 @@ def assess(
         *_qc_rows(study, qc, genes),
         *_integration_rows(study, variables, sample, pca_genes, pcs),
     ]
-    for check in _checks(study, variables, sample):
+    for check in _checks(study, variables, sample, pca_genes):
         rows.append(_Row.of_check(check))
         if check.concern:
             warn(check.note)
@@ -299,7 +299,21 @@ def _integration_rows(
         yield _Row.of_measure("integration", "neighbours kept", name, kept)
 
 
-def _checks(study: _Study, variables: _Variables, sample: Sample) -> Iterator[checks.Check]:
+def _axis_checks(
+    study: _Study, variables: _Variables, sample: Sample, pca_genes: np.ndarray
+) -> Iterator[checks.Check]:
+    values = sample.values(sample.genes(study.rng, pca_genes))
+    no_quantities = np.empty((study.adata.n_obs, 0))
+    quantities = np.column_stack([no_quantities, *variables.continuous.values()])[sample.rows]
+    for name, labels in variables.unwanted.items():
+        batch = labels.codes[sample.rows]
+        if neighbours.measurable(batch):
+            yield checks.main_axis_erased(name, batch, values, quantities, study.rng)
+
+
+def _checks(
+    study: _Study, variables: _Variables, sample: Sample, pca_genes: np.ndarray
+) -> Iterator[checks.Check]:
     fit = study.fit
     design = surviving_design(study.adata, study.roles.replicates, study.roles.prps)
     # Pooling averages away the noise that the first two conditions are about.
@@ -314,6 +328,8 @@ def _checks(study: _Study, variables: _Variables, sample: Sample) -> Iterator[ch
         if design is not None and design.freedom >= k:
             yield checks.replicates_span_w(measured_w, design)
     yield from find_losses(study.adata, fit, study.matrix)
+    if k and fit.pooled:
+        yield from _axis_checks(study, variables, sample, pca_genes)
 
     # The recipes for samples level the batches, whether or not replicates link them.
     batches_were_levelled = fit.is_mass_spec or "plan" in fit.entry

@@ -17,8 +17,9 @@ import numpy as np
 from ..._blocks import Job, Matrix
 from ..._blocks.rewrite import rewritten
 from . import draws, rates, reference
+from .effects import Observed
 from .parts import Part, Target, fitted, strata_of_parts
-from .rates import Observed, Rates
+from .rates import Rates
 from .reference import Centres
 from .sums import Sums, sum_counts, sums_of_groups
 

@@ -4,7 +4,7 @@ The model is the pooled fit's, with products in place of sums:
 
     mean count = depth × the kind's profile × the level's effect × what is peculiar to the stratum.
 
-Profiles and effects are fitted to the strata's sums as a Poisson model, by turns. The strata's
+Profiles and effects are fitted to the strata's sums by turns (`effects.py`). The strata's
 depths follow the same model. Adjusting divides by all that is not the kind's own, but only by the
 part of it that Ŵ predicts, so what the fit leaves is left here too. In a mapping the profiles are
 the reference's, and are known.
@@ -16,41 +16,31 @@ count over the depth, and a stratum's *exposure* is its total depth.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from .. import groups, linalg
+from ..inputs.switched_genes import switched_off
 from .denoise import denoised
+from .effects import (
+    LARGEST_RISE,
+    PRIOR_COUNTS_OF_LEVEL,
+    PRIOR_COUNTS_OF_STRATUM,
+    Levels,
+    Observed,
+    exposure_table,
+    fit_effects,
+    kind_profiles,
+    regression,
+    sum_by,
+    without_lean,
+)
 from .strata import Strata
 
-# A level's effect is shrunk to 1 as if so many counts had shown none. It only keeps a gene with a
-# handful of counts from getting an extreme effect.
-PRIOR_COUNTS_OF_LEVEL = 2.0
-# The same for what is peculiar to a stratum. It amounts to a prior spread of 1 / √20, about 22%.
-PRIOR_COUNTS_OF_STRATUM = 20.0
-# And for a stratum's depth, in cells. With less, a cell loses more of its own depth.
+# The prior for a stratum's depth, in cells. With less, a cell loses more of its own depth.
 PRIOR_CELLS = 5.0
-# Levels that share all kinds settle in two turns. A chain, as along a trajectory, needs more.
-N_TURNS = 25
-# The turns end when no effect moves by this share.
-SETTLED = 1e-3
-# A direction of Ŵ below this share of the largest is rounding, or too faint to follow.
-LEAST_DIRECTION = 1e-3
 # A gene marks a kind if it is this many times as high there as in the kinds that are compared.
 MARKER_RATIO = 5.0
 # An effect beyond this many times the median size, three deviations of a normal, is no usual one.
 UNUSUAL_EFFECT = 4.5
-
-
-@dataclass(frozen=True)
-class Observed:
-    strata: Strata
-    sums: np.ndarray
-    exposure: np.ndarray
-
-    @property
-    def depths(self) -> np.ndarray:
-        return self.exposure / self.strata.sizes
 
 
 @dataclass(frozen=True)
@@ -68,85 +58,6 @@ class Reference:
     shares: np.ndarray  # states × genes
     depths: np.ndarray  # of each state
     known: np.ndarray  # the mask of genes that it has
-
-
-def _sum_by(codes: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Sum the strata of each group, with weights that may be a mask."""
-    return (groups.indicator(codes).T * weights.astype(float)).tocsr() @ values
-
-
-def _exposure_table(strata: Strata, exposure: np.ndarray) -> np.ndarray:
-    """Return levels × kinds."""
-    table = np.zeros((groups.count(strata.level), groups.count(strata.kind)))
-    table[strata.level, strata.kind] = exposure
-    return table
-
-
-def _linked_levels(strata: Strata) -> np.ndarray:
-    """Group the levels that shared kinds connect. A batch's levels are always linked."""
-    meets = _exposure_table(strata, strata.shared)
-    batches = groups.indicator(strata.batch[groups.first_rows(strata.level)])
-    links = sparse.hstack([sparse.csr_array(meets), batches], format="csr")
-    return connected_components(links @ links.T, directed=False)[1]
-
-
-class _Levels:
-    """The levels of a study: their sizes, their links, and the genes that each measured."""
-
-    def __init__(self, strata: Strata, measured: np.ndarray) -> None:
-        self.measured = measured
-        self.linked = _linked_levels(strata)
-        self.sizes = np.bincount(strata.level, strata.sizes)
-        self.compared_sizes = np.bincount(strata.level, strata.sizes * strata.shared)
-        self.w = _sum_by(strata.level, strata.w, strata.sizes) / self.sizes[:, None]
-        self._weights = (groups.indicator(self.linked).T * self.sizes).tocsr()
-
-    def joint_mean(self, values: np.ndarray) -> np.ndarray:
-        """Return for each level the mean, by cells, of the levels that it is linked with."""
-        return (self._weights @ values / self._weights.sum(1)[:, None])[self.linked]
-
-    def centred(self, effects: np.ndarray) -> np.ndarray:
-        """Scale the effects so that linked levels keep their joint mean."""
-        total = self.joint_mean(effects * self.measured)
-        scale = self.joint_mean(self.measured) / np.maximum(total, linalg.TINY)
-        return np.where(self.measured, effects * scale, 1)
-
-    def predicted(self, effects: np.ndarray) -> np.ndarray:
-        """Return the part of the effects that goes with the levels' mean Ŵ."""
-        logs = np.log(effects)
-        logs -= self.joint_mean(logs)
-        w = self.w - self.joint_mean(self.w)
-        return np.exp(_regression(w, logs, self.compared_sizes))
-
-
-def _regression(w: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return the fitted values of a weighted regression on Ŵ."""
-    roots = np.sqrt(sizes)
-    solver = np.linalg.pinv(w * roots[:, None], LEAST_DIRECTION) * roots
-    return w @ (solver @ values)
-
-
-def _fit_effects(
-    sums: np.ndarray, exposure: np.ndarray, strata: Strata, levels: _Levels, prior: float
-) -> np.ndarray:
-    table = _exposure_table(strata, exposure * strata.shared)
-    of_levels = _sum_by(strata.level, sums, strata.shared)
-    of_kinds = _sum_by(strata.kind, sums, strata.shared)
-    effects = np.ones_like(of_levels)
-    for _ in range(N_TURNS):
-        before = effects
-        profiles = of_kinds / np.maximum(table.T @ (effects * levels.measured), linalg.TINY)
-        effects = levels.centred((of_levels + prior) / (table @ profiles + prior))
-        if np.abs(effects / before - 1).max() < SETTLED:
-            break
-    return effects
-
-
-def _profiles(
-    sums: np.ndarray, exposure: np.ndarray, strata: Strata, effects: np.ndarray
-) -> np.ndarray:
-    of_kinds = groups.indicator(strata.kind).T @ sums
-    return of_kinds / np.maximum(_exposure_table(strata, exposure).T @ effects, linalg.TINY)
 
 
 def _peculiar(sums: np.ndarray, expected: np.ndarray, prior: float) -> np.ndarray:
@@ -168,20 +79,22 @@ def _predicted_peculiar(strata: Strata, peculiar: np.ndarray) -> np.ndarray:
     """
     sizes = strata.sizes * strata.shared
     level_sizes = np.maximum(np.bincount(strata.level, sizes), 1)
-    level_w = _sum_by(strata.level, strata.w, sizes) / level_sizes[:, None]
+    level_w = sum_by(strata.level, strata.w, sizes) / level_sizes[:, None]
     w = (strata.w - level_w[strata.level]) * strata.shared[:, None]
-    logs = _regression(w, np.log(peculiar, out=peculiar), sizes)
+    logs = regression(w, np.log(peculiar, out=peculiar), sizes)
     return np.exp(logs, out=logs)
 
 
 def _depth_factors(strata: Strata, depths: np.ndarray) -> np.ndarray:
     """Return the factor that brings each stratum's depth to that of its kind."""
-    levels = _Levels(strata, np.ones((groups.count(strata.level), 1), bool))
+    levels = Levels(strata, np.ones((groups.count(strata.level), 1), bool))
     # In units of cells, so that a kind of large cells counts for no more than another.
-    typical = _sum_by(strata.kind, depths, strata.sizes) / np.bincount(strata.kind, strata.sizes)
+    typical = sum_by(strata.kind, depths, strata.sizes) / np.bincount(strata.kind, strata.sizes)
     sums = (strata.sizes * depths / np.maximum(typical[strata.kind], linalg.TINY))[:, None]
-    effects = _fit_effects(sums, strata.sizes, strata, levels, prior=1e-3)
-    expected = _profiles(sums, strata.sizes, strata, effects)[strata.kind] * effects[strata.level]
+    effects = fit_effects(sums, strata.sizes, strata, levels, prior=1e-3)
+    expected = (
+        kind_profiles(sums, strata.sizes, strata, effects)[strata.kind] * effects[strata.level]
+    )
     peculiar = _peculiar(sums, expected * strata.sizes[:, None], PRIOR_CELLS)
     # These effects have a geometric mean of 1. Depths can differ a hundredfold, and the arithmetic
     # mean would have most of a shallow batch's counts made up.
@@ -203,7 +116,7 @@ def _spare_markers(
     """
     sizes = strata.sizes * compared
     level_sizes = np.maximum(np.bincount(strata.level, sizes), 1)
-    elsewhere = _sum_by(strata.level, shares, sizes) / level_sizes[:, None]
+    elsewhere = sum_by(strata.level, shares, sizes) / level_sizes[:, None]
     has_comparison = np.append(compared, False)[strata.leader]
     for stratum in np.flatnonzero(~has_comparison & (shares.sum(1) > 0)):
         logs = np.log(effects[strata.level[stratum]])
@@ -223,6 +136,7 @@ def _as_rates(
     shares: np.ndarray, removed: np.ndarray, depths: np.ndarray, depth_factors: np.ndarray
 ) -> Rates:
     shares *= depths[:, None]
+    np.maximum(removed, 1 / LARGEST_RISE, out=removed)
     np.divide(depth_factors[:, None], removed, out=removed)
     return Rates(shares.astype(np.float32), removed.astype(np.float32))
 
@@ -232,7 +146,7 @@ def _own_shares(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each stratum's shares, and the part of them that is peculiar to it."""
     of_kinds = groups.indicator(strata.kind).T @ sums
-    kind_exposure = np.maximum(_exposure_table(strata, exposure).T @ effects, linalg.TINY)
+    kind_exposure = np.maximum(exposure_table(strata, exposure).T @ effects, linalg.TINY)
     expected = (of_kinds / kind_exposure)[strata.kind]
     expected *= effects[strata.level]
     expected *= exposure[:, None]
@@ -258,13 +172,18 @@ def among_batches(observed: Observed) -> Rates:
     strata = observed.strata
     sums = observed.sums
     exposure = observed.exposure
-    levels = _Levels(strata, _measured_genes(sums, strata))
-    effects = _fit_effects(sums, exposure, strata, levels, PRIOR_COUNTS_OF_LEVEL)
+    levels = Levels(strata, _measured_genes(sums, strata))
+    effects = fit_effects(sums, exposure, strata, levels, PRIOR_COUNTS_OF_LEVEL)
+    is_off = switched_off(np.where(levels.measured, effects, np.nan))
+    if is_off.any():
+        levels = Levels(strata, levels.measured & ~is_off)
+        effects = fit_effects(sums, exposure, strata, levels, PRIOR_COUNTS_OF_LEVEL)
+    effects = without_lean(effects, observed, levels)
     shares, peculiar = _own_shares(sums, exposure, strata, effects * levels.measured)
     removed = _of_leaders(strata, peculiar)
     del peculiar
     predicted = levels.predicted(effects)
-    removed *= levels.centred(predicted)[strata.level]
+    removed *= levels.within_reach(predicted)[strata.level]
     _spare_markers(removed, predicted, shares, strata, strata.shared)
     depths = observed.depths
     return _as_rates(shares, removed, depths, _depth_factors(strata, depths))
@@ -280,27 +199,31 @@ def onto_reference(observed: Observed, reference: Reference) -> Rates:
     wanted = reference.shares[state]
     expected = wanted * exposure[:, None]
     effects = _peculiar(
-        _sum_by(strata.level, sums, strata.defines),
-        _sum_by(strata.level, expected, strata.defines),
+        sum_by(strata.level, sums, strata.defines),
+        sum_by(strata.level, expected, strata.defines),
         PRIOR_COUNTS_OF_LEVEL,
     )
     effects[:, ~reference.known] = 1
     measured = _measured_genes(sums, strata)
+    # The reference is one more batch. What is off there is nothing to be compared with.
+    is_off = switched_off(np.vstack([np.where(measured, effects, np.nan), np.ones(sums.shape[1])]))
+    measured &= ~is_off[:-1]
+    known = reference.known & ~is_off[-1]
     shares, _ = _own_shares(sums, exposure, strata, effects * measured)
 
     peculiar = _peculiar(sums, expected * effects[strata.level], PRIOR_COUNTS_OF_STRATUM)
-    peculiar[:, ~reference.known] = 1
     removed = effects[strata.level] * _of_leaders(strata, peculiar)
+    removed[:, ~known] = 1
     # What is added to a state's cells follows the reference, so what is off there stays off.
-    is_matched = strata.defines[:, None] & reference.known & measured[strata.level]
+    is_matched = strata.defines[:, None] & known & measured[strata.level]
     np.copyto(shares, wanted * removed, where=is_matched)
     _spare_markers(removed, effects, shares, strata, strata.defines)
 
     depths = observed.depths
     expected_totals = strata.sizes * reference.depths[state]
     of_levels = _peculiar(
-        _sum_by(strata.level, exposure, strata.defines),
-        _sum_by(strata.level, expected_totals, strata.defines),
+        sum_by(strata.level, exposure, strata.defines),
+        sum_by(strata.level, expected_totals, strata.defines),
         prior=1.0,
     )
     return _as_rates(shares, removed, depths, 1 / of_levels[strata.level])

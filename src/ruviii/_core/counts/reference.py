@@ -22,8 +22,9 @@ from ..._blocks import Matrix
 from ..._messages import Cure, InputError
 from .. import groups
 from ..inputs.counts_in_logs import differ
+from .effects import PRIOR_COUNTS_OF_STRATUM, Observed
 from .parts import Part
-from .rates import PRIOR_COUNTS_OF_STRATUM, Observed, Rates, Reference
+from .rates import Rates, Reference
 
 # The mean log is nearly linear or nearly logarithmic in the mean count, so these steps are ample.
 N_STEPS = 6

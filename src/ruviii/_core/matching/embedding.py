@@ -54,17 +54,15 @@ def _in_one_form(values: Block) -> Block:
     Sums round differently in each form, and k-means turns a last bit into other clusters.
     """
     values = as_block(values, np.float32)
-    is_sparse = sparse.issparse(values)
-    n_nonzero = np.count_nonzero(values.data if is_sparse else values)
+    n_nonzero = np.count_nonzero(values.data if sparse.issparse(values) else values)
     if n_nonzero > DENSE_SHARE * values.shape[0] * values.shape[1]:
         return np.ascontiguousarray(dense(values))
-    if not is_sparse:
-        return sparse.csr_array(values)
-    if not values.has_canonical_format or n_nonzero < values.nnz:
-        values = values.copy()
-        values.sum_duplicates()
-        values.eliminate_zeros()
-    return values
+    entries = sparse.csr_array(values)
+    if not entries.has_canonical_format or n_nonzero < entries.nnz:
+        entries = entries.copy()
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+    return entries
 
 
 def quick_points(

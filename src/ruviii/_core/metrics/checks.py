@@ -17,11 +17,11 @@ from scipy import linalg
 from ..._messages import examples
 from .. import groups
 from ..labels import Labels
-from ..linalg import RIDGE, TINY
+from ..linalg import RIDGE, TINY, leading_axes
 from ..prps.strata import unlinked_levels
 from ..ruv3.design import Design
 from ..ruv3.estimator import too_few_controls
-from .measures import adjusted_r_squared, pooled_adjusted_r_squared
+from .measures import BeforeAfter, adjusted_r_squared, pooled_adjusted_r_squared
 
 FLATTERS = "Used in the fit, so it flatters the result."
 # Ŵ's variance across the study, over that within sets. It is near 1 where replicates are spread at
@@ -31,6 +31,13 @@ MOST_VARIANCE_RATIO = 10.0
 MOST_BIOLOGY_IN_CONTROLS = 0.1
 # The same for a factor. It is lenient, since batches seldom hold the groups in equal numbers.
 MOST_BIOLOGY_IN_FACTOR = 0.4
+# A main axis has this share of the variance of the largest inside batches. Depth and protocol,
+# which should go, seldom have a third.
+MAIN_AXIS = 0.5
+# More axes than this are never that large at once.
+N_AXES = 10
+# The share of a main axis's variance that may go. It is batches moved by 0.6 standard deviations.
+MOST_ERASED = 0.25
 
 
 @dataclass(frozen=True)
@@ -116,6 +123,42 @@ def shares_matched(name: str, labels: Labels, matched: np.ndarray) -> list[Check
         note = f"{share:.0%} of the cells of {name!r} level {level!r} were matched."
         found.append(Check("share matched", f"{name}: {level}", float(share), False, note))
     return found
+
+
+def main_axis_erased(
+    name: str,
+    batch: np.ndarray,
+    values: BeforeAfter[np.ndarray],
+    quantities: np.ndarray,
+    rng: np.random.Generator,
+) -> Check:
+    """Check that batches were not slid far along an axis on which their own cells vary most.
+
+    `values` are observations × genes. `quantities` are observations × unwanted ones, whose own
+    axes are no biology.
+    """
+    known = batch >= 0
+    batch = groups.renumber(batch[known])
+    inside, _ = groups.observed_deviations(values.before[known], batch)
+    covariates, _ = groups.observed_deviations(quantities[known], batch)
+    inside -= covariates @ (np.linalg.pinv(covariates) @ inside)
+    squares, axes = leading_axes(inside, N_AXES, rng)
+    is_main = squares >= MAIN_AXIS * squares[0]
+    removed = np.nan_to_num(values.before - values.after)[known] @ axes[:, is_main]
+    between = groups.means(removed, batch)[batch].var(0)
+    share = float((between / (between + squares[is_main] / len(batch) + TINY)).max())
+
+    concern = share > MOST_ERASED
+    note = f"Along the main axes on which cells vary inside each {name!r}, "
+    if concern:
+        note += (
+            f"the fit removed up to {share:.0%} of the variance, by sliding the batches onto each "
+            "other. If they hold different stages or states, that was biology. Label the stages in "
+            "`cell_type`, or name the time point or condition in `within`."
+        )
+    else:
+        note += f"the fit removed at most {share:.0%} of the variance."
+    return Check("main axis erased", name, share, concern, note)
 
 
 def biology_in_controls(

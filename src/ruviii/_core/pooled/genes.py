@@ -1,7 +1,8 @@
 """The role of each gene in a pooled model, and the pass that finds which genes have gaps.
 
-A batch may never have measured a gene: it holds only NaN there, or the zeros of an outer join. Such
-a gene is adjusted, but says nothing of the factors or the states. Masks have one entry to a gene.
+A batch may never have measured a gene: it holds only NaN there, or the zeros of an outer join. A
+gene that its donor has switched off is treated alike. Such a gene is adjusted among the other
+batches, but says nothing of the factors or the states. Masks have one entry to a gene.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ import numpy as np
 from ..._blocks import Matrix, require_memory
 from ..._messages import logger
 from .. import groups
-from ..inputs import unmeasured_genes
+from ..inputs import switched_genes, unmeasured_genes
 from ..inputs.first_pass import FirstPass, make_first_pass
 from ..inputs.scale import warn_of_counts
 from ..ruv3.estimator import States
@@ -67,20 +68,33 @@ class SampleMeans:
             )
 
 
-def _padded(means: np.ndarray, design: PooledDesign, reference: States | None) -> np.ndarray:
-    """Flag the genes that each batch holds only as padding. A reference is one more witness."""
+def _absent(
+    means: np.ndarray, design: PooledDesign, reference: States | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flag the genes that each batch holds only as padding, and those that are switched off.
+
+    A reference is one more witness.
+    """
     sizes = design.sizes[: design.n_strata]
     state = design.stratum_state
     batch = design.stratum_batch
     n_batches = groups.count(batch)
+    are_centred = (means < 0).any()
     if reference is not None:
         means = np.vstack([means, reference.centres])
         sizes = np.append(sizes, reference.sizes)
         state = np.append(state, np.arange(design.n_states))
         batch = np.append(batch, np.full(design.n_states, n_batches))
-    return unmeasured_genes.unmeasured(
+    padded = unmeasured_genes.unmeasured(
         means, sizes, state, batch, has_witness=reference is not None
-    )[:n_batches]
+    )
+    if are_centred:  # then no value means that a gene is off
+        return padded[:n_batches], np.zeros_like(padded[:n_batches])
+    # The correction can leave a reference's centres a little below zero.
+    rates = switched_genes.rates_of_logs(np.maximum(means, 0), sizes, state, batch)
+    is_off = switched_genes.switched_off(np.where(padded, np.nan, rates))
+    # What is off in the reference gives the new batches nothing to be compared with.
+    return padded[:n_batches], is_off[:n_batches] | is_off[n_batches:].any(0)
 
 
 def sample_means(
@@ -95,9 +109,9 @@ def sample_means(
 
     batch = design.stratum_batch
     of_strata = first_pass.averages[: design.n_strata]
-    padded = _padded(of_strata, design, reference)
-    of_strata[padded[batch]] = np.nan
-    unmeasured = padded
+    padded, is_off = _absent(of_strata, design, reference)
+    unmeasured = padded | is_off
+    of_strata[unmeasured[batch]] = np.nan
     if not first_pass.complete:
         n_measured = groups.indicator(batch).T @ ~np.isnan(of_strata)
         has_strata = groups.sizes(batch) > 0

@@ -29,6 +29,9 @@ MOST_REPEATS = 30
 FIRST_MARGIN = 1.05
 # and this many standard deviations, which binds where R is small.
 FIRST_DEVIATIONS = 3.0
+# Later ones need only this ratio. The whole spectrum of noise errs by about 1%, so without a margin
+# the seed would decide whether all of its tail counts. With more, real batches mix less.
+LATER_MARGIN = 1.02
 # The share of the batch effect that `max_k` may leave before the user is told.
 MOST_LEFT = 0.25
 # The share that the k which we then suggest removes.
@@ -99,8 +102,7 @@ def auto_k(observed: np.ndarray, noise: np.ndarray, most: int, n_controls: int) 
     n_values = min(len(observed), noise.shape[1])
     wanted = 0
     if most and exceeds_noise(observed, noise):
-        # A further factor of noise costs little once shifts are pooled, so it needs no margin.
-        wanted = linalg.leading(observed[:n_values] > noise[:, :n_values].mean(0))
+        wanted = linalg.leading(observed[:n_values] > LATER_MARGIN * noise[:, :n_values].mean(0))
     if not wanted:
         logger.warning("The batches don't differ beyond chance, so k=0 and the data is unchanged.")
     if wanted <= most:
