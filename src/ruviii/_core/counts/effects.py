@@ -18,20 +18,12 @@ from .strata import Strata
 PRIOR_COUNTS_OF_LEVEL = 2.0
 # The same for what is peculiar to a stratum. It amounts to a prior spread of 1 / √20, about 22%.
 PRIOR_COUNTS_OF_STRATUM = 20.0
-# Counts weigh in a level's effect as negative binomial ones of this dispersion do. As Poisson ones,
-# the few kinds that are rich in a marker would decide, and it would be raised where it is faint.
-DISPERSION_OF_KINDS = 1.0
 # Levels that share all kinds settle in two turns. A chain, as along a trajectory, needs more.
 N_TURNS = 25
 # The turns end when no effect moves by this share.
 SETTLED = 1e-3
 # A direction of Ŵ below this share of the largest is rounding, or too faint to follow.
 LEAST_DIRECTION = 1e-3
-# No gene is raised more than this, beyond its cells' depth. A few stray molecules would else pass
-# for a gene that the batch had suppressed, and be filled in.
-LARGEST_RISE = 3.0
-# The batches meet at a level that this share of the cells can reach within that limit.
-SHARE_IN_REACH = 0.9
 
 
 @dataclass(frozen=True)
@@ -86,18 +78,6 @@ class Levels:
         scale = self.joint_mean(self.measured) / np.maximum(total, linalg.TINY)
         return np.where(self.measured, effects * scale, 1)
 
-    def within_reach(self, effects: np.ndarray) -> np.ndarray:
-        """Centre the effects, on less than their joint mean if many levels cannot rise to that."""
-        effects = self.centred(effects)
-        for levels in groups.members(self.linked):
-            measured = self.measured[levels]
-            order = np.argsort(effects[levels], axis=0)
-            n_cells = np.take_along_axis(self.sizes[levels, None] * measured, order, 0).cumsum(0)
-            place = (n_cells < (1 - SHARE_IN_REACH) * n_cells[-1]).sum(0, keepdims=True)
-            low = np.take_along_axis(effects[levels], np.take_along_axis(order, place, 0), 0)
-            effects[levels] /= np.where(measured, np.minimum(LARGEST_RISE * low, 1), 1)
-        return effects
-
     def predicted(self, effects: np.ndarray) -> np.ndarray:
         """Return the part of the effects that goes with the levels' mean Ŵ."""
         logs = np.log(effects)
@@ -113,21 +93,12 @@ def regression(w: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> np.ndarr
     return w @ (solver @ values)
 
 
-def _say_of_kinds(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return kinds × genes: how much a count weighs in its level's effect. A gene's average 1."""
-    weights = 1 / (1 + DISPERSION_OF_KINDS * sums / np.maximum(sizes, 1)[:, None])
-    weighted_total = np.einsum("kg,kg->g", weights, sums)
-    return weights * (sums.sum(0) + linalg.TINY) / (weighted_total + linalg.TINY)
-
-
 def fit_effects(
     sums: np.ndarray, exposure: np.ndarray, strata: Strata, levels: Levels, prior: float
 ) -> np.ndarray:
     table = exposure_table(strata, exposure * strata.shared)
     of_kinds = sum_by(strata.kind, sums, strata.shared)
-    say = _say_of_kinds(of_kinds, np.bincount(strata.kind, strata.sizes))
-    of_levels = sum_by(strata.level, sums * say[strata.kind], strata.shared)
-    of_kinds *= say
+    of_levels = sum_by(strata.level, sums, strata.shared)
     effects = np.ones_like(of_levels)
     for _ in range(N_TURNS):
         before = effects

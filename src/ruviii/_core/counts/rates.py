@@ -13,15 +13,14 @@ Sums are strata × genes, profiles are kinds × genes, and effects are levels ×
 count over the depth, and a stratum's *exposure* is its total depth.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import groups, linalg
-from ..inputs.switched_genes import switched_off
+from ..inputs import switched_genes
 from .denoise import denoised
 from .effects import (
-    LARGEST_RISE,
     PRIOR_COUNTS_OF_LEVEL,
     PRIOR_COUNTS_OF_STRATUM,
     Levels,
@@ -41,6 +40,9 @@ PRIOR_CELLS = 5.0
 MARKER_RATIO = 5.0
 # An effect beyond this many times the median size, three deviations of a normal, is no usual one.
 UNUSUAL_EFFECT = 4.5
+# A gene is raised no more than this, beyond its cells' depth, unless the batch's effect is broad. A
+# few stray molecules would else pass for a gene that the batch had suppressed, and be filled in.
+LARGEST_RISE = 3.0
 
 
 @dataclass(frozen=True)
@@ -132,11 +134,19 @@ def _measured_genes(sums: np.ndarray, strata: Strata) -> np.ndarray:
     return (of_batches > 0)[strata.batch[groups.first_rows(strata.level)]]
 
 
+def _switches(effects: np.ndarray, measured: np.ndarray) -> switched_genes.Switches:
+    rates = np.where(measured, effects, np.nan)
+    return switched_genes.find(rates, switched_genes.COMPANION_IN_COUNTS)
+
+
+def _limit_rises(removed: np.ndarray, is_broad: np.ndarray) -> None:
+    np.maximum(removed, np.where(is_broad, 0, 1 / LARGEST_RISE), out=removed)
+
+
 def _as_rates(
     shares: np.ndarray, removed: np.ndarray, depths: np.ndarray, depth_factors: np.ndarray
 ) -> Rates:
     shares *= depths[:, None]
-    np.maximum(removed, 1 / LARGEST_RISE, out=removed)
     np.divide(depth_factors[:, None], removed, out=removed)
     return Rates(shares.astype(np.float32), removed.astype(np.float32))
 
@@ -174,16 +184,18 @@ def among_batches(observed: Observed) -> Rates:
     exposure = observed.exposure
     levels = Levels(strata, _measured_genes(sums, strata))
     effects = fit_effects(sums, exposure, strata, levels, PRIOR_COUNTS_OF_LEVEL)
-    is_off = switched_off(np.where(levels.measured, effects, np.nan))
+    is_off, is_broad = _switches(effects, levels.measured)
     if is_off.any():
         levels = Levels(strata, levels.measured & ~is_off)
+        sums = sums * levels.measured[strata.level]  # strays belong to no profile
         effects = fit_effects(sums, exposure, strata, levels, PRIOR_COUNTS_OF_LEVEL)
-    effects = without_lean(effects, observed, levels)
+    effects = without_lean(effects, replace(observed, sums=sums), levels)
     shares, peculiar = _own_shares(sums, exposure, strata, effects * levels.measured)
     removed = _of_leaders(strata, peculiar)
     del peculiar
     predicted = levels.predicted(effects)
-    removed *= levels.within_reach(predicted)[strata.level]
+    removed *= levels.centred(predicted)[strata.level]
+    _limit_rises(removed, is_broad)
     _spare_markers(removed, predicted, shares, strata, strata.shared)
     depths = observed.depths
     return _as_rates(shares, removed, depths, _depth_factors(strata, depths))
@@ -206,14 +218,16 @@ def onto_reference(observed: Observed, reference: Reference) -> Rates:
     effects[:, ~reference.known] = 1
     measured = _measured_genes(sums, strata)
     # The reference is one more batch. What is off there is nothing to be compared with.
-    is_off = switched_off(np.vstack([np.where(measured, effects, np.nan), np.ones(sums.shape[1])]))
+    itself = np.ones(sums.shape[1], bool)
+    is_off, is_broad = _switches(np.vstack([effects, itself]), np.vstack([measured, itself]))
     measured &= ~is_off[:-1]
     known = reference.known & ~is_off[-1]
-    shares, _ = _own_shares(sums, exposure, strata, effects * measured)
+    shares, _ = _own_shares(sums * measured[strata.level], exposure, strata, effects * measured)
 
     peculiar = _peculiar(sums, expected * effects[strata.level], PRIOR_COUNTS_OF_STRATUM)
     removed = effects[strata.level] * _of_leaders(strata, peculiar)
     removed[:, ~known] = 1
+    _limit_rises(removed, is_broad)
     # What is added to a state's cells follows the reference, so what is off there stays off.
     is_matched = strata.defines[:, None] & known & measured[strata.level]
     np.copyto(shares, wanted * removed, where=is_matched)

@@ -7,48 +7,72 @@ expression, so those batches are treated as if they had not measured it.
 Rates are batches × genes: what a batch shows of a gene, over what like cells show in all batches.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .. import groups
 
 # A gene is off in a batch that has under this share of the richest batch's rate. Stray molecules
-# and the prior below make a true hundredfold difference look smaller.
+# and the priors make a true hundredfold difference look smaller.
 OFF = 1 / 20
-# Another gene goes with it if it differs this many times between the same batches.
-COMPANION_RATIO = 4.0
+# Another gene goes with it if its counts differ this many times between the same batches,
+COMPANION_IN_COUNTS = 10.0
+# or its mean logs, which differ less.
+COMPANION_IN_LOGS = 4.0
 # The sex chromosomes switch about a dozen genes. With more companions than this, the cause is a
 # protocol or a stimulus, which is the very effect of the batch.
 MOST_COMPANIONS = 30
-# Added to a batch's total and to what is expected of it. It is about one molecule's log.
+# Added to a batch's total of logs and to what is expected of it. It is about one molecule's log.
 PRIOR_TOTAL = 3.0
+# A marker lies this many log units above its batch's mean in some state,
+MARKER_GAP = 1.5
+# in which this many cells count half.
+FEW_CELLS = 10
 
 
-def switched_off(rates: np.ndarray) -> np.ndarray:
-    """Flag the batches in which each gene is off by itself. A rate of NaN is unknown."""
+class Switches(NamedTuple):
+    is_off: np.ndarray  # batches × genes
+    is_broad: np.ndarray  # of each gene: many others differ greatly between the same batches
+
+
+def find(rates: np.ndarray, companion_ratio: float) -> Switches:
+    """Tell the genes that are off by themselves from a broad effect. A rate of NaN is unknown."""
     logs = np.log(rates)
     highest = np.fmax.reduce(logs, axis=0)
-    is_off = logs < highest + np.log(OFF)
-    candidates = np.flatnonzero(is_off.any(0))
-    varying = (logs < highest - np.log(COMPANION_RATIO)).any(0)
+    lowest = np.fmin.reduce(logs, axis=0)
+    is_low = logs < (highest + lowest) / 2
+    others = np.nan_to_num(logs[:, highest - lowest > np.log(companion_ratio)])
 
-    splits, split_of_gene = np.unique(is_off[:, candidates].T, axis=0, return_inverse=True)
-    others = np.nan_to_num(logs[:, varying])
-    n_companions = np.zeros(len(splits), int)
-    for number, off in enumerate(splits):
-        differences = others[~off].mean(0) - others[off].mean(0)
-        n_companions[number] = (np.abs(differences) > np.log(COMPANION_RATIO)).sum()
-    is_off[:, candidates] &= n_companions[split_of_gene.ravel()] <= MOST_COMPANIONS
-    return is_off
+    is_broad = np.zeros(len(highest), bool)
+    if others.shape[1] > MOST_COMPANIONS:
+        splits, split_of_gene = np.unique(is_low.T, axis=0, return_inverse=True)
+        n_low = splits.sum(1, keepdims=True)
+        contrasts = np.where(splits, -1 / np.maximum(n_low, 1), 1 / (len(logs) - n_low))
+        n_companions = np.array(
+            [(np.abs(one @ others) > np.log(companion_ratio)).sum() for one in contrasts]
+        )
+        is_broad = n_companions[split_of_gene.ravel()] > MOST_COMPANIONS
+    return Switches((logs < highest + np.log(OFF)) & ~is_broad, is_broad)
 
 
-def rates_of_logs(
-    means: np.ndarray, sizes: np.ndarray, state: np.ndarray, batch: np.ndarray
+def off_in_logs(
+    means: np.ndarray, sizes: np.ndarray, state: np.ndarray, batch: np.ndarray, unknown: np.ndarray
 ) -> np.ndarray:
-    """Return the rates from strata × genes of mean logs, in which 0 is no molecule."""
+    """Flag batches × genes, from strata × genes of mean logs in which 0 is no molecule."""
     is_shared = groups.sizes(state)[state] > 1
     sum_by_batch = groups.indicator(batch).T * (sizes * is_shared)
     state_means = (groups.indicator(state).T * sizes) @ means
     state_means /= np.bincount(state, sizes)[:, None]
     totals = sum_by_batch @ means
     expected = (sum_by_batch @ groups.indicator(state)) @ state_means
-    return (totals + PRIOR_TOTAL) / (expected + PRIOR_TOTAL)
+    rates = (totals + PRIOR_TOTAL) / (expected + PRIOR_TOTAL)
+    is_off = find(np.where(unknown, np.nan, rates), COMPANION_IN_LOGS).is_off
+
+    # A kind that one batch has alone sheds its markers into the other cells there. They look
+    # switched on, but the PCs need them to tell that kind.
+    genes = np.flatnonzero(is_off.any(0))
+    batch_means = totals[:, genes] / np.maximum(sum_by_batch.sum(1), 1)[:, None]
+    gaps = (means[:, genes] - batch_means[batch]) * (sizes / (sizes + FEW_CELLS))[:, None]
+    is_off[:, genes] &= ~(gaps > MARKER_GAP).any(0)
+    return is_off

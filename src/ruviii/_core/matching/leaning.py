@@ -13,20 +13,15 @@ Shifts and leans are batches × axes. Covariances are axes × axes.
 
 import numpy as np
 
-from .. import linalg
-
 # A shift is trusted halfway where its variance is this many times that of the misleading lean.
 # With less, weak continua slide. With more, batches of unlike composition stay further apart.
-EVIDENCE = 3.0
+EVIDENCE = 4.0
+# A share of the points' variance, which keeps divisions finite where there is no shift.
+LEAST_VARIANCE = 1e-12
 
 
 def _covariance(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return (values.T * sizes) @ values / sizes.sum()
-
-
-def _along(axes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Return the variance along each of some axes."""
-    return ((covariance @ axes) * axes).sum(0)
 
 
 def trusted_part(
@@ -43,16 +38,17 @@ def trusted_part(
     """
     left_in_strata = np.diag(in_strata) / np.diag(in_batches)
     misleading = leans * np.sqrt(left_in_strata)
-    lean_variances, axes = np.linalg.eigh(_covariance(misleading, batch_sizes))
-    shift_variances = _along(axes, _covariance(shifts, batch_sizes))
 
     # Along a minor axis, such as depth, the clusters are different kinds of cell, and a shift that
     # they share is evidence. Along the main axis they are cut from the continuum itself. There a
     # shift is only expected to be as large as along any other axis.
-    prominence = _along(axes, in_batches) / np.linalg.eigvalsh(in_batches)[-1]
+    shift_variances = np.diag(_covariance(shifts, batch_sizes))
+    prominence = np.diag(in_batches) / np.diag(in_batches).max()
     expected = shift_variances.mean() + (1 - prominence) ** 2 * shift_variances
+    # In these units, doubting one axis doesn't turn a large shift along another into a slide.
+    units = np.sqrt(expected + LEAST_VARIANCE * np.trace(in_batches))
 
-    # Squares make the change from trust to doubt sharp, since half a shift mixes nothing.
-    doubt = (EVIDENCE * lean_variances) ** 2
-    trust = expected**2 / (expected**2 + doubt + linalg.TINY)
-    return (axes * trust) @ axes.T
+    lean_variances, axes = np.linalg.eigh(_covariance(misleading / units, batch_sizes))
+    # The square makes the change from trust to doubt sharp, since half a shift mixes nothing.
+    trust = 1 / (1 + (EVIDENCE * lean_variances) ** 2)
+    return (axes * trust / units[:, None]) @ (axes.T * units)

@@ -91,8 +91,7 @@ def _absent(
     if are_centred:  # then no value means that a gene is off
         return padded[:n_batches], np.zeros_like(padded[:n_batches])
     # The correction can leave a reference's centres a little below zero.
-    rates = switched_genes.rates_of_logs(np.maximum(means, 0), sizes, state, batch)
-    is_off = switched_genes.switched_off(np.where(padded, np.nan, rates))
+    is_off = switched_genes.off_in_logs(np.maximum(means, 0), sizes, state, batch, padded)
     # What is off in the reference gives the new batches nothing to be compared with.
     return padded[:n_batches], is_off[:n_batches] | is_off[n_batches:].any(0)
 
