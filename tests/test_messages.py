@@ -46,7 +46,7 @@ def test_a_label_that_looks_like_an_argument_is_shown_as_typed():
     adata = shifted(90, 30)
     adata.obs["site"] = "`biology`. Give `size`"
     with pytest.raises(ruv.InputError, match=re.escape("single level '`biology`. Give `size`'.")):
-        ruv.pp.recipe_single_cell(adata, "site", cell_type="type")
+        ruv.pp.prps(adata, "site", biology="type")
 
 
 def test_one_topic_can_be_held_back():

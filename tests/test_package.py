@@ -81,6 +81,7 @@ FOLDERS = {
         "de": {"inputs", "ruv3"},
         "bulk": {"de", "inputs", "ruv3"},
         "counts": {"inputs", "ruv3"},
+        "mapping": {"bulk", "de", "matching", "metrics", "ruv3"},
     },
     "_adata": {
         "": {"arguments", "stored"},
@@ -89,6 +90,7 @@ FOLDERS = {
         "counts": {"arguments", "stored"},
         "fit": {"arguments", "stored"},
         "de": {"arguments", "counts", "stored"},
+        "mapping": {"arguments", "stored"},
     },
     "_tables": {
         "": {"io", "parse", "sample_sheet", "shapes"},

@@ -100,10 +100,10 @@ def test_a_file_of_format_1_opens_whole():
 def test_a_newer_format_is_refused():
     adata = analysed()
     for key in ("ruviii", "prps"):
-        adata.uns[key]["format_version"] = 4
+        adata.uns[key]["format_version"] = 5
     others = [ruv.pl.k_profile, ruv.pl.design, lambda a: ruv.pp.apply(study(), a), fitted]
     for reader in [*READERS.values(), *others, lambda a: fitted(a, prps="prps", key_added="new")]:
-        with pytest.raises(ruv.InputError, match=r"version 4, which is newer.*Upgrade"):
+        with pytest.raises(ruv.InputError, match=r"version 5, which is newer.*Upgrade"):
             reader(adata)
 
 

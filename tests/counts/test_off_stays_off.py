@@ -43,6 +43,18 @@ def test_each_sex_keeps_its_own_level(women, n_donors):
     assert gaps[1] == pytest.approx(gaps[0], rel=0.05)
     # The PCs are for cell types, and would else hold the sexes apart.
     assert not adata.varm["PCs_ruviii"][XIST].any()
+    assert adata.var["ruviii_switched"].iloc[XIST]
+
+
+def test_donors_without_a_single_molecule_still_count_in_a_test():
+    adata, _ = donors([0, 1, 2], 6, ratio=1e9)
+    adata.obs["arm"] = np.where(adata.obs["batch"].astype(int) % 2, "a", "b")
+    expected = ruv.tl.compare(adata, "arm", sample="batch")["effect"].iloc[XIST]
+    ruv.pp.recipe_single_cell(adata, "batch", within="arm", n_comps=5)
+    assert adata.var["ruviii_switched"].iloc[XIST]
+    assert ruv.tl.compare(adata, "arm", sample="batch")["effect"].iloc[XIST] == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize("women", [[0, 1, 2], [3]], ids=["a man", "a woman"])

@@ -63,6 +63,20 @@ def as_block(data: Any, dtype: DTypeLike) -> Block:
     return np.asarray(data, dtype=dtype)
 
 
+def in_one_form(values: Block) -> Block:
+    """Give the same values the same bits, however they were stored, so that sums round alike."""
+    values = as_block(values, np.float32)
+    n_nonzero = np.count_nonzero(values.data if sparse.issparse(values) else values)
+    if n_nonzero > values.shape[0] * values.shape[1] / 2:  # then dense products are quicker
+        return np.ascontiguousarray(dense(values))
+    entries = sparse.csr_array(values)
+    if not entries.has_canonical_format or n_nonzero < entries.nnz:
+        entries = entries.copy()
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+    return entries
+
+
 def row_range(data: Any, rows: slice) -> Any:
     """Return ``data[rows]``, but without the copies that scipy and anndata make of CSR rows."""
     if isinstance(data, CSRDataset):

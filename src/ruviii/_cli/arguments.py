@@ -91,6 +91,7 @@ ADJUSTING: dict[str, dict[str, Any]] = {
         "action": BooleanOptionalAction,
         "help": "take log2; --no-log is for values that are logs already",
     },
+    "reference": {"type": Path, "metavar": "FILE", "help": "a reference.h5ad or an adjusted.h5ad"},
     "layer": {"help": "the layer of an h5ad or zarr input, if not X"},
     "rng": {"type": int, "metavar": "SEED", "help": "the seed (default: 0)"},
 }
@@ -168,9 +169,8 @@ COMMANDS = {
         function="recipe_single_cell",
         purpose="integrate raw or log-normalised cells, streamed from disk",
         example="cells.h5ad --batch sample --within condition -o result",
-        required=["batch"],
         optional=[
-            *["cell_type", "within", "align_conditions", "continuous", "anchors"],
+            *["batch", "cell_type", "within", "align_conditions", "continuous", "anchors"],
             *["controls", "k", "pool", "n_comps", "layer", "rng"],
         ],
     ),
@@ -189,6 +189,13 @@ COMMANDS = {
         example="logs.tsv --samples sheet.csv --replicates specimen --controls all -o result",
         required=["controls"],
         optional=["replicates", "prps", "k", "max_k", "pool", "layer", "rng"],
+    ),
+    "map": Command(
+        function="apply",
+        purpose="adjust new cells or samples with a reference, and transfer its labels",
+        example="new.h5ad --reference atlas/reference.h5ad --batch sample -o result",
+        required=["reference"],
+        optional=["batch", "layer"],
     ),
 }
 # The commands that also write adjusted counts.
@@ -235,6 +242,17 @@ def _add_command(subparsers: Any, name: str, command: Command) -> None:
     adjusting = subparser.add_argument_group("adjusting")
     for flag in command.flags:
         _add_flag(adjusting, flag, required=flag in command.required, **ADJUSTING[flag])
+
+    if name == "map":
+        text = "the reference's columns to transfer (default: all those of a reference.h5ad)"
+        adjusting.add_argument("--labels", **_columns(text))
+    else:
+        sharing = subparser.add_argument_group("sharing")
+        text = "also write reference.h5ad, for `ruviii map`"
+        _add_flag(sharing, "write_reference", action="store_true", help=text)
+        if name == "cells":
+            text = "the labels that it holds (default: --cell-type)"
+            sharing.add_argument("--labels", **_columns(text))
 
     judging = subparser.add_argument_group("judging")
     judging.add_argument(

@@ -104,7 +104,9 @@ def _read_lazily(adata: ad.AnnData, layer: str | None) -> None:
         _set_values(adata, layer, ad.experimental.read_elem_lazy(values.group, chunks=chunks))
 
 
-def adjust(arguments: Namespace, adata: ad.AnnData, store: Any, are_raw: bool) -> None:
+def adjust(
+    arguments: Namespace, adata: ad.AnnData, store: Any, reference: ad.AnnData | None, are_raw: bool
+) -> None:
     """Add the adjusted counts, or say why there are none."""
     layer = arguments.counts
     if getattr(arguments, "log", None) is False and layer is None:
@@ -124,7 +126,9 @@ def adjust(arguments: Namespace, adata: ad.AnnData, store: Any, are_raw: bool) -
     if arguments.command == "cells":
         _read_lazily(adata, layer)
     try:
-        pp.adjust_counts(adata, counts=layer, rng=arguments.rng or 0)
+        pp.adjust_counts(
+            adata, counts=layer, reference=reference, rng=vars(arguments).get("rng") or 0
+        )
     except InputError as error:
         were_asked_for = arguments.counts is not None and arguments.compare is None
         if were_asked_for:

@@ -21,6 +21,8 @@ RESULTS = (
     "adjusted_counts.tsv",
     "factors.tsv",
     "compare.tsv",
+    "labels.tsv",
+    "reference.h5ad",
     "report.html",
 )
 

@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 
 from .. import pp
-from . import counts, inputs, results, stores, testing
+from . import counts, inputs, references, results, stores, testing
 from .arguments import ADJUST_COUNTS, ADJUSTING, COMMANDS, MARKS, given
 from .console import Console
 from .judging import check_unseen_biology, report
@@ -19,21 +19,33 @@ from .judging import check_unseen_biology, report
 def run(arguments: Namespace, console: Console) -> None:
     matplotlib.use("agg")
     ad.settings.allow_write_nullable_strings = True  # the input may hold them already
-    sources = [*arguments.input, *given(arguments, ["samples"]).values()]
+    is_mapping = arguments.command == "map"
+    further_files = given(arguments, ["samples", "reference"] if is_mapping else ["samples"])
+    sources = [*arguments.input, *further_files.values()]
     results.check_folder(arguments.output, sources, arguments.force)
+    reference = references.read(arguments.reference) if is_mapping else None
+    if reference is not None:  # the files are read and written as the reference's own were
+        arguments.command = references.command_for(reference)
     with ExitStack() as stack:
         stage = stack.enter_context(results.staged(arguments.output))
         adata, store = stack.enter_context(inputs.opened(arguments))
         testing.check(arguments, adata)
         annotations = adata.var.copy()  # before the fit adds its own
         check_unseen_biology(arguments, adata)
+        references.check_labels(arguments, adata, reference)
         logs = stack.enter_context(counts.logs_of_raw_cells(arguments, adata, stage))
-        _adjust(arguments, adata, arguments.layer if logs is None else counts.LOGS)
+        layer = arguments.layer if logs is None else counts.LOGS
+        if reference is not None:
+            references.map_onto(arguments, adata, reference, layer, stage)
+        else:
+            _adjust(arguments, adata, layer)
+            if arguments.write_reference:
+                references.write(arguments, adata, stage)
         table = None
         if arguments.compare is not None:
             table = testing.run(arguments, adata, annotations, stage / "compare.tsv", console)
         if arguments.command in ADJUST_COUNTS:
-            counts.adjust(arguments, adata, store, are_raw=logs is not None)
+            counts.adjust(arguments, adata, store, reference, are_raw=logs is not None)
         if console.warnings:
             adata.uns["ruviii"]["warnings"] = np.array(console.warnings, object)
         report(adata, stage / "report.html", table, arguments)

@@ -50,7 +50,7 @@ def _matrix(element: Any, streamed: bool) -> Any:
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def blaming(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -68,7 +68,7 @@ def opened(
         raise InputError(f"{path}: there is no such file.")
     with ExitStack() as stack:
         store: Any
-        with _blaming(path):
+        with blaming(path):
             if path.is_dir():
                 store = zarr.open_group(path, mode="r")
             else:
@@ -84,7 +84,7 @@ def opened(
                 f"{path}: it has no {wanted}. Its layers are {examples(layers, 12) or 'none'}.",
                 Cure("Choose the values with ", Argument("layer"), "."),
             )
-        with _blaming(path):
+        with blaming(path):
             if layer is None:
                 adata.X = _matrix(store["X"], streamed)
             else:

@@ -6,16 +6,23 @@ from anndata import AnnData
 from .._adata.arguments.genes import positions_in_reference
 from .._adata.arguments.plain import Seed, read_rng, storable
 from .._adata.arguments.values import layer_names
-from .._adata.counts.finding import Counts, find_counts
+from .._adata.counts.finding import Counts
 from .._adata.counts.groups import read_batches, read_biologies, read_cells
+from .._adata.counts.sources import (
+    NoCountsError,
+    read_base,
+    read_centres,
+    read_counts,
+    state_counts,
+)
 from .._adata.stored import reading
 from .._adata.stored.adjusted_counts import check_counts_layer, write_counts
 from .._adata.stored.inputs import read_input, some_rows
 from .._adata.stored.reading import StoredFit
+from .._adata.stored.references import read_state_counts
 from .._adata.stored.transaction import target
 from .._blocks import Matrix
 from .._core.counts import cells, parts, samples, units
-from .._core.counts.reference import Centres
 from .._core.inputs import classify
 from .._messages import Argument, Cure, Fact, InputError, message_of, warn
 
@@ -54,7 +61,8 @@ def adjust_counts(
         salmon's, are accepted.
     reference
         For cells from :func:`ruviii.pp.apply`, the data that they were mapped onto, with its raw
-        counts. It is not changed. Without it, its depth and mean counts are only estimated.
+        counts, or its :func:`ruviii.get.reference`. It is not changed.
+        Without it, its depth and mean counts are only estimated.
         Mapped samples need none.
     key
         The name of the fit.
@@ -81,7 +89,7 @@ def adjust_counts(
     adata = target(adata, copy)
     seed = int(read_rng(rng).integers(2**63))
     fit, matrix = reading.read_fit_and_matrix(adata, key)
-    raw = _read_counts(adata, fit, matrix, counts)
+    raw = read_counts(adata, fit, matrix, counts)
     check_counts_layer(adata, key)
     if reference is not None:
         _check_reference(adata, fit, reference)
@@ -96,60 +104,6 @@ def adjust_counts(
     return adata if copy else None
 
 
-def _read_counts(adata: AnnData, fit: StoredFit, matrix: Matrix, layer: str | None) -> Counts:
-    if fit.is_mass_spec:
-        raise InputError(
-            f"The fit {fit.key!r} is from `ruv.pp.recipe_mass_spec`, which has no counts.",
-            Cure(f"Use the adjusted logs in `layers[{fit.key!r}]`."),
-        )
-    described = read_input(adata, fit.key, matrix)
-    found = find_counts(adata, described, matrix, layer)
-    if found is None and "counts" in layer_names(adata):
-        # Asking for them by name says what is wrong with them.
-        found = find_counts(adata, described, matrix, "counts")
-    if found is None:
-        raise InputError(
-            f"The raw counts behind the fit {fit.key!r} were not found.",
-            Cure("Keep them before you normalise: `adata.layers['counts'] = adata.X.copy()`."),
-            Cure("If they are in another layer, name it in ", Argument("counts"), "."),
-        )
-    return found
-
-
-def _read_base(fit: StoredFit, matrix: Matrix, raw: Counts) -> float:
-    base = units.find_base(some_rows(raw.matrix), some_rows(matrix))
-    if base is None:
-        raise InputError(
-            f"The values of the fit {fit.key!r} are not log(1 + scaled counts) of {raw.where}, "
-            "so its correction cannot be turned into counts.",
-            Cure("Fit with `ruv.pp.recipe_bulk`, or on the result of `sc.pp.log1p`."),
-        )
-    return base
-
-
-def _read_centres(
-    adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts, all_parts: list[parts.Part]
-) -> Centres | None:
-    """Return the centres, if any part must do with them."""
-    if not any(part.target is parts.Target.CENTRES for part in all_parts):
-        return None
-    base = _read_base(fit, matrix, raw)
-    return Centres(
-        values=reading.read_states(adata, fit)[0].centres,
-        known=fit.status != "none",
-        logs=matrix,
-        log_of_base=float(np.log(base)),
-        units=units.find_units(raw.matrix, matrix, base),
-    )
-
-
-def _another_reference_error() -> InputError:
-    return InputError(
-        Fact(Argument("reference"), " is not the fitted data that this was mapped onto."),
-        Cure("Give the same reference as to `ruv.pp.apply`."),
-    )
-
-
 def _check_reference(adata: AnnData, fit: StoredFit, reference: AnnData) -> None:
     theirs = reading.read_fit(reference, fit.key, "reference")
     if "applied" not in fit.params and "mapped" not in fit.entry:
@@ -162,29 +116,28 @@ def _check_reference(adata: AnnData, fit: StoredFit, reference: AnnData) -> None
     # A mapping copies its reference's means.
     is_theirs = shared.any() and np.allclose(fit.mean[shared], theirs.mean[source[shared]])
     if not is_theirs or theirs.pooled != fit.pooled:
-        raise _another_reference_error()
+        raise InputError(
+            Fact(Argument("reference"), " is not the fitted data that this was mapped onto."),
+            Cure("Give the same reference as to `ruv.pp.apply`."),
+        )
 
 
 def _reference_means(adata: AnnData, reference: AnnData, key: str, layer: str | None) -> np.ndarray:
     """Return the reference's adjusted mean counts, as states × the genes of `adata`."""
-    fit, matrix = reading.read_fit_and_matrix(reference, key)
-    is_named = layer is not None and layer in layer_names(reference)
-    try:
-        raw = _read_counts(reference, fit, matrix, layer if is_named else None)
-    except InputError as error:
-        raise InputError(
-            Fact("In ", Argument("reference"), ": ", message_of(error).fact),
-            Cure("Keep its raw counts in `layers['counts']`."),
-            Cure("For a rougher result, leave ", Argument("reference"), " out."),
-        ) from None
-    all_parts = parts.split(read_cells(reference, fit, matrix))
-    if not parts.fitted(all_parts):
-        raise _another_reference_error()
-    centres = _read_centres(reference, fit, matrix, raw, all_parts)
-    comparable = fit.comparable(np.ones(reference.n_vars, bool))
-    means = cells.means_of_reference(raw.matrix, all_parts, comparable, centres)
+    if reading.read_fit(reference, key, "reference").is_reference:
+        means = read_state_counts(reference, key)
+    else:
+        is_named = layer is not None and layer in layer_names(reference)
+        try:
+            means = state_counts(reference, key, layer if is_named else None)
+        except NoCountsError as error:
+            raise InputError(
+                Fact("In ", Argument("reference"), ": ", message_of(error).fact),
+                Cure("Keep its raw counts in `layers['counts']`."),
+                Cure("For a rougher result, leave ", Argument("reference"), " out."),
+            ) from None
     source = positions_in_reference(adata, reference)
-    return means[:, source] * (source >= 0)
+    return means[:, source].astype(float) * (source >= 0)
 
 
 def _is_subset(fit: StoredFit) -> bool:
@@ -229,7 +182,7 @@ def _of_cells(
         comparable = comparable & means.any(0)
     all_cells = read_cells(adata, fit, matrix)
     all_parts = parts.split(all_cells, states)
-    centres = _read_centres(adata, fit, matrix, raw, all_parts)
+    centres = read_centres(adata, fit, matrix, raw, all_parts)
     _warn_of_absent_cells(all_parts, _is_subset(fit) and parts.is_lopsided(all_cells))
     return cells.adjusted_counts(raw.matrix, all_parts, comparable, centres, means, seed)
 
@@ -245,7 +198,7 @@ def _of_samples(adata: AnnData, fit: StoredFit, matrix: Matrix, raw: Counts, see
             Cure("For cells, fit with `ruv.pp.recipe_single_cell`, and leave it pooled."),
             Cure("For samples, fit with `ruv.pp.recipe_bulk`."),
         )
-    base = _read_base(fit, matrix, raw)
+    base = read_base(fit, matrix, raw)
     return samples.adjusted_counts(
         raw.matrix,
         fit.w,

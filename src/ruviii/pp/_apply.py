@@ -1,4 +1,5 @@
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,21 @@ from anndata import AnnData
 from .._adata.arguments.genes import positions_in_reference
 from .._adata.arguments.labels import read_each
 from .._adata.arguments.plain import Columns, as_list, storable
-from .._adata.arguments.values import layer_names, read_column, read_matrix, require_anndata
+from .._adata.arguments.values import (
+    column_names,
+    layer_names,
+    read_column,
+    read_matrix,
+    require_anndata,
+)
 from .._adata.fit import unmatched
+from .._adata.fit.conditions import IN_A_MAPPING, warn_of_lost_conditions
 from .._adata.fit.pooled_inputs import read_model, read_new_study
+from .._adata.mapping import samples
+from .._adata.mapping.preparing import Prepared, are_raw
 from .._adata.stored import fits, inputs, reading
+from .._adata.stored.cohorts import read_cohort
+from .._adata.stored.entries import is_entry, plain_params
 from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.mapped import write_mapped
 from .._adata.stored.reading import StoredFit
@@ -23,7 +35,7 @@ from .._core.inputs.scale import warn_of_another_scale
 from .._core.pooled.scores import completion
 from .._core.ruv3 import estimator
 from .._core.ruv3.estimator import CONTROLS_TO_A_FACTOR, DEFAULT_MAX_K, Fit
-from .._messages import Cure, InputError, examples, muted, warn
+from .._messages import Argument, Cure, Fact, InputError, examples, muted, warn
 
 # A remnant of the controls may not be typical of them. It must be one in this many,
 CONTROLS_FOR_ONE_LEFT = 10
@@ -44,33 +56,36 @@ def apply(
 ) -> AnnData | None:
     """Adjust new observations with the fit stored in a reference.
 
-    With an unpooled fit, each observation's Ŵ comes from its own controls, so its result doesn't
-    depend on the others. Only the kinds of unwanted variation that the reference's replicates
-    showed are removed.
+    After :func:`~ruviii.pp.recipe_bulk` or :func:`~ruviii.pp.recipe_mass_spec`, it takes raw counts
+    or intensities, and normalises them as the reference was. The reference's factors are measured
+    in each sample alone, so they remove only the kinds of unwanted variation that it showed. With
+    `batch`, each new batch then loses its own shift too.
 
     With a pooled fit, new cells are assigned to the reference's states, and each new batch is
     shifted onto them. Cells of a type that the reference lacks get only their batch's overall
     shift, and False in ``obs[f"{key}_matched"]``. Where the reference has PCs, or aligned PCs, the
-    new cells get scores on the same axes. See :doc:`/cells`.
+    new cells get scores on the same axes. See :doc:`/references`.
 
     Parameters
     ----------
     adata
-        New data, normalised and logged as the reference was. Genes are matched by name.
+        New data. Cells, and samples for a plain fit, must be normalised and logged as the
+        reference was. Genes are matched by name.
         Those that the reference lacks stay as they are. Absent controls give a warning,
         or an error if those left are under two to a factor, or under both 100 and a tenth of all.
     reference
-        Data with a fit. Its matrix is not read.
+        Data with a fit, whose matrix is not read, or its :func:`ruviii.get.reference`.
     batch
-        For a pooled reference, the `obs` columns of the new batches. None takes all as one batch.
-        The reference's `within`, `continuous` and `anchors` columns are read from `adata` too.
+        The `obs` columns of the new batches. With None, cells are taken as one batch, and samples
+        get only the stored factors. The columns that the reference was given, such as its
+        `biology`, `within`, `order` and `anchors`, are read from `adata` too.
     write_layer
         Store the dense adjusted layer.
     key
         The name of the fit, in both objects.
     layer
-        The values of `adata` to adjust. The default is the layer that the reference was fitted on,
-        if `adata` has one of that name, and otherwise `X`.
+        The values of `adata` to adjust. The default is the layer that the reference was fitted on
+        or had its counts in, if `adata` has one of that name, and otherwise `X`.
     copy
         Return a copy, and leave `adata` alone.
 
@@ -122,10 +137,10 @@ def _adjust(
     layer: str | None,
 ) -> None:
     stored = reading.read_fit(reference, key, "reference")
-    if layer is None and stored.params.get("layer") in layer_names(adata):
-        layer = stored.params["layer"]
+    cohort = read_cohort(reference, key)
+    layer = _default_layer(adata, stored) if layer is None else layer
     matrix = read_matrix(adata, layer)
-    batches = read_each(adata, batch, "batch")
+    batch = column_names(adata, batch, "batch")
     fits.check_fit_key(adata, key, layer, stored.pooled)
 
     source = positions_in_reference(adata, reference)
@@ -141,16 +156,30 @@ def _adjust(
             f"unadjusted: {examples(adata.var_names[~shared])}. `var['{key}_status']` marks them."
         )
     mean = np.where(shared, stored.mean[source], 0)
-    _warn_of_other_values(matrix, layer, stored, shared, mean)
 
     # The reference's replicates mean nothing here, so they are not carried over.
     carried = ("k", "max_k", "pool", "within", "continuous")
     params: dict[str, Any] = {name: stored.params.get(name) for name in carried}
-    params |= {"layer": layer, "applied": 1, "unwanted": list(batches)}
+    params |= {"layer": layer, "applied": 1}
     conditions: list[str] = []
-    if stored.pooled:
+    if cohort is not None:
+        prepared = samples.prepare(adata, matrix, layer, stored, cohort, source, batch)
+        if prepared.is_changed:
+            params |= _write_prepared(adata, stored, prepared, layer)
+            matrix = read_matrix(adata, params["layer"])
+        batch = prepared.batches
+    elif not stored.pooled:
+        _check_what_cannot_be_repeated(matrix, layer, stored, batch)
+    scale = {name: float(value) for name, value in stored.entry.get("scale", {}).items()}
+    where = "`X`" if layer is None else f"Layer {layer!r}"
+    if cohort is None or not prepared.were_raw:
+        warn_of_another_scale(matrix, shared, mean, scale, where)
+
+    if cohort is not None:
+        fit = samples.fit(adata, prepared, stored, cohort, source)
+    elif stored.pooled:
         model = read_model(reference, stored).on_genes(source)
-        study = read_new_study(adata, batches, model.columns)
+        study = read_new_study(adata, read_each(adata, batch, "batch"), model.columns)
         max_k = params["max_k"] or DEFAULT_MAX_K
         fit = model.map(matrix, study, max_k=max_k, rng=np.random.default_rng(0))
         conditions = model.columns.conditions
@@ -165,6 +194,10 @@ def _adjust(
             profile={name: column.to_numpy() for name, column in stored.profile.items()},
             complete=stored.complete,
         )
+    params["unwanted"] = batch
+    if (stored.pooled or cohort is not None) and fit.w.any():
+        kept = [*stored.params.get("within", []), *stored.params.get("biology", [])]
+        warn_of_lost_conditions(adata, batch, kept, IN_A_MAPPING)
 
     values = adjust.adjusted(matrix, fit.w, fit.alpha) if write_layer else None
     origin = stored.origin
@@ -172,31 +205,68 @@ def _adjust(
     fit_id = origin.fit_id if len(fit.alpha) == origin.k else None
     pca = reading.read_pca(reference, stored)
     fits.write_fit(adata, key, fit, storable(**params), values, conditions, fit_id)
-    inputs.note_input(adata, key, inputs.of_a_mapping(adata, reference, key, matrix))
+    described = inputs.of_a_mapping(adata, reference, key, matrix)
+    if stored.is_bulk and "prepared" in params:
+        described = replace(described, counts_layer=layer)
+    inputs.note_input(adata, key, described)
     if has_own_factors and origin.fit_id is not None:
         write_mapped(adata, key, origin)
     if stored.pooled and pca is not None:
         loadings, summary = pca
         _write_pcs(adata, key, matrix, fit, loadings[source] * shared[:, None], summary)
     if fit.matched is not None:
-        unmatched.report_mapping(adata, key, fit.matched, list(batches))
+        unmatched.report_mapping(adata, key, fit.matched, batch)
 
 
-def _warn_of_other_values(
-    matrix: Matrix, layer: str | None, stored: StoredFit, shared: np.ndarray, mean: np.ndarray
+def _default_layer(adata: AnnData, stored: StoredFit) -> str | None:
+    entry = adata.uns.get(stored.key)
+    earlier = plain_params(entry) if is_entry(entry, "fit") else {}
+    if "prepared" in earlier:  # its layer was made for a reference that may have been another
+        return earlier.get("prepared_from")
+    names = (stored.params.get("layer"), stored.params.get("counts_layer"))
+    return next((name for name in names if name in layer_names(adata)), None)
+
+
+def _write_prepared(
+    adata: AnnData, stored: StoredFit, prepared: Prepared, layer: str | None
+) -> dict[str, Any]:
+    """Store the logs under the reference's names, so that the two can be joined."""
+    name = stored.params["layer"]
+    size_column = f"{stored.key}_log2_library_size"
+    places = [("layers", name)] + [("obs", size_column)] * (prepared.totals is not None)
+    fits.check_recipe_places(adata, stored.key, layer, places)
+    adata.layers[name] = prepared.logs
+    if prepared.totals is not None:
+        adata.obs[size_column] = np.log2(prepared.totals)
+    return {"layer": name, "prepared": 1, "prepared_from": layer}
+
+
+def _check_what_cannot_be_repeated(
+    matrix: Matrix, layer: str | None, stored: StoredFit, batch: list[str]
 ) -> None:
-    """Warn if the new values were not prepared as the reference's were."""
-    params = stored.params
-    drift_was_removed = stored.is_mass_spec and params["layer"] != params["before"]
-    if drift_was_removed and layer != params["layer"]:
-        warn(
-            "The reference had its drift and its batches' levels removed first, and "
-            "`pp.apply` removes neither.",
-            Cure("Run `ruv.pp.recipe_mass_spec` on all the runs together."),
+    """Speak of the steps that a plain fit never had, or that an older file has no record of."""
+    again = Cure("Run its recipe on the reference again.")
+    if (stored.is_bulk or stored.is_mass_spec) and are_raw(matrix, stored):
+        raise InputError(
+            "These values are not logs, and the reference has no record of its normalisation, "
+            "as those from before release 0.4 have none.",
+            again,
         )
-    scale = {name: float(value) for name, value in stored.entry.get("scale", {}).items()}
-    where = "`X`" if layer is None else f"Layer {layer!r}"
-    warn_of_another_scale(matrix, shared, mean, scale, where)
+    params = stored.params
+    if stored.is_mass_spec and params["layer"] not in {params["before"], layer}:
+        warn(
+            "The reference had its loading, drift or batches' levels removed first, and has no "
+            "record by which to repeat that.",
+            again,
+        )
+    if batch:
+        warn(
+            Fact(
+                Argument("batch"),
+                " has no effect with this reference. Each sample gets its stored factors alone.",
+            ),
+            Cure("To remove a new batch's own shift, fit the reference with a recipe."),
+        )
 
 
 def _write_pcs(
@@ -209,6 +279,8 @@ def _write_pcs(
 ) -> None:
     """Place the adjusted observations on the reference's PCs."""
     has_gaps = fit.gene_ranks < 0
+    if fit.switched is not None:
+        has_gaps |= fit.switched
     genes = loadings.any(axis=1) & ~has_gaps
     if not genes.any():
         return

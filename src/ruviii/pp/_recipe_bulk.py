@@ -18,6 +18,8 @@ from .._adata.arguments.plain import (
 from .._adata.arguments.values import read_column, read_matrix
 from .._adata.fit import losses
 from .._adata.fit.bulk_columns import BulkColumns
+from .._adata.mapping.learning import store_bulk
+from .._adata.mapping.terms import terms_of
 from .._adata.stored import fits, inputs
 from .._adata.stored.chosen_controls import SCORES, check_controls_key, write_controls
 from .._adata.stored.kept_warnings import keeps_warnings
@@ -167,6 +169,8 @@ def recipe_bulk(
         summary = columns.summary(plan, found, values.normalised_by)
         record: dict[str, Any] = {"summary": summary, "evidence": plan.evidence.value}
         fits.note_params(adata, key, {}, plan=record | {"n_named": found.n_named})
+        terms = terms_of(adata, columns.kept, columns.quantities)
+        store_bulk(adata, key, values, found.n_named, terms)
         inputs.note_bulk(adata, key, fitted, layer, log)
         losses.warn_of_losses(adata, key, fitted)
     (logger.info if len(found.fit.alpha) else logger.warning)(summary)

@@ -17,6 +17,8 @@ from .._adata.arguments.plain import (
 from .._adata.arguments.runs import read_biology, read_sequence, read_specimens, read_values
 from .._adata.arguments.values import read_matrix
 from .._adata.fit.fitting import store_no_factors
+from .._adata.mapping.learning import store_mass_spec
+from .._adata.mapping.terms import terms_of
 from .._adata.stored import drifts, fits, inputs
 from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
@@ -188,6 +190,9 @@ def recipe_mass_spec(
             params["has_standards"] = True
         fits.note_params(adata, key, params, choice=record)
         inputs.note_input(adata, key, inputs.of_samples(inputs.MASS_SPEC))
+        terms = terms_of(adata, list(groupings), [], qc)
+        loading_features = part.all_flags(learned.loading_features(part.of_values(logs)))
+        store_mass_spec(adata, key, part.sound, loading_features, terms, bool(log))
     logger.warning(summary)
     return adata if copy else None
 

@@ -7,6 +7,7 @@ from .. import tl
 from .._adata.arguments.genes import Genes, read_mask_var
 from .._adata.arguments.plain import Columns, Seed, as_list, rereadable, whole_number
 from .._adata.arguments.values import column_names, read_column, read_matrix
+from .._adata.fit import one_batch
 from .._adata.stored import fits, inputs, pseudo_samples
 from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
@@ -27,7 +28,7 @@ SHARE_OF_CONTROLS = 0.8
 @keeps_warnings
 def recipe_single_cell(
     adata: AnnData,
-    batch: Columns,
+    batch: Columns = None,
     *,
     cell_type: Columns = None,
     within: Columns = None,
@@ -56,7 +57,8 @@ def recipe_single_cell(
     adata
         Log-normalised cells.
     batch
-        The `obs` columns of the batches.
+        The `obs` columns of the batches. With one batch or none, nothing is removed, and the cells
+        can serve as a reference.
     cell_type
         `obs` columns of labels, for all cells or some. The others are matched across batches.
     within
@@ -111,7 +113,9 @@ def recipe_single_cell(
         _check_alignment(adata, within, key, layer)
     whole_number(n_comps, "n_comps")
     read_mask_var(adata, ...)
-    column_names(adata, batch, "batch")
+    batches = column_names(adata, batch, "batch")
+    if all(read_column(adata, name).nunique() == 1 for name in batches):
+        batches = []
     column_names(adata, cell_type, "cell_type")
     if write_layer:
         require_room(matrix, adata.n_vars)
@@ -121,44 +125,57 @@ def recipe_single_cell(
         sharing(),
         speaking_as(recipe_single_cell, unwanted="batch", biology="cell_type"),
     ):
-        prps(
-            adata,
-            batch,
-            continuous=continuous,
-            biology=cell_type,
-            within=within,
-            anchors=anchors,
-            match_unlabelled=True,
-            pool=pool,
-            min_size=1 if pool else 3,
-            layer=layer,
-            rng=rng,
-            key_added=f"prps_{key}",
-        )
-        if controls is None and not pool and _has_conditions(adata, within):
-            controls = f"negative_control_{key}"
-            with speaking_as(recipe_single_cell, unwanted="batch", biology="within"):
-                negative_controls(
-                    adata,
-                    unwanted=batch,
-                    biology=within,
-                    n_genes=SHARE_OF_CONTROLS,
-                    n_hidden=0,
-                    layer=layer,
-                    key_added=controls,
-                )
-        controls = "all" if controls is None else controls
-        fit = ruviii if write_layer else tl.fit
-        fit(
-            adata,
-            controls=controls,
-            prps=f"prps_{key}",
-            k=k,
-            pool=pool,
-            layer=layer,
-            rng=rng,
-            key_added=key,
-        )
+        if not batches and not as_list(continuous):
+            _refuse_without_batches(pool, k, anchors)
+            one_batch.store_states(
+                adata,
+                key,
+                cell_type=cell_type,
+                within=within,
+                controls="all" if controls is None else controls,
+                write_layer=write_layer,
+                layer=layer,
+                rng=rng,
+            )
+        else:
+            prps(
+                adata,
+                batches,
+                continuous=continuous,
+                biology=cell_type,
+                within=within,
+                anchors=anchors,
+                match_unlabelled=True,
+                pool=pool,
+                min_size=1 if pool else 3,
+                layer=layer,
+                rng=rng,
+                key_added=f"prps_{key}",
+            )
+            if controls is None and not pool and _has_conditions(adata, within):
+                controls = f"negative_control_{key}"
+                with speaking_as(recipe_single_cell, unwanted="batch", biology="within"):
+                    negative_controls(
+                        adata,
+                        unwanted=batch,
+                        biology=within,
+                        n_genes=SHARE_OF_CONTROLS,
+                        n_hidden=0,
+                        layer=layer,
+                        key_added=controls,
+                    )
+            controls = "all" if controls is None else controls
+            fit = ruviii if write_layer else tl.fit
+            fit(
+                adata,
+                controls=controls,
+                prps=f"prps_{key}",
+                k=k,
+                pool=pool,
+                layer=layer,
+                rng=rng,
+                key_added=key,
+            )
         described = inputs.read_input(adata, key, matrix)
         inputs.note_input(adata, key, replace(described, recipe=inputs.SINGLE_CELL, are_cells=True))
         tl.pca(adata, n_comps, exact=not pool, key=key)
@@ -167,7 +184,7 @@ def recipe_single_cell(
             with muted():  # the first fit has warned of the same cells
                 recipe_single_cell(
                     adata,
-                    list(dict.fromkeys([*as_list(batch), *as_list(within)])),
+                    list(dict.fromkeys([*batches, *as_list(within)])),
                     cell_type=cell_type,
                     continuous=continuous,
                     n_comps=n_comps,
@@ -179,6 +196,20 @@ def recipe_single_cell(
             pseudo_samples.drop_prps(adata, f"prps_{aligned}")
             fits.note_params(adata, aligned, {"aligned_for": key})
     return adata if copy else None
+
+
+def _refuse_without_batches(pool: bool, k: int | str, anchors: str | None) -> None:
+    given = {
+        Argument("pool", False): not pool,
+        Argument("k", k): k not in {"auto", 0},
+        Argument("anchors", anchors): anchors is not None,
+    }
+    for argument, is_given in given.items():
+        if is_given:
+            raise InputError(
+                Fact(argument, " is for several batches, and these cells are of one."),
+                Cure("Check ", Argument("batch"), ", or leave that out."),
+            )
 
 
 def _has_conditions(adata: AnnData, within: Columns) -> bool:

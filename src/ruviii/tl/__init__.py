@@ -5,5 +5,6 @@ from ._compare import compare
 from ._differential import differential
 from ._fit import fit
 from ._pca import pca
+from ._transfer_labels import transfer_labels
 
-__all__ = ["assess", "compare", "differential", "fit", "pca"]
+__all__ = ["assess", "compare", "differential", "fit", "pca", "transfer_labels"]

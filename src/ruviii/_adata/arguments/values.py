@@ -24,7 +24,8 @@ def require_anndata(adata: object, argument: str = "adata") -> None:
             Fact(Argument(argument), f" is a {type(adata).__name__}, not an AnnData."),
             Cure("Wrap a table of observations × genes with `anndata.AnnData(table)`."),
         )
-    if 0 in adata.shape:
+    # One from `get.reference` has no rows, unless it has labels.
+    if not adata.n_vars or (not adata.n_obs and argument != "reference"):
         shape = f"{adata.n_obs} observations × {adata.n_vars} genes"
         raise InputError(
             Fact(Argument(argument), f" is empty: {shape}."),

@@ -11,6 +11,24 @@ from ..arguments.values import read_column
 
 # So many rows rule out nearly every column, before a whole one is read.
 FIRST_LOOK = 2000
+IN_A_FIT = (
+    Cure(
+        "If it is a condition to keep, such as a treatment or a genotype, give it in ",
+        Argument("within"),
+        ".",
+    ),
+    Cure(
+        "To cluster its groups together all the same, also give the recipe ",
+        Argument("align_conditions", True),
+        ".",
+    ),
+    Cure("If it is technical, name it with the batch columns."),
+)
+IN_A_MAPPING = (
+    Cure("To keep what sets its groups apart, map them all as one batch."),
+    Cure("Or fit them together with the reference, and name it as a condition to keep."),
+    Cure("If it is technical, name it in ", Argument("batch"), " too."),
+)
 
 
 def _codes_if_constant(column: pd.Series, batch: np.ndarray) -> np.ndarray | None:
@@ -49,7 +67,9 @@ def _is_from_prps(name: str, batches: list[str]) -> bool:
     return any(name.endswith((f"_{batch}_set", f"_{batch}_sample")) for batch in batches)
 
 
-def warn_of_lost_conditions(adata: AnnData, batches: list[str], kept: list[str]) -> None:
+def warn_of_lost_conditions(
+    adata: AnnData, batches: list[str], kept: list[str], cures: tuple[Cure, ...] = IN_A_FIT
+) -> None:
     """Name the columns that look like a condition which was not named among those `kept`."""
     names = list(adata.obs.columns)
     batch_codes = [Labels.of(read_column(adata, name)).codes for name in batches]
@@ -73,15 +93,5 @@ def warn_of_lost_conditions(adata: AnnData, batches: list[str], kept: list[str])
         warn(
             f"{subject}{examples(suspects, 10)} is constant within each batch and groups several "
             "batches, so its effect is removed with them.",
-            Cure(
-                "If it is a condition to keep, such as a treatment or a genotype, give it in ",
-                Argument("within"),
-                ".",
-            ),
-            Cure(
-                "To cluster its groups together all the same, also give the recipe ",
-                Argument("align_conditions", True),
-                ".",
-            ),
-            Cure("If it is technical, name it with the batch columns."),
+            *cures,
         )

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._core import groups
 from ..._core.labels import Labels, crossed
+from ..._core.mapping.states import for_mapping
 from ..._core.pooled.genes import GeneRoles
 from ..._core.pooled.model import PooledModel
 from ..._core.pooled.study import CellAnnotations, ModelColumns
@@ -110,6 +111,7 @@ def _labelled(adata: AnnData, biology: list[str]) -> np.ndarray:
 
 def read_model(reference: AnnData, fit: reading.StoredFit) -> PooledModel:
     states, conditions = reading.read_states(reference, fit)
+    states = for_mapping(states)
     params = fit.params
     anchors = anchors_column(reference, fit)
     columns = ModelColumns(
@@ -166,7 +168,9 @@ def _new_quantities(adata: AnnData, columns: ModelColumns) -> list[np.ndarray]:
             Cure("Add the column."),
         )
     present = [name for name in columns.continuous if name not in lacking]
-    return list(read_numbers(adata, present, "continuous").values())
+    # The effect of one that is constant here is part of the batch's own shift.
+    varying = [name for name in present if read_column(adata, name).nunique() != 1]
+    return list(read_numbers(adata, varying, "continuous").values())
 
 
 def _new_anchors(adata: AnnData, column: str, batch: np.ndarray) -> np.ndarray:

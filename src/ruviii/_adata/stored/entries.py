@@ -21,7 +21,9 @@ PLAIN_VERSION = 1
 POOLED_VERSION = 2
 # This one added blank runs, which an older release would test as specimens.
 BLANKS_VERSION = 3
-NEWEST_VERSION = BLANKS_VERSION
+# This one added references, which hold a fit without its observations.
+REFERENCE_VERSION = 4
+NEWEST_VERSION = REFERENCE_VERSION
 # A slot of an AnnData and a name in it, such as ("obsm", "ruviii_W").
 Place: TypeAlias = tuple[str, str]
 # The fields that tell the kinds of entry apart. A join can leave any part of an entry.
@@ -45,6 +47,8 @@ OTHER_FIELDS = {
     "marks_matched",
     "mapped",
     "choice",
+    "plan",
+    "cohort",
     "warnings",
     "adjusted_counts",
 }

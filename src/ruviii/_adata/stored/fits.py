@@ -50,7 +50,9 @@ def _optional_places(key: str) -> list[Place]:
         ("obsm", f"X_pca_{key}"),
         ("varm", f"PCs_{key}"),
         ("varm", f"{key}_states"),
+        ("varm", f"{key}_cohort"),
         ("var", f"{key}_matching"),
+        ("var", f"{key}_switched"),
         ("layers", key),
     ]
 
@@ -231,6 +233,8 @@ def write_fit(
                 "condition": fit.states.condition,
                 "condition_names": np.array(conditions, object),
             }
+        if fit.switched is not None:
+            adata.var[f"{key}_switched"] = fit.switched
         if fit.matched is not None:
             adata.obs[f"{key}_matched"] = fit.matched
             entry["marks_matched"] = True

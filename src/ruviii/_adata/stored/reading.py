@@ -39,6 +39,7 @@ class StoredFit:
     status: np.ndarray
     entry: Mapping[str, Any]
     stamps: np.ndarray | None  # the first release wrote none
+    switched: np.ndarray  # of each gene: some batches have it switched off
 
     @property
     def k(self) -> int:
@@ -76,6 +77,11 @@ class StoredFit:
         return "states" in self.entry
 
     @property
+    def is_reference(self) -> bool:
+        """Whether it came from `get.reference`, and so has no observations."""
+        return "reference" in self.entry
+
+    @property
     def is_mass_spec(self) -> bool:
         return self.recipe == inputs.MASS_SPEC
 
@@ -94,8 +100,8 @@ class StoredFit:
         return mapped.origin_of(self.entry)
 
     def comparable(self, genes: np.ndarray) -> np.ndarray:
-        """Leave out of a mask the genes that some batch never measured, which set it apart."""
-        measured = genes & (self.status != "partial")
+        """Leave out of a mask the genes that set a batch apart, since it lacks them."""
+        measured = genes & (self.status != "partial") & ~self.switched
         return measured if self.pooled and measured.any() else genes
 
 
@@ -131,8 +137,9 @@ def _read_stamps(adata: AnnData, key: str, entry: Mapping[str, Any]) -> np.ndarr
     return column.to_numpy(np.int64)
 
 
-def _refuse_lost_places(adata: AnnData, key: str) -> None:
-    lost = [place for place in factor_places(key) if not holds(adata, *place)]
+def _refuse_lost_places(adata: AnnData, key: str, has_rows: bool) -> None:
+    places = [place for place in factor_places(key) if has_rows or place[0] != "obsm"]
+    lost = [place for place in places if not holds(adata, *place)]
     if lost:
         raise InputError(
             f"The fit {key!r} has lost {quote_places(lost)}, as joining objects can do.",
@@ -168,8 +175,13 @@ def read_fit(adata: AnnData, key: str, argument: str = "adata") -> StoredFit:
     require_anndata(adata, argument)
     maker = f"`ruv.pp.ruviii` or `ruv.tl.fit` on `{argument}`"
     entry = read_entry(adata, key, "fit", FIT_FIELDS, argument="key", maker=maker)
-    _refuse_lost_places(adata, key)
-    w = np.asarray(adata.obsm[f"{key}_W"], float)
+    if "reference" in entry and argument != "reference":
+        raise InputError(
+            f"`{argument}` is a reference from `ruv.get.reference`, and holds no values.",
+            Cure("Give it as the ", Argument("reference"), " of `ruv.pp.apply`."),
+        )
+    _refuse_lost_places(adata, key, has_rows="reference" not in entry)
+    w = np.asarray(adata.obsm.get(f"{key}_W", np.empty((0, int(entry["k"])))), float)
     alpha = np.asarray(adata.varm[f"{key}_alpha"], float).T
     controls = read_column(adata, f"{key}_control", "var")
     mean = read_column(adata, f"{key}_mean", "var")
@@ -192,6 +204,9 @@ def read_fit(adata: AnnData, key: str, argument: str = "adata") -> StoredFit:
     if not (shapes_agree and covers_rows and covers_genes):
         raise _uncovered_error(key)
 
+    switched = np.zeros(adata.n_vars, bool)
+    if holds(adata, "var", f"{key}_switched"):
+        switched = read_column(adata, f"{key}_switched", "var").isin([True]).to_numpy()
     fit = StoredFit(
         key=key,
         recipe=inputs.recipe_of(adata, key, entry),
@@ -202,6 +217,7 @@ def read_fit(adata: AnnData, key: str, argument: str = "adata") -> StoredFit:
         status=np.asarray(status),
         entry=entry,
         stamps=row_stamps,
+        switched=switched,
     )
     _refuse_foreign_genes(fit)
     return fit

@@ -112,30 +112,58 @@ def undo_log_counts(matrix: Matrix, totals: np.ndarray) -> Any:
     return matrix.fill(Job(_unlog, (totals,)), matrix.shape[1], "Undoing logs")
 
 
-def size_factors(counts: np.ndarray) -> np.ndarray:
+@dataclass(frozen=True)
+class Scaling:
+    """What a library with a size factor of 1 holds. Both have one value to a gene."""
+
+    rates: np.ndarray  # its count, or 0 for a gene that has no say
+    typical: np.ndarray  # its log count, or NaN for a gene that gives no ratio
+
+    def size_factors(self, counts: np.ndarray) -> np.ndarray:
+        """Return those of new libraries. A gene that they lack is NaN."""
+        by_totals = np.nansum(counts[:, self.rates > 0], axis=1) / (~np.isnan(counts) @ self.rates)
+        genes = ~np.isnan(self.typical)
+        medians = _median_ratios(counts[:, genes], by_totals, self.typical[genes])
+        return by_totals * np.exp(np.nan_to_num(medians))
+
+
+def _median_ratios(counts: np.ndarray, factors: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """Return each library's median log ratio to the typical one, or NaN if it has few ratios."""
+    ratios = np.log(counts + 0.5) - np.log(factors)[:, None] - typical
+    ratios[np.outer(factors, np.exp(typical)) < FEWEST_READS] = np.nan
+    has_ratios = (~np.isnan(ratios)).sum(1) >= FEWEST_RATIOS
+    medians = np.full(len(counts), np.nan)
+    if has_ratios.any():
+        medians[has_ratios] = groups.observed_medians(ratios[has_ratios].T)
+    return medians
+
+
+def size_factors(counts: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, Scaling]:
     """Return the median ratios of Anders and Huber (2010), with a geometric mean of 1.
 
-    Each library is judged by the genes in which it should have enough reads, so a failed one
+    Each library is judged by the `used` genes in which it should have enough reads, so a failed one
     changes nothing for the others. Where it has few such genes, its total stands in.
     """
-    factors = np.nansum(counts, axis=1)
-    factors = factors / np.exp(np.log(factors).mean())
-    genes = np.flatnonzero((counts >= FEWEST_READS).mean(0) >= 0.5)
+    observed = np.where(used & ~np.isnan(counts), counts, 0)
+    factors = observed.sum(1)
+    factors /= np.exp(np.log(factors).mean())
+    rates = observed.sum(0) / factors.sum()
+
+    genes = np.flatnonzero((observed >= FEWEST_READS).mean(0) >= 0.5)
     # By level and not by position, so that the order of the table makes no difference.
-    levels = (1 / factors) @ np.where(np.isnan(counts), 0, counts)
-    genes = genes[np.argsort(levels[genes])]
-    counts = counts[:, genes[:: len(genes) // MOST_RATIOS + 1]]
-    logs = np.log(counts + 0.5) - np.log(factors)[:, None]
+    genes = genes[np.argsort(((1 / factors) @ observed)[genes])]
+    genes = genes[:: len(genes) // MOST_RATIOS + 1]
     is_deep = factors >= np.median(factors) / 4
-    seen = ~np.isnan(logs[is_deep])
-    typical = np.nansum(logs[is_deep], axis=0) / np.maximum(seen.sum(0), 1)
-    has_reads = (np.outer(factors, np.exp(typical)) >= FEWEST_READS) & ~np.isnan(logs)
-    has_ratios = has_reads.sum(1) >= FEWEST_RATIOS
-    if has_ratios.mean() > 0.5:
-        ratios = np.where(has_reads, logs - typical, np.nan)[has_ratios]
-        medians = groups.observed_medians(ratios.T)
-        factors[has_ratios] *= np.exp(medians - medians.mean())
-    return factors / np.exp(np.log(factors).mean())
+    logs = np.log(counts[:, genes][is_deep] + 0.5) - np.log(factors[is_deep])[:, None]
+    levels = np.nansum(logs, axis=0) / np.maximum((~np.isnan(logs)).sum(0), 1)
+    medians = _median_ratios(counts[:, genes], factors, levels)
+
+    typical = np.full(len(used), np.nan)
+    if np.isfinite(medians).mean() > 0.5:
+        typical[genes] = levels + np.nanmean(medians)
+        factors *= np.exp(np.nan_to_num(medians - np.nanmean(medians)))
+    unit = np.exp(np.log(factors).mean())
+    return factors / unit, Scaling(rates * unit, typical + np.log(unit))
 
 
 def bias_of_logs(counts: np.ndarray, factors: np.ndarray) -> np.ndarray:

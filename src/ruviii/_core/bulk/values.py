@@ -51,23 +51,26 @@ class Values:
     normalised: Any = None  # the layer to store, unless the input is used as it is
     normalised_by: str | None = None
     totals: np.ndarray | None = None  # of counts
+    scaling: logs.Scaling | None = None  # of counts
+    level_centres: np.ndarray | None = None  # of logs: the means of the controls, and else NaN
 
     @classmethod
     def of_counts(cls, matrix: Matrix, where: str, controls: np.ndarray | None) -> "Values":
         depths = logs.library_sizes(matrix, where)
         counts = _whole(matrix)
         varies = _varies(counts)
-        if controls is None:
-            factors = logs.size_factors(counts[:, ~depths.constant_genes])
-        else:
-            factors = logs.size_factors(_of_controls(counts, controls))
+        if controls is not None:
+            _of_controls(counts, controls)
+        used = ~depths.constant_genes if controls is None else controls
+        factors, scaling = logs.size_factors(counts, used)
         comparable = np.log2(counts / factors[:, None] + 1)
         if differ(depths.totals):  # otherwise they are TPM, or all have one bias
             comparable -= logs.bias_of_logs(counts, factors)
         comparable[:, ~varies] = 0
         by = "size factors" if controls is None else "the controls"
         weights = logs.precisions(counts[:, varies], factors)
-        return cls(comparable, varies, weights, logs.log_counts(matrix, factors), by, depths.totals)
+        normalised = logs.log_counts(matrix, factors)
+        return cls(comparable, varies, weights, normalised, by, depths.totals, scaling)
 
     @classmethod
     def of_logs(cls, matrix: Matrix, controls: np.ndarray | None) -> "Values":
@@ -76,7 +79,8 @@ class Values:
         varies = _varies(values)
         if controls is None:
             return cls(np.where(varies, values, 0), varies, np.ones(len(values)))
+        centres = np.where(controls, make_first_pass(matrix).mean, np.nan)
         values -= groups.row_levels(_of_controls(values, controls))[:, None]
-        return cls(
-            np.where(varies, values, 0), varies, np.ones(len(values)), values, "the controls"
-        )
+        weights = np.ones(len(values))
+        comparable = np.where(varies, values, 0)
+        return cls(comparable, varies, weights, values, "the controls", level_centres=centres)

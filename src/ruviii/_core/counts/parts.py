@@ -18,7 +18,7 @@ import pandas as pd
 from ..._blocks import Block, Job, Matrix
 from ..._blocks.sources import LessLowRank, as_block
 from .. import groups
-from ..ruv3.estimator import States
+from ..ruv3.estimator import CLOSED, States
 from .strata import Cells, Strata
 
 # Fitted cells can stand for the reference if they have the states of this share of the mapped ones.
@@ -76,7 +76,7 @@ def _nearest_in_block(
     adjusted = LessLowRank(as_block(block[:, genes], float), None, left, right)
     closeness = adjusted.times(centres.T) - (centres**2).sum(1) / 2
     is_open = condition[:, None] == states.condition
-    is_open[~is_open.any(1)] = True  # its condition has no states
+    is_open[~is_open.any(1)] = states.condition != CLOSED  # its condition has no states
     return [np.where(is_open, closeness, -np.inf).argmax(1)]
 
 

@@ -46,7 +46,7 @@ NOTICEABLE = 0.1
 
 def measure_loading(y: np.ndarray, biology: np.ndarray, is_sample: np.ndarray) -> np.ndarray:
     """Return each run's loading. `biology` holds the codes of the known groups, or -1."""
-    y = y[:, _clear_of_the_limit(y)]
+    y = y[:, clear_of_the_limit(y)]
     loading, deviations, spread = _robust_means(y, is_sample)
     if y.shape[1] >= FEWEST_FEATURES * (1 - MOST_LEFT_OUT):
         residuals = (deviations - loading[:, None])[is_sample]
@@ -58,6 +58,11 @@ def measure_loading(y: np.ndarray, biology: np.ndarray, is_sample: np.ndarray) -
     return loading - loading.mean()
 
 
+def against_centres(y: np.ndarray, centres: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Return the loading of new runs, from a reference's features and their spreads."""
+    return np.nan_to_num(_biweight_means((y - centres).T, spread, BIWEIGHT_REACH, ROUNDS))
+
+
 def _robust_means(y: np.ndarray, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the runs' means, the deviations behind them, and the spreads in the `typical` runs."""
     start = np.nan_to_num(median_levels(y, groups.observed_medians(y)))[:, None]
@@ -67,7 +72,7 @@ def _robust_means(y: np.ndarray, typical: np.ndarray) -> tuple[np.ndarray, np.nd
     return np.nan_to_num(means), deviations, spread
 
 
-def _clear_of_the_limit(y: np.ndarray) -> np.ndarray:
+def clear_of_the_limit(y: np.ndarray) -> np.ndarray:
     """Return the features that even the weak runs measure: the best observed, then the highest."""
     missing = np.isnan(y)
     # For each feature that a weak run lost, about one more got through only by luck.

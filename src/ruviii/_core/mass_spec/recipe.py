@@ -44,6 +44,14 @@ class Correction:
     steps: choice.Steps
     gaps_follow_groups: bool  # through a loading that was removed
 
+    def loading_features(self, y: np.ndarray) -> np.ndarray:
+        """Flag the features on which a new run's loading is to be measured, if it is removed."""
+        has_enough = self.controls.sum() >= loading.FEWEST_STANDARDS
+        candidates = np.flatnonzero(self.controls if has_enough else np.ones_like(self.controls))
+        flags = np.zeros(y.shape[1], bool)
+        flags[candidates[loading.clear_of_the_limit(y[:, candidates])]] = self.loading.is_removed
+        return flags
+
 
 def learn(
     y: np.ndarray,

@@ -8,10 +8,9 @@ The values are observations × genes, and the points are observations × axes.
 """
 
 import numpy as np
-from scipy import sparse
 
-from ..._blocks import Block, Job, Matrix, dense, sizes
-from ..._blocks.sources import LessLowRank, as_block, column_squares
+from ..._blocks import Job, Matrix, dense, sizes
+from ..._blocks.sources import LessLowRank, column_squares, in_one_form
 from .. import groups, linalg
 from ..adjusted.pca import principal_components
 from ..inputs.first_pass import FirstPass, make_first_pass
@@ -27,10 +26,9 @@ N_VARIABLE_GENES = 2000
 AXES_ROWS = 6000
 # No axis keeps less of its variance than this, so that pure noise still gives distinct points.
 LEAST_SIGNAL = 0.01
-# Exact axes differ in their last bits between dense, sparse and chunked input. These digits don't.
+# k-means turns a last bit into other clusters. These digits seldom differ with the rounding of
+# sums, or with the base of the logarithm.
 DECIMALS = 3
-# With more nonzero values than this share, dense products are the quicker ones.
-DENSE_SHARE = 0.5
 
 
 def _spread(matrix: Matrix, first_pass: FirstPass) -> np.ndarray:
@@ -48,23 +46,6 @@ def _variable_genes(spread: np.ndarray) -> np.ndarray:
     return np.sort(np.argsort(-spread, kind="stable")[:n_wanted])
 
 
-def _in_one_form(values: Block) -> Block:
-    """Give the same values the same bits, however they were stored.
-
-    Sums round differently in each form, and k-means turns a last bit into other clusters.
-    """
-    values = as_block(values, np.float32)
-    n_nonzero = np.count_nonzero(values.data if sparse.issparse(values) else values)
-    if n_nonzero > DENSE_SHARE * values.shape[0] * values.shape[1]:
-        return np.ascontiguousarray(dense(values))
-    entries = sparse.csr_array(values)
-    if not entries.has_canonical_format or n_nonzero < entries.nnz:
-        entries = entries.copy()
-        entries.sum_duplicates()
-        entries.eliminate_zeros()
-    return entries
-
-
 def quick_points(
     matrix: Matrix,
     rows: np.ndarray,
@@ -74,7 +55,7 @@ def quick_points(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Place some rows on approximate axes. `batch` and `quantities` are those of these rows."""
-    values = _in_one_form(matrix.select(rows, genes))
+    values = in_one_form(matrix.select(rows, genes))
     membership = groups.indicator(batch)
     first_pass = make_first_pass(Matrix(values), membership)
     means = np.where(np.isnan(first_pass.averages), first_pass.mean, first_pass.averages)
@@ -113,7 +94,7 @@ def exact_points(
     in_batch = membership.astype(np.float32).toarray()
     pcs = principal_components(matrix, in_batch, offsets, genes, n_axes)
     points = pcs.scores + (offsets[:, genes] @ pcs.loadings)[batch]
-    return np.round(_cleaned(points, pcs.scores, pcs.variance, batch, quantities), DECIMALS)
+    return _cleaned(points, pcs.scores, pcs.variance, batch, quantities)
 
 
 def _cleaned(
@@ -134,4 +115,4 @@ def _cleaned(
     # The last axis stands for the noise in each.
     noise_share = variances[-1] / np.maximum(variances, linalg.TINY)
     points = (points - points.mean(0)) * np.sqrt(np.maximum(1 - noise_share, LEAST_SIGNAL))
-    return points / (points.std() or 1)
+    return np.round(points / (points.std() or 1), DECIMALS)

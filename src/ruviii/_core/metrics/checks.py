@@ -153,8 +153,8 @@ def main_axis_erased(
     if concern:
         note += (
             f"the fit removed up to {share:.0%} of the variance, by sliding the batches onto each "
-            "other. If they hold different stages or states, that was biology. Label the stages in "
-            "`cell_type`, or name the time point or condition in `within`."
+            "other. If they hold different stages or states, that was biology. Label the stages "
+            "as cell types, or name the time point as a condition to keep."
         )
     else:
         note += f"the fit removed at most {share:.0%} of the variance."

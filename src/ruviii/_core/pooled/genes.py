@@ -43,9 +43,9 @@ class GeneRoles:
         controls = without_gaps(self.controls)
         return replace(self, controls=controls, matching=without_gaps(self.matching), gaps=gaps)
 
-    def ranks(self, k: int) -> np.ndarray:
-        """Return how many factors adjust each gene, or -1 if they do so in only some batches."""
-        return np.where(self.known, np.where(self.gaps, -1, k), 0)
+    def ranks(self, k: int, switched: np.ndarray) -> np.ndarray:
+        """Return how many factors adjust each gene, or -1 if some batch never measured it."""
+        return np.where(self.known, np.where(self.gaps & ~switched, -1, k), 0)
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ class SampleMeans:
     values: np.ndarray  # pseudo-samples × genes, with the gaps filled
     unmeasured: np.ndarray  # batches × genes
     padded: np.ndarray  # those of them that hold zeros, and not NaN
+    switched: np.ndarray  # the genes whose only gaps are where they are switched off
     first_pass: FirstPass
 
     @property
@@ -115,4 +116,6 @@ def sample_means(
         n_measured = groups.indicator(batch).T @ ~np.isnan(of_strata)
         has_strata = groups.sizes(batch) > 0
         unmeasured = (n_measured == 0) & has_strata[:, None]
-    return SampleMeans(design.fill_gaps(first_pass.averages), unmeasured, padded, first_pass)
+    switched = is_off.any(0) & ~(unmeasured & ~is_off).any(0)
+    values = design.fill_gaps(first_pass.averages)
+    return SampleMeans(values, unmeasured, padded, switched, first_pass)

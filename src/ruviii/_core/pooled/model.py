@@ -22,10 +22,11 @@ from ..._blocks import Matrix
 from ..._messages import Argument, Cure, Fact, InputError, logger, warn
 from .. import groups, linalg
 from ..inputs.first_pass import make_first_pass
+from ..inputs.scale import warn_of_counts
 from ..matching.states import FULL_VOTE
 from ..matching.unlabelled import LEAST_PER_BATCH, SAMPLE_SIZE
 from ..ruv3 import w_hat
-from ..ruv3.estimator import Fit, K, States
+from ..ruv3.estimator import Fit, K, States, no_factors
 from . import membership, rank
 from .assignment import assign
 from .design import PooledDesign
@@ -111,6 +112,19 @@ class PooledModel:
             matched[labelled & (kinds < 0)] = False
         model = cls(factors.alpha, mean, states, genes, columns)
         return model._as_fit(z, matched, factors, learned.profile, means)
+
+    @classmethod
+    def of_one_batch(
+        cls, matrix: Matrix, kinds: np.ndarray, condition: np.ndarray, genes: GeneRoles
+    ) -> Fit:
+        """Return the fit with k = 0 that has only states, for others to be mapped onto."""
+        state = groups.combine(kinds, condition)
+        first_pass = make_first_pass(matrix, groups.indicator(state))
+        warn_of_counts(first_pass.value_sample)
+        centres = np.where(np.isnan(first_pass.averages), first_pass.mean, first_pass.averages)
+        conditions = condition[groups.first_rows(state)]
+        states = States(centres, groups.sizes(state), conditions, genes.matching)
+        return replace(no_factors(matrix), controls=genes.controls, states=states)
 
     def on_genes(self, source: np.ndarray) -> "PooledModel":
         """Return the model for other genes, given each one's position among ours, or -1."""
@@ -221,12 +235,13 @@ class PooledModel:
             mean=self.mean,
             controls=factors.controls,
             t=factors.t,
-            gene_ranks=self.genes.ranks(factors.k),
+            gene_ranks=self.genes.ranks(factors.k, means.switched),
             profile=profile,
             value_sample=means.first_pass.value_sample,
             complete=True,
             states=self.states,
             matched=matched,
+            switched=means.switched,
         )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import groups
+from ..ruv3.estimator import CLOSED
 
 
 @dataclass(frozen=True)
@@ -82,4 +83,4 @@ class CellAnnotations:
 def states_open_to(condition: int, state_conditions: np.ndarray) -> np.ndarray:
     """Return the states that a cell may join: those of its condition, or all if that has none."""
     own = np.flatnonzero(state_conditions == condition)
-    return own if len(own) else np.arange(len(state_conditions))
+    return own if len(own) else np.flatnonzero(state_conditions != CLOSED)

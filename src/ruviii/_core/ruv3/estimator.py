@@ -38,6 +38,8 @@ CONTROLS_TO_A_FACTOR = 2
 FALLBACK_CONTROLS_PER_FACTOR = 10
 # A factor that the truncated solver left with a larger relative residual gets a warning.
 LARGEST_SOLVER_ERROR = 1e-3
+# The condition of a state that no cell may join. -1 is that of a cell whose own is unknown.
+CLOSED = -2
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class Fit:
     states: States | None = None  # only if pooled
     # Only if pooled: whether each observation has its like in another batch, or in the reference.
     matched: np.ndarray | None = None
+    switched: np.ndarray | None = None  # pooled: the genes that some batches have switched off
 
 
 def fit(

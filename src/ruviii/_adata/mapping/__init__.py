@@ -1,0 +1,1 @@
+"""New samples, made and adjusted as a recipe made its reference."""

@@ -1,0 +1,1 @@
+"""What a reference keeps for new samples and cells, beyond its fit."""
