@@ -81,6 +81,7 @@ FOLDERS = {
         "de": {"inputs", "ruv3"},
         "bulk": {"de", "inputs", "ruv3"},
         "counts": {"inputs", "ruv3"},
+        "screening": {"inputs"},
         "mapping": {"bulk", "de", "matching", "metrics", "ruv3"},
     },
     "_adata": {

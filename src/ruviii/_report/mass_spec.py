@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .. import get
+from .._core.metrics.measures import relative_sds
 from ..pl._figure import AFTER, AS_TYPED, BEFORE, CONCERN, EmptyFigure, legend, panels
 from .study import AssessedFit
 
@@ -52,17 +53,16 @@ def loading(study: AssessedFit, figure: EmptyFigure) -> None:
     ax.set_ylabel("Loading (log2)")
 
 
-def _rsds(logs: np.ndarray) -> np.ndarray:
+def _percentages(logs: np.ndarray) -> np.ndarray:
     """Return the relative SD, in percent, of each feature that two runs have."""
-    table = pd.DataFrame(np.asarray(logs, dtype=float))
-    intensities = 2 ** (table - table.max())  # the level cancels, and might overflow
-    return (100 * intensities.std() / intensities.mean()).dropna().to_numpy()
+    rsds = 100 * relative_sds(logs)
+    return rsds[~np.isnan(rsds)]
 
 
 def qc_precision(study: AssessedFit, figure: EmptyFigure) -> None:
     is_qc = study.setting.is_qc
-    before = _rsds(np.asarray(study.adata.layers[study.params["before"]])[is_qc])
-    after = _rsds(np.asarray(get.adjusted(study.adata, key=study.key))[is_qc])
+    before = _percentages(np.asarray(study.adata.layers[study.params["before"]])[is_qc])
+    after = _percentages(np.asarray(get.adjusted(study.adata, key=study.key))[is_qc])
     (ax,) = panels(figure, 1, 1, (5, 3.4))
     for label, rsds, colour in [("Before", before, BEFORE), ("After", after, AFTER)]:
         shares = 100 * np.arange(1, len(rsds) + 1) / max(len(rsds), 1)

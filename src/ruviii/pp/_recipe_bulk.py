@@ -140,12 +140,13 @@ def recipe_bulk(
         if values.totals is not None:
             adata.obs[size_column] = np.log2(values.totals)  # which `continuous` may name
         columns = BulkColumns.read(adata, unwanted, continuous, biology, within, replicates)
-        plan = columns.plan(adata, listed is not None)
+        sets = columns.concordant_sets(adata, values.comparable)
+        plan = columns.plan(adata, sets, listed is not None)
 
         controls_key = controls if isinstance(controls, str) else None
         if given is None:
             controls_key = f"negative_control_{key}"
-            given = _choose_controls(adata, controls_key, columns, values, rng)
+            given = _choose_controls(adata, controls_key, columns, sets, values, rng)
         fitted = read_matrix(adata, fitted_layer)
         columns.warn_of_unmeasured_genes(adata, fitted)
         found = factors.fit(fitted, values, plan, given, read_k(k), generator)
@@ -178,20 +179,26 @@ def recipe_bulk(
 
 
 def _choose_controls(
-    adata: AnnData, name: str, columns: BulkColumns, values: Values, rng: Seed
+    adata: AnnData,
+    name: str,
+    columns: BulkColumns,
+    sets: np.ndarray | None,
+    values: Values,
+    rng: Seed,
 ) -> np.ndarray:
     """Store and return the genes through which Ŵ is measured, here or in new samples."""
     check_controls_key(adata, name)
-    if not columns.replicates:
+    if sets is None:
         write_controls(adata, name, values.varies, {}, {"rule": "all that vary"})
         return values.varies
-    names = [*columns.unwanted, *columns.replicates]
-    obs = pd.DataFrame({column: read_column(adata, column).array for column in names})
+    obs = pd.DataFrame({column: read_column(adata, column).array for column in columns.unwanted})
+    specimens = ", ".join(columns.replicates)
+    obs[specimens] = pd.Categorical.from_codes(sets, np.arange(sets.max() + 1).astype(str))
     logs = AnnData(values.comparable, obs=obs.rename(index=str))
     # Only a batch that the replicates cross says which genes follow it.
-    sets = obs.groupby(columns.replicates, observed=True)
-    crossed = [batch for batch in columns.unwanted if sets[batch].nunique().max() > 1]
-    negative_controls(logs, unwanted=crossed, biology=columns.replicates, rng=rng, key_added=name)
+    by_set = obs.groupby(specimens, observed=True)
+    crossed = [batch for batch in columns.unwanted if by_set[batch].nunique().max() > 1]
+    negative_controls(logs, unwanted=crossed, biology=specimens, rng=rng, key_added=name)
     chosen = logs.var[name].to_numpy(bool)
     scores = {
         score: logs.var[f"{name}_{score}"].to_numpy()

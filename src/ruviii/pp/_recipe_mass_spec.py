@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -14,8 +15,15 @@ from .._adata.arguments.plain import (
     storable,
     whole_number,
 )
-from .._adata.arguments.runs import read_biology, read_sequence, read_specimens, read_values
+from .._adata.arguments.runs import (
+    Sequence,
+    read_biology,
+    read_sequence,
+    read_specimens,
+    read_values,
+)
 from .._adata.arguments.values import read_matrix
+from .._adata.fit.discordant import LEFT_OUT, find_discordant
 from .._adata.fit.fitting import store_no_factors
 from .._adata.mapping.learning import store_mass_spec
 from .._adata.mapping.terms import terms_of
@@ -23,13 +31,16 @@ from .._adata.stored import drifts, fits, inputs
 from .._adata.stored.kept_warnings import keeps_warnings
 from .._adata.stored.transaction import target, transaction
 from .._blocks import as_matrix
+from .._core import groups
 from .._core.adjusted import adjust
 from .._core.inputs.first_pass import make_first_pass
 from .._core.inputs.scale import UNLOGGED
+from .._core.labels import Labels
 from .._core.mass_spec import recipe, remarks
 from .._core.mass_spec.intensities import checked_logs
 from .._core.mass_spec.part import Part
 from .._core.mass_spec.runs import RunAnnotations, warn_of_confounding
+from .._core.metrics import features
 from .._messages import Argument, Cure, Fact, InputError, logger, muted, speaking_as
 
 
@@ -99,7 +110,8 @@ def recipe_mass_spec(
         :func:`~ruviii.pp.drift` sets as ``f"{key_added}_drift"``. ``obs[f"{key_added}_loading"]``
         has each run's level, and ``obs[f"{key_added}_specimen"]`` its replicate set.
         ``uns[key_added]["choice"]`` has what was chosen in ``summary``, and the held-out
-        ``errors``.
+        ``errors``. To filter features on, `var` gets ``f"{key_added}_share_gaps"``, and given QCs
+        or blanks ``…_qc_rsd_before``, ``…_qc_rsd_after`` and ``…_blank_ratio``.
 
     Examples
     --------
@@ -131,6 +143,8 @@ def recipe_mass_spec(
         sequence.batch.codes, sequence.order, sequence.qc, specimens.codes, [*groupings.values()]
     )
     part = Part.of(logs, all_runs, sequence.blank)
+    specimens = _without_discordant(adata, logs, part, sequence, specimens)
+    all_runs = replace(all_runs, specimen=specimens.codes)
     study = all_runs.of_rows(part.sound)
     if standards is not None:
         standards = standards[part.varying]
@@ -190,11 +204,28 @@ def recipe_mass_spec(
             params["has_standards"] = True
         fits.note_params(adata, key, params, choice=record)
         inputs.note_input(adata, key, inputs.of_samples(inputs.MASS_SPEC))
+        quality = features.quality(logs, adata.layers[key], sequence.qc, sequence.blank)
+        fits.write_feature_quality(adata, key, quality)
         terms = terms_of(adata, list(groupings), [], qc)
         loading_features = part.all_flags(learned.loading_features(part.of_values(logs)))
         store_mass_spec(adata, key, part.sound, loading_features, terms, bool(log))
     logger.warning(summary)
     return adata if copy else None
+
+
+def _without_discordant(
+    adata: AnnData, logs: np.ndarray, part: Part, sequence: Sequence, specimens: Labels
+) -> Labels:
+    """Make a specimen of its own of each repeat that is unlike its twins."""
+    rows = np.flatnonzero(part.sound & ~sequence.qc)
+    if not groups.freedom(groups.renumber(specimens.codes[rows])):
+        return specimens
+    batches = [sequence.batch.codes[rows]]
+    flags = find_discordant(adata, logs[rows], rows, specimens.codes[rows], batches, LEFT_OUT)
+    codes = np.where(flags, len(specimens.names) + flags.cumsum() - 1, specimens.codes)
+    names = [*specimens.names, *(f"discordant #{row + 1}" for row in np.flatnonzero(flags))]
+    renumbered = groups.renumber(codes)
+    return Labels(renumbered, [names[code] for code in codes[groups.first_rows(renumbered)]])
 
 
 def _is_auto(value: object) -> bool:

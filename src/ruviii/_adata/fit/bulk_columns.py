@@ -19,12 +19,13 @@ from ..arguments.labels import read_each, read_numbers
 from ..arguments.plain import Columns
 from ..arguments.values import column_names, read_column
 from ..roles import crossed_codes
+from .discordant import LEFT_OUT, find_discordant
 
 # Whole numbers with more distinct values than this are a quantity, unless all are repeated.
 MOST_LEVELS = 10
 
 
-def _is_quantity(column: pd.Series) -> bool:
+def is_quantity(column: pd.Series) -> bool:
     """Tell an age or a dose from the codes of groups. A few doses are kept whole, as groups."""
     if column.dtype.kind not in "fiu":
         return False
@@ -97,7 +98,7 @@ class BulkColumns:
                 f"{examples(both)} is named as unwanted, and as biology to keep.",
                 Cure("Give it one role."),
             )
-        quantities = [name for name in biologies if _is_quantity(read_column(adata, name))]
+        quantities = [name for name in biologies if is_quantity(read_column(adata, name))]
         return cls(
             unwanted=[name for name in batches if read_column(adata, name).nunique() != 1],
             continuous=numbers,
@@ -111,7 +112,18 @@ class BulkColumns:
     def kept(self) -> list[str]:
         return [*self.biology, *self.within]
 
-    def plan(self, adata: AnnData, has_listed_controls: bool) -> Plan:
+    def concordant_sets(self, adata: AnnData, logs: np.ndarray) -> np.ndarray | None:
+        """Return the replicate sets, in which a repeat that is unlike its twins stands alone."""
+        if not self.replicates:
+            return None
+        sets = crossed_codes(adata, self.replicates)
+        batches = [crossed_codes(adata, [name]) for name in self.unwanted]
+        is_discordant = find_discordant(
+            adata, logs, np.arange(adata.n_obs), sets, batches, LEFT_OUT
+        )
+        return groups.renumber(np.where(is_discordant, len(sets) + np.arange(len(sets)), sets))
+
+    def plan(self, adata: AnnData, sets: np.ndarray | None, has_listed_controls: bool) -> Plan:
         groupings = read_each(adata, self.biology, "biology", small_groups=True)
         conditions = read_each(adata, self.within, "within", small_groups=True)
         within = [labels.codes for labels in conditions.values()]
@@ -120,7 +132,6 @@ class BulkColumns:
         batches = read_each(adata, self.unwanted, "unwanted")
         unwanted = {name: labels.codes for name, labels in batches.items()}
         unwanted |= read_numbers(adata, self.continuous, "continuous")
-        sets = crossed_codes(adata, self.replicates) if self.replicates else None
         made = plan.make(adata.n_obs, biology, within, unwanted, sets, has_listed_controls)
         if made.confounded:
             self._tell_of_confounding(made.confounded)

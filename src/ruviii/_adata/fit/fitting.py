@@ -3,23 +3,31 @@
 import numpy as np
 from anndata import AnnData
 
-from ..._blocks import require_room
+from ..._blocks import Matrix, dense, require_room
+from ..._core import groups
 from ..._core.adjusted import adjust
 from ..._core.labels import Labels
 from ..._core.pooled.genes import GeneRoles
 from ..._core.pooled.model import PooledModel
 from ..._core.ruv3 import estimator
+from ..._core.ruv3.design import Design
+from ..._core.ruv3.estimator import Fit
+from ..._core.screening.panel import N_FEATURES
 from ..._messages import logger
 from ..arguments.genes import Genes, read_mask, read_mask_var
 from ..arguments.plain import Columns, Seed, as_list, read_k, read_rng, storable, whole_number
 from ..arguments.values import read_column, read_matrix
 from ..designs import read_design
-from ..stored import fits
+from ..stored import fits, inputs
 from ..stored.pseudo_samples import prps_params
 from . import unmatched
 from .conditions import warn_of_lost_conditions
+from .discordant import USED, find_discordant
 from .losses import warn_of_losses
 from .pooled_inputs import read_study
+
+# The repeats are compared in memory, which a fit of more rows than this may have to spare.
+MOST_SAMPLES = 5000
 
 
 def fit_and_store(
@@ -68,6 +76,7 @@ def fit_and_store(
         design = read_design(adata, replicates, prps)
         fit = estimator.fit(matrix, design, mask, rule, max_k, generator, _first_batch(adata, prps))
         _warn_of_conditions_lost_in_matching(adata, prps)
+        _warn_of_discordant_repeats(adata, matrix, design, fit, layer)
     params = storable(
         controls=controls if isinstance(controls, str) else None,
         replicates=as_list(replicates),
@@ -95,6 +104,20 @@ def _warn_of_conditions_lost_in_matching(adata: AnnData, prps: Columns) -> None:
         if not biology or params.get("match_unlabelled"):
             batches = [name for name in params.get("unwanted", []) if name in adata.obs.columns]
             warn_of_lost_conditions(adata, batches, [*params.get("within", []), *biology])
+
+
+def _warn_of_discordant_repeats(
+    adata: AnnData, matrix: Matrix, design: Design, fit: Fit, layer: str | None
+) -> None:
+    are_cells = inputs.classified(adata, layer, fit.value_sample.whole_rows).are_cells
+    if are_cells or not len(design.real) or adata.n_obs > MOST_SAMPLES:
+        return
+    sets = np.full(adata.n_obs, -1)
+    sets[design.real] = design.sets[: len(design.real)]
+    rows = np.arange(adata.n_obs)
+    genes = np.zeros(adata.n_vars, bool)
+    genes[groups.evenly_spaced(adata.n_vars, N_FEATURES)] = True
+    find_discordant(adata, dense(matrix.select(rows, genes)), rows, sets, [], USED)
 
 
 def _first_batch(adata: AnnData, prps: Columns) -> np.ndarray | None:

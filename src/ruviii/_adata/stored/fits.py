@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from ..._core.adjusted.pca import Components
 from ..._core.inputs import scale
+from ..._core.metrics import features
 from ..._core.ruv3.estimator import Fit
 from ..._messages import Cure, InputError
 from ..arguments.plain import read_key
@@ -53,6 +54,7 @@ def _optional_places(key: str) -> list[Place]:
         ("varm", f"{key}_cohort"),
         ("var", f"{key}_matching"),
         ("var", f"{key}_switched"),
+        *(("var", f"{key}_{measure}") for measure in features.MEASURES),
         ("layers", key),
     ]
 
@@ -273,6 +275,11 @@ def write_scores(
         adata.obsm[f"X_pca_{key}"] = scores
         adata.varm[f"PCs_{key}"] = loadings
         adata.uns[key] = {**adata.uns[key], "pca": summary}
+
+
+def write_feature_quality(adata: AnnData, key: str, measures: dict[str, np.ndarray]) -> None:
+    for name, values in measures.items():
+        adata.var[f"{key}_{name}"] = values
 
 
 def note_params(adata: AnnData, key: str, params: dict[str, Any], **more: Any) -> None:

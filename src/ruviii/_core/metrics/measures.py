@@ -235,17 +235,22 @@ def _observed_median(values: np.ndarray) -> float:
     return float(groups.observed_medians(values[:, None])[0])
 
 
+def _intensities(logs: np.ndarray) -> np.ndarray:
+    # A feature's level cancels in every ratio. Removing it keeps the powers from overflowing.
+    return np.exp2(logs.astype(float) - np.nan_to_num(groups.observed_medians(logs)))
+
+
+def relative_sds(logs: np.ndarray) -> np.ndarray:
+    """Return each feature's SD over its mean, from log2 values, or NaN if under two runs have it."""
+    intensities = _intensities(logs)
+    means = np.nansum(intensities, axis=0) / np.maximum((~np.isnan(logs)).sum(axis=0), 1)
+    return _ratio_or_nan(_column_sds(intensities), means)
+
+
 def qc_precision(values: np.ndarray, qc: np.ndarray) -> QcPrecision:
     """Measure how closely the flagged runs agree, taking the values as log2."""
-    # A feature's level cancels in both ratios. Removing it keeps the powers from overflowing.
-    levels = np.nan_to_num(groups.observed_medians(values))
-    intensities = np.exp2(values - levels)
-    qc_intensities = intensities[qc]
-    n_observed = (~np.isnan(qc_intensities)).sum(axis=0)
-    qc_means = np.nansum(qc_intensities, axis=0) / np.maximum(n_observed, 1)
-    qc_sds = _column_sds(qc_intensities)
-    sample_sds = _column_sds(intensities[~qc])
+    intensities = _intensities(values)
+    d_ratios = _ratio_or_nan(_column_sds(intensities[qc]), _column_sds(intensities[~qc]))
     return QcPrecision(
-        rsd=_observed_median(_ratio_or_nan(qc_sds, qc_means)),
-        d_ratio=_observed_median(_ratio_or_nan(qc_sds, sample_sds)),
+        rsd=_observed_median(relative_sds(values[qc])), d_ratio=_observed_median(d_ratios)
     )
