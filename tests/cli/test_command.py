@@ -53,6 +53,7 @@ def test_bulk_gives_what_the_functions_give(counts, tmp_path, capsys):
         "compare.tsv",
         "factors.tsv",
         "report.html",
+        "samples.tsv",
     ]
     back = ruv.read_table("result/adjusted.tsv")
     assert list(back.var_names) == list(counts.var_names)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from count_studies import differentiating
+from count_studies import cells_with_truth, differentiating
 from helpers import FORMS, in_form, quiet
 from leaning import order
 from numpy.testing import assert_allclose
@@ -39,6 +39,12 @@ def test_a_mapped_donor_keeps_its_stages(donor):
     neighbours = KNeighborsRegressor(15).fit(atlas.obsm["X_pca_ruviii"], atlas.obs["stage"])
     error = neighbours.predict(new.obsm["X_pca_ruviii"]) - new.obs["stage"]
     assert abs(error.mean()) < 0.1  # the donor lies 0.33 from the others' mean stage
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_batches_that_start_in_clusters_of_their_own_are_still_joined(seed):
+    adata = integrated(cells_with_truth(3000, 600, n_types=2, alike=0.5, rng=seed))
+    assert adata.obs["ruviii_matched"].mean() > 0.85
 
 
 def test_only_the_axis_of_the_lean_is_doubted():

@@ -117,7 +117,7 @@ def test_what_cannot_be_repeated_is_named():
     old, new = split(cohort())
     trained = bulk(old)
     new.obs["group"] = "unheard of"
-    with pytest.warns(ruv.RuvWarning, match="only groups that the reference lacks"):
+    with pytest.warns(ruv.RuvWarning, match="that the reference lacks"):
         ruv.pp.apply(new, trained, batch="batch", copy=True)
     del trained.uns["ruviii"]["cohort"]
     with pytest.raises(ruv.InputError, match="no record of its normalisation"):
@@ -186,3 +186,43 @@ def test_the_command_maps_tables(command, tmp_path):
         table = pd.read_csv(tmp_path / name / "adjusted.tsv", sep="\t", index_col=0)
         part.layers["ruviii"] = table.T.to_numpy()
     assert error(new, old) < 0.12
+
+
+def test_a_reference_singles_out_no_sample():
+    adata = cohort()
+    adata.obs.loc["0", "group"] = "rare"
+    trained = bulk(adata)
+    reference = ruv.get.reference(trained)
+    stored = np.nan_to_num(np.hstack([reference.varm[name] for name in reference.varm]))
+    stored = np.column_stack([stored, reference.var["ruviii_mean"]])
+    own = trained.layers["ruviii"][0] - trained.layers["ruviii"][2::2].mean(0)
+    assert np.std(own - stored @ np.linalg.lstsq(stored, own, rcond=None)[0]) > 0.8 * own.std()
+    adata.obs.loc["1", "batch"] = "alone"
+    adata.X[1] = adata.X[1] * 2.0 ** np.random.default_rng(3).integers(-1, 2, N_GENES)
+    with pytest.warns(ruv.RuvWarning, match="gives away most of '1'"):
+        ruv.get.reference(bulk(adata))
+
+
+def test_pools_level_a_batch_of_one_group_and_blanks_stay_out():
+    adata = cohort(150)
+    adata.obs["qc"] = np.arange(150) % 30 >= 20
+    adata.obs["blank"] = np.arange(150) % 75 == 9
+    rng = np.random.default_rng(4)
+    pool = adata.layers["truth"].mean(0) + rng.normal(0, 0.03, adata.shape)
+    is_qc = adata.obs[["qc"]].to_numpy()
+    adata.X = np.where(is_qc, adata.X * 2 ** (pool - adata.layers["truth"]), adata.X)
+    adata.X[adata.obs["blank"]] /= 300
+    old, new = split(adata)
+    new = new[new.obs["qc"] | (new.obs["group"] == "1")].copy()
+    with quiet():
+        trained = ruv.pp.recipe_mass_spec(old, "batch", qc="qc", blank="blank", copy=True)
+    ruv.pp.apply(new, trained)
+    samples = trained[~trained.obs["qc"]]
+    first, second = (samples[samples.obs["group"] == g].layers["ruviii"].mean(0) for g in "01")
+    mapped = new[~new.obs["qc"] & ~new.obs["blank"]].layers["ruviii"].mean(0)
+    assert (mapped - first) @ (second - first) / ((second - first) ** 2).sum() > 0.9
+    assert new.uns["ruviii"]["params"]["blank"] == "blank"
+    assert not ruv.tl.assess(new)["concern"].any()
+    del new.obs["qc"]
+    with pytest.warns(ruv.RuvWarning, match="taken as samples"):
+        ruv.pp.apply(new, trained)

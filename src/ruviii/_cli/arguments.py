@@ -240,6 +240,9 @@ def _add_command(subparsers: Any, name: str, command: Command) -> None:
         _add_flag(reading, flag, **options)
 
     adjusting = subparser.add_argument_group("adjusting")
+    if name != "cells":
+        text = "samples to leave out, by name"
+        adjusting.add_argument("--exclude", **_columns(text) | {"metavar": "SAMPLE"})
     for flag in command.flags:
         _add_flag(adjusting, flag, required=flag in command.required, **ADJUSTING[flag])
 

@@ -35,7 +35,7 @@ def opened(arguments: Namespace) -> Iterator[tuple[ad.AnnData, Any]]:
     """Yield the data, and the open store that it came from. A table has none."""
     path = arguments.input[0]
     if not stores.is_store(path):
-        yield _read_tables(arguments), None
+        yield _without_excluded(arguments, _read_tables(arguments)), None
         return
     if len(arguments.input) > 1:
         raise InputError(f"{path} is AnnData, and must be the only input.", Cure("Join the files."))
@@ -47,7 +47,23 @@ def opened(arguments: Namespace) -> Iterator[tuple[ad.AnnData, Any]]:
         for flag in given(arguments, READING):
             raise InputError(Fact(Argument(flag), f" is for tables. {path} has its annotations."))
         _print_summary(arguments, Table(np.empty(0), adata.obs, adata.var))
+        if vars(arguments).get("exclude"):  # the store's matrices can then not be copied whole
+            adata = _without_excluded(arguments, ad.io.read_elem(store))
+            adata.uns["samples_in"] = "rows"
+            store = None
         yield adata, store
+
+
+def _without_excluded(arguments: Namespace, adata: ad.AnnData) -> ad.AnnData:
+    names = vars(arguments).get("exclude") or []
+    if not names:
+        return adata
+    unknown = [name for name in names if name not in adata.obs_names]
+    if unknown:
+        fact = Fact(Argument("exclude"), f": there is no sample {examples(unknown)}.")
+        raise InputError(fact, Cure(f"They are named as {examples(adata.obs_names)}."))
+    print(f"Left out: {examples(names, 12)}.")
+    return adata[~adata.obs_names.isin(names)].copy()
 
 
 def _print_summary(arguments: Namespace, table: Table) -> None:

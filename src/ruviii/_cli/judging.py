@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._messages import Argument, Cure, Fact, InputError, examples, message_of
 from .._report import write_report
+from .._tables.writing import write_tsv
 from ..tl._setting import Setting, require_groups
 from . import inputs
 
@@ -31,7 +32,15 @@ def check_unseen_biology(arguments: Namespace, adata: ad.AnnData) -> None:
 
 def report(adata: ad.AnnData, path: Path, table: pd.DataFrame | None, arguments: Namespace) -> None:
     biology = _biology_to_judge(arguments, adata)
-    verdict = write_report(adata, path, biology=biology, unwanted=None, table=table, key="ruviii")
+    verdict, samples = write_report(
+        adata, path, biology=biology, unwanted=None, table=table, key="ruviii"
+    )
+    if samples is not None:
+        write_tsv(samples, path.with_name("samples.tsv"), "sample")
+        for name, problem in samples.loc[samples["flagged"], "problem"].items():
+            print(f"Sample {name!r}: {problem}")
+        if samples["flagged"].any():
+            print("They are in the result. To leave any out, name them in --exclude.")
     print(f"Verdict: {verdict.text()}")
 
 

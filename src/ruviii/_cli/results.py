@@ -21,6 +21,8 @@ RESULTS = (
     "adjusted_counts.tsv",
     "factors.tsv",
     "compare.tsv",
+    "samples.tsv",
+    "features.tsv",
     "labels.tsv",
     "reference.h5ad",
     "report.html",
@@ -86,6 +88,14 @@ def write_factors(adata: ad.AnnData, path: Path) -> None:
     factors = adata.obsm["ruviii_W"]
     names = [f"W{number + 1}" for number in range(factors.shape[1])]
     write_tsv(pd.DataFrame(factors, adata.obs_names, names), path, "sample")
+
+
+def write_features(adata: ad.AnnData, path: Path) -> None:
+    """Write the measures of each feature that the mass spectrometry recipe gave, if any."""
+    table = adata.var.filter(regex="^ruviii_(share_gaps|qc_rsd_.*|blank_ratio)$")
+    if len(table.columns):
+        table = table.rename(columns=lambda name: name.removeprefix("ruviii_"))
+        write_tsv(table, path, adata.var_names.name or "feature")
 
 
 def write_values(adata: ad.AnnData, path: Path, samples_in: str) -> None:

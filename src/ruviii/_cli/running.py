@@ -72,6 +72,7 @@ def _adjust(arguments: Namespace, adata: ad.AnnData, layer: str | None) -> None:
 
 def _write(arguments: Namespace, adata: ad.AnnData, store: Any, logs: Any, folder: Path) -> None:
     results.write_factors(adata, folder / "factors.tsv")
+    results.write_features(adata, folder / "features.tsv")
     if arguments.command != "cells":
         samples_in = adata.uns["samples_in"] if store is None else "rows"
         results.write_values(adata, folder / "adjusted.tsv", samples_in)

@@ -20,6 +20,8 @@ DOTS_PER_INCH = 120
 MOST_PCA_POINTS = 5000
 # Of the unwanted variables, and again of the biology. Each takes a picture.
 MOST_PCA_COLOURS = 2
+# More names of flagged samples would cover each other.
+MOST_NAMES = 12
 # Each takes a second to draw, and a screen to show.
 MOST_DRAWN_COMPARISONS = 6
 # In inches. A picture of more batches than fit a phone is widened, so that no names overlap.
@@ -42,9 +44,13 @@ def _colours(study: AssessedFit) -> list[str]:
     return [*unwanted[:MOST_PCA_COLOURS], *biology[:MOST_PCA_COLOURS]]
 
 
+def _named(study: AssessedFit) -> list[str]:
+    return list(study.flagged.index[:MOST_NAMES])
+
+
 def of_components(study: AssessedFit) -> list[Picture]:
     dots = "Each dot is one observation, and like ones lie close together."
-    plot = partial(_of_fit, pl.pca, study, max_obs=MOST_PCA_POINTS)
+    plot = partial(_of_fit, pl.pca, study, max_obs=MOST_PCA_POINTS, label=_named(study))
     pictures = []
     for name in _colours(study):
         aim = "stay as distinct as they were" if name in study.groupings("biology") else "overlap"
@@ -62,7 +68,7 @@ def of_the_fit(study: AssessedFit) -> list[Picture]:
             "Relative log expression",
             "RLE is each value less its feature's median. Each bar is one observation, and should "
             "be centred on zero.",
-            _of_fit(pl.rle, study, color=colours[0] if colours else None),
+            _of_fit(pl.rle, study, color=colours[0] if colours else None, label=_named(study)),
         )
         pictures.append(rle)
     if unwanted and not study.is_mapping:  # the links are the reference's

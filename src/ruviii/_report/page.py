@@ -67,8 +67,8 @@ def write_report(
     unwanted: str | Sequence[str] | None,
     table: pd.DataFrame | None,
     key: str,
-) -> Verdict:
-    """Write the page, and return its verdict."""
+) -> tuple[Verdict, pd.DataFrame | None]:
+    """Write the page. Return its verdict, and the check of the samples unless they are cells."""
     path = _read_path(path)
     gene_list = None if table is None else summarise(table, adata)
     with muted():  # the page states the warnings
@@ -89,7 +89,7 @@ def write_report(
             versions=_versions(),
         )
     _write_whole(page, path)
-    return verdict
+    return verdict, study.samples
 
 
 def _evidence(study: AssessedFit) -> dict[str, Any]:

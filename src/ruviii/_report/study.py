@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from .. import tl
 from ..tl._blanks import without_blanks
+from ..tl._check_samples import check_fit
 from ..tl._setting import Setting
 from .words import in_words, quoted
 
@@ -23,13 +24,26 @@ class AssessedFit:
     key: str
     assessment: pd.DataFrame  # the table of `tl.assess`
     setting: Setting
+    samples: pd.DataFrame | None = None  # the table of `tl.check_samples`, unless they are cells
 
     @classmethod
     def of(cls, adata: AnnData, key: str, biology: Any, unwanted: Any) -> "AssessedFit":
         table = tl.assess(adata, biology=biology, unwanted=unwanted, max_obs=MOST_OBS, key=key)
         runs = without_blanks(adata, key)
         study = cls(adata, runs, key, table, Setting.of(runs, key))
-        return replace(study, assessment=table[study._is_meaningful()])
+        study = replace(study, assessment=table[study._is_meaningful()])
+        if study.setting.are_cells or study.is_pooled:
+            return study
+        biologies = [*study.groupings("biology"), *study.setting.roles.quantities]
+        samples = check_fit(adata, key, biologies, study.groupings("unwanted"), None, None)
+        return replace(study, samples=samples)
+
+    @property
+    def flagged(self) -> pd.Series:
+        """The problem of each flagged sample."""
+        if self.samples is None:
+            return pd.Series(dtype=object)
+        return self.samples.loc[self.samples["flagged"], "problem"]
 
     def _is_meaningful(self) -> pd.Series:
         """Mark the rows of the assessment that say something of this kind of study."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .._messages import examples
 from .gene_list import GeneList
 from .study import AssessedFit
 from .verdict_rules import Case, weigh
@@ -32,6 +33,11 @@ class Verdict:
 def judge(study: AssessedFit, gene_list: GeneList | None = None) -> Verdict:
     """Judge the table of `tl.assess`, and the warnings that the fit gave."""
     case = weigh(study, gene_list)
+    if study.flagged.size:
+        case.cautions.append(
+            f"{study.flagged.size:,} of the samples failed, lie far from their group or look "
+            f"swapped: {examples(study.flagged.index)}."
+        )
     if case.independent:
         case.findings.append(f"Independent support: {'; '.join(case.independent)}.")
     elif study.was_changed:

@@ -8,6 +8,11 @@ from .._adata.arguments.values import column_names
 from .._adata.counts.sources import NoCountsError, state_counts
 from .._adata.roles import anchors_column
 from .._adata.stored import fits, inputs, reading, references
+from .._core.linalg import column_basis
+from .._messages import Cure, examples, warn
+
+# A sample that is alone in its batch has a leverage of 1, and one of two has a half.
+MOST_LEVERAGE = 0.8
 
 
 @rereadable
@@ -49,10 +54,23 @@ def reference(adata: AnnData, *, labels: Columns = None, key: str = "ruviii") ->
     _copy_fit(adata, key, small, rows)
     if fits.has_aligned_fit(adata, key):
         _copy_fit(adata, fits.aligned_key(key), small, rows)
-    if fit.pooled:
+    if not fit.pooled:
+        _warn_of_exposed_samples(adata, fit.w[:, : fit.n_named])
+    else:
         with suppress(NoCountsError):  # `pp.adjust_counts` says so, if it is ever asked
             references.write_state_counts(small, key, state_counts(adata, key))
     return small
+
+
+def _warn_of_exposed_samples(adata: AnnData, named_w: np.ndarray) -> None:
+    leverage = (column_basis(np.column_stack([np.ones(len(named_w)), named_w])) ** 2).sum(1)
+    is_exposed = leverage > MOST_LEVERAGE
+    if is_exposed.any():
+        warn(
+            f"The effect of a batch of one is that sample's own values, so the reference gives "
+            f"away most of {examples(adata.obs_names[is_exposed])}.",
+            Cure("If you are to share it, fit without them."),
+        )
 
 
 def _copy_fit(adata: AnnData, key: str, small: AnnData, rows: np.ndarray) -> None:

@@ -16,6 +16,7 @@ from .._messages import Argument, Cure, Fact, InputError
 from ..tl._blanks import without_blanks
 from ._colours import Colours, dot, levels_with_missing, one_column, read_colours, scale_for
 from ._figure import Drawn, EmptyFigure, GivenAxes, finish, legend, panels
+from ._names import read_label, with_named, write_names
 
 # matplotlib's filled markers, the most distinct first.
 MARKERS = "o^sDPvX*<>ph"
@@ -31,6 +32,7 @@ def pca(
     *,
     color: Columns = None,
     shape: str | None = None,
+    label: Sequence[str] | None = None,
     mask_var: Genes | EllipsisType | None = ...,
     components: Sequence[int] = (1, 2),
     max_obs: int = 20_000,
@@ -49,6 +51,8 @@ def pca(
         `obs` columns or genes, one for each row of panels. ``uns[f"{color}_colors"]`` is honoured.
     shape
         An `obs` column of up to 12 groups.
+    label
+        Observations to name in the plot, such as those that :func:`ruviii.tl.check_samples` flags.
     mask_var
         The genes of the PCs, as in :func:`ruviii.tl.pca`.
     components
@@ -73,11 +77,14 @@ def pca(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> before, after = ruv.pl.pca(adata, color="batch", shape="group", show=False)
     """
-    adata = without_blanks(adata, key)
+    runs = without_blanks(adata, key)
+    names = read_label(adata, label)
+    adata = runs
     fit, matrix = reading.read_fit_and_matrix(adata, key)
     genes = fit.comparable(read_mask_var(adata, mask_var))
     generator = read_rng(rng)
     rows = groups.sample_rows(adata.n_obs, whole_number(max_obs, "max_obs"), generator)
+    rows = with_named(adata, rows, names)
     numbers = _read_components(components, n_available=min(len(rows) - 1, int(genes.sum())))
     shapes, shape_names = _read_shapes(adata, shape, rows)
     original = reading.read_original(adata, fit, matrix)
@@ -98,6 +105,9 @@ def pca(
     for left, right, colours in zip(axes[::2], axes[1::2], colourings, strict=True):
         _draw_points(left, pcs.before, numbers, colours.before, shapes, drawing_order)
         _draw_points(right, pcs.after, numbers, colours.after, shapes, drawing_order)
+        for panel, side in zip((left, right), pcs, strict=True):
+            x, y = side.scores[:, np.array(numbers) - 1].T
+            write_names(panel, list(adata.obs_names[rows]), names, x, y)
         left.set_title(f"Before{sample_note}", **title_style)
         right.set_title(f"After{sample_note}", **title_style)
         colours.after.add_colour_bar(right)

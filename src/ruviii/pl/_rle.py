@@ -1,3 +1,5 @@
+from collections.abc import Sequence
+
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
@@ -9,6 +11,7 @@ from .._core.metrics import measures
 from ..tl._blanks import without_blanks
 from ._colours import levels_with_missing, one_column, read_colours
 from ._figure import AS_TYPED, SIDES, Drawn, GivenAxes, finish, legend, panels
+from ._names import read_label, with_named, write_names
 
 # With more observations a box would be only a few pixels wide, so each becomes a line.
 MOST_BOXES = 200
@@ -28,6 +31,7 @@ def rle(
     *,
     color: str | None = None,
     order: str | None = None,
+    label: Sequence[str] | None = None,
     max_obs: int = 1000,
     rng: Seed = 0,
     key: str = "ruviii",
@@ -49,7 +53,7 @@ def rle(
         An `obs` column. ``uns[f"{color}_colors"]`` is honoured.
     order
         The `obs` column to sort by, if not `color`.
-    max_obs, rng, key, ax, show
+    label, max_obs, rng, key, ax, show
         As in :func:`ruviii.pl.pca`.
 
     Returns
@@ -62,10 +66,13 @@ def rle(
     >>> ruv.tl.fit(adata, controls="control", replicates="sample")
     >>> before, after = ruv.pl.rle(adata, color="batch", show=False)
     """
-    adata = without_blanks(adata, key)
+    runs = without_blanks(adata, key)
+    named = read_label(adata, label)
+    adata = runs
     fit, matrix = reading.read_fit_and_matrix(adata, key)
     generator = read_rng(rng)
     rows = groups.sample_rows(adata.n_obs, whole_number(max_obs, "max_obs"), generator)
+    rows = with_named(adata, rows, named)
     colours = read_colours(adata, color, rows)
     if order is None:
         order = color
@@ -84,14 +91,16 @@ def rle(
     draw = _draw_boxes if has_whiskers else _draw_lines
     limit = _axis_limit(sides, has_whiskers)
     axes = panels(ax, 2, 1, (10, 5.5))
+    names = list(adata.obs_names[rows[left_to_right]])
     for panel, title, boxes in zip(axes, SIDES, sides, strict=True):
         draw(panel, boxes, colours.rgba[left_to_right])
         panel.axhline(0, color="black", linewidth=0.5, linestyle=":")
         panel.set(title=title, ylabel="RLE", xticks=[], xlim=(-1, len(rows)), ylim=(-limit, limit))
         colours.add_colour_bar(panel)
+        # From the middle line, a name always has room inside the panel.
+        write_names(panel, names, named, np.arange(len(rows)), np.zeros(len(rows)), upright=True)
     top, bottom = axes
     if len(rows) <= MOST_NAMES:
-        names = list(adata.obs_names[rows[left_to_right]])
         bottom.set_xticks(range(len(rows)), names, rotation=90, **AS_TYPED)
     bottom.set_xlabel(_x_label(len(rows), adata.n_obs, len(genes), order), **AS_TYPED)
     if colours.handles:

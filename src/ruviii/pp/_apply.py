@@ -168,6 +168,9 @@ def _adjust(
             params |= _write_prepared(adata, stored, prepared, layer)
             matrix = read_matrix(adata, params["layer"])
         batch = prepared.batches
+        for role in ("qc", "blank", "order"):
+            if stored.params.get(role) in adata.obs.columns:
+                params[role] = stored.params[role]
     elif not stored.pooled:
         _check_what_cannot_be_repeated(matrix, layer, stored, batch)
     scale = {name: float(value) for name, value in stored.entry.get("scale", {}).items()}

@@ -199,7 +199,7 @@ def recipe_mass_spec(
 
         summary = remarks.summary(learned, study, k_was_given=given_k is not None)
         record = {"summary": summary, "errors": pd.DataFrame(learned.steps.table)}
-        params |= storable(before=logs_key, k=k, rng=rng)
+        params |= storable(before=logs_key, repeats=as_list(replicates), k=k, rng=rng)
         if standards is not None and not standards.all():
             params["has_standards"] = True
         fits.note_params(adata, key, params, choice=record)

@@ -318,7 +318,8 @@ def _checks(
     design = surviving_design(study.adata, study.roles.replicates, study.roles.prps)
     # Pooling averages away the noise that the first two conditions are about.
     # Nor are they about the factors of named variables, which no controls measured.
-    measured_w = fit.w[:, fit.n_named :]
+    # Nor about the shifts of mapped batches of samples.
+    measured_w = fit.w[:, fit.n_named : None if fit.pooled else fit.origin.k]
     k = measured_w.shape[1]
     if "plan" in fit.entry:  # its pseudo-samples only show the batches' means
         design = surviving_design(study.adata, study.roles.replicates, None)

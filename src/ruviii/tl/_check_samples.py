@@ -21,8 +21,6 @@ from .._core.screening.panel import FAILED_COVERAGE, FAILED_DEPTH, Panel
 from .._core.screening.prediction import design_of
 from .._messages import Cure, InputError, muted
 
-KEY = "ruviii"
-
 
 @rereadable
 def check_samples(
@@ -68,7 +66,19 @@ def check_samples(
     >>> table.query("flagged")["problem"].tolist()
     ['It failed: 90% of its values are missing.']
     """
-    start = _Start.of(adata, layer)
+    return check_fit(adata, "ruviii", biology, unwanted, replicates, layer)
+
+
+def check_fit(
+    adata: AnnData,
+    key: str,
+    biology: Columns,
+    unwanted: Columns,
+    replicates: Columns,
+    layer: str | None,
+) -> pd.DataFrame:
+    """Check the samples, with the defaults of the fit under `key`, if there is one."""
+    start = _Start.of(adata, key, layer)
     roles = start.roles
     named = [*as_list(biology), *as_list(unwanted), *as_list(replicates)]
 
@@ -118,13 +128,16 @@ class _Start:
     is_blank: np.ndarray
 
     @classmethod
-    def of(cls, adata: AnnData, layer: str | None) -> "_Start":
+    def of(cls, adata: AnnData, key: str, layer: str | None) -> "_Start":
         roles = Roles()
         are_logs = None
-        has_fit = isinstance(adata, AnnData) and is_entry(adata.uns.get(KEY), "fit")
+        has_fit = isinstance(adata, AnnData) and is_entry(adata.uns.get(key), "fit")
         if has_fit:
-            fit = reading.read_fit(adata, KEY)
+            fit = reading.read_fit(adata, key)
             roles = read_roles(adata, fit)
+            repeats = fit.params.get("repeats", [])
+            if repeats and all(name in adata.obs.columns for name in repeats):
+                roles.replicates = repeats  # the recipe's own column has set the discordant apart
             if layer is None:
                 layer = _first_layer(adata, fit)
                 are_logs = True if fit.is_mass_spec and layer is not None else None
@@ -132,7 +145,7 @@ class _Start:
         rows = make_first_pass(matrix).value_sample.whole_rows  # which refuses infinite values
         are_cells = inputs.classified(adata, layer, rows).are_cells
         if has_fit:
-            are_cells = inputs.read_input(adata, KEY, matrix).are_cells
+            are_cells = inputs.read_input(adata, key, matrix).are_cells
         if are_cells:
             raise InputError(
                 "These look like single cells, and the check is for samples.",

@@ -26,7 +26,7 @@ from .discordant import USED, find_discordant
 from .losses import warn_of_losses
 from .pooled_inputs import read_study
 
-# The repeats are compared in memory, which a fit of more rows than this may have to spare.
+# The repeats are compared in memory, which a streamed fit, or one of more rows, may have to spare.
 MOST_SAMPLES = 5000
 
 
@@ -110,7 +110,8 @@ def _warn_of_discordant_repeats(
     adata: AnnData, matrix: Matrix, design: Design, fit: Fit, layer: str | None
 ) -> None:
     are_cells = inputs.classified(adata, layer, fit.value_sample.whole_rows).are_cells
-    if are_cells or not len(design.real) or adata.n_obs > MOST_SAMPLES:
+    is_at_hand = matrix.in_memory and adata.n_obs <= MOST_SAMPLES
+    if are_cells or not len(design.real) or not is_at_hand:
         return
     sets = np.full(adata.n_obs, -1)
     sets[design.real] = design.sets[: len(design.real)]

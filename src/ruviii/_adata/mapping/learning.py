@@ -18,8 +18,9 @@ def _learn(adata: AnnData, key: str, rows: np.ndarray, n_named: int, terms: pd.D
     logs = dense(read_matrix(adata, adata.uns[key]["params"].get("layer")).rows(rows))
     w = adata.obsm[f"{key}_W"][rows]
     adjusted = logs - w @ adata.varm[f"{key}_alpha"].T
-    design = Design.of(adata, terms).values[rows]
-    return Cohort.of(logs, adjusted, w[:, :n_named], design - design.mean(0))
+    design = Design.of(adata, terms)
+    centred = design.values[rows] - design.values[rows].mean(0)
+    return Cohort.of(logs, adjusted, w[:, :n_named], centred, design.is_qc[rows])
 
 
 def store_bulk(adata: AnnData, key: str, values: Values, n_named: int, terms: pd.DataFrame) -> None:

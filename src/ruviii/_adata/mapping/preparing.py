@@ -10,6 +10,7 @@ from ..._core import groups
 from ..._core.bulk import logs as bulk_logs
 from ..._core.inputs import classify
 from ..._core.inputs.counts_in_logs import are_whole
+from ..._core.inputs.unmeasured_genes import FEWEST_GENES, LEAST_SHARE
 from ..._core.labels import Labels
 from ..._core.mapping.cohort import Cohort
 from ..._core.mass_spec import loading, screening
@@ -25,6 +26,8 @@ from ..stored.reading import StoredFit
 
 # The values, their logs, the adjusted ones and their deviations are held at once.
 COPIES = 4
+# Where the new samples should hold this many reads of a gene, chance never gives none.
+STRONG_TOTAL = 1000
 
 
 @dataclass(frozen=True)
@@ -67,10 +70,22 @@ def _refuse_empty(measured: np.ndarray, step: str) -> None:
         )
 
 
+def _warn_of_holes(counts: np.ndarray, rates: np.ndarray) -> None:
+    is_strong = rates * np.nansum(counts) / max(rates.sum(), 1) > STRONG_TOTAL
+    is_hole = is_strong & (counts == 0).all(0)
+    if is_hole.sum() >= max(FEWEST_GENES, LEAST_SHARE * is_strong.sum()) and len(counts) > 1:
+        warn(
+            f"{is_hole.sum():,} genes are zero in every new sample and well expressed in the "
+            "reference, as an outer join leaves unmeasured genes. They move the others.",
+            Cure("If so, drop them, or set them to NaN."),
+        )
+
+
 def of_counts(matrix: Matrix, cohort: Cohort, batches: list[str], where: str) -> Prepared:
     totals = bulk_logs.library_sizes(matrix, where).totals
     counts = read_values(matrix, COPIES).astype(float)
     scaling = bulk_logs.Scaling(np.nan_to_num(cohort.rates), cohort.typical)
+    _warn_of_holes(counts, scaling.rates)
     _refuse_empty(counts[:, scaling.rates > 0], "normalisation")
     logs = np.log2(counts / scaling.size_factors(counts)[:, None] + 1)
     return Prepared(logs.astype(matrix.dtype), batches, were_raw=True, totals=totals)
@@ -98,6 +113,14 @@ def of_runs(
     """Repeat the steps of the mass spectrometry recipe that come before its factors."""
     logs = checked_logs(read_values(matrix, COPIES), takes_logs)
     is_run = ~read_blanks(adata, reference)
+    marks = [reference.params[role] for role in ("qc", "blank") if role in reference.params]
+    lacking = [name for name in marks if name not in adata.obs.columns]
+    if lacking and adata.n_obs > 1:
+        warn(
+            f"The reference marked its QCs or blanks in {examples(lacking)}, which `obs` lacks, so "
+            "all these runs are taken as samples.",
+            Cure("Add that column, even if it marks none."),
+        )
     if removes_loading:
         used = ~np.isnan(cohort.level_centres)
         measured = logs[np.ix_(is_run, used)].astype(float)

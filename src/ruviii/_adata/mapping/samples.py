@@ -28,7 +28,13 @@ def prepare(
     batches: list[str],
 ) -> Prepared:
     cohort = stored.cohort.on_genes(source)
-    is_raw = stored.took_logs and preparing.are_raw(matrix, reference)
+    is_raw = preparing.are_raw(matrix, reference)
+    if is_raw and not stored.took_logs:
+        raise InputError(
+            "These values are not logs. The reference was given logs, so how to take them is not "
+            "known.",
+            Cure("Normalise and log them as the reference's were."),
+        )
     has_levels = not np.isnan(stored.cohort.level_centres).all()
     if layer is not None and layer == reference.params.get("layer") and reference.is_mass_spec:
         return preparing.as_they_are(matrix, batches)

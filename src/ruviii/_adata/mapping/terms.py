@@ -45,8 +45,13 @@ def terms_of(
         found += [(name, LEVEL, labels.names[code]) for code in np.flatnonzero(is_large)]
     if qc is not None and _values(adata, qc, QC, "").sum() >= SMALLEST_GROUP:
         found.append((qc, QC, ""))
-    rows = [(*term, np.nanmean(_values(adata, *term))) for term in found]
-    terms = pd.DataFrame(rows, columns=TERM_FIELDS)
+    terms = pd.DataFrame([(*term, 0.0) for term in found], columns=TERM_FIELDS)
+    # Samples of a small group have no say in a centre, or the terms together would single them out.
+    design = Design.of(adata, terms)
+    n_known = (
+        ~design.is_unknown & (~design.is_qc[:, None] | (terms["kind"] == QC).to_numpy())
+    ).sum(0)
+    terms["centre"] = design.values.sum(0) / np.maximum(n_known, 1)
     return terms.astype({"column": object, "kind": object, "level": object})
 
 
@@ -56,6 +61,7 @@ class Design:
     is_unknown: np.ndarray  # samples × terms
     is_novel: np.ndarray  # of each sample: it has a level that is no term
     novel_columns: list[str]
+    is_qc: np.ndarray
 
     @classmethod
     def of(cls, adata: AnnData, terms: pd.DataFrame) -> "Design":
@@ -75,22 +81,22 @@ class Design:
             is_novel |= has_no_term
             novel_columns += [name] if has_no_term.any() else []
         centred = np.nan_to_num(values - terms["centre"].to_numpy(float))
-        return cls(centred, np.isnan(values) & ~is_qc[:, None], is_novel, novel_columns)
+        return cls(centred, np.isnan(values) & ~is_qc[:, None], is_novel, novel_columns, is_qc)
 
     def batches(self, batch: np.ndarray) -> list[NewBatch]:
         """Return the batches of two samples or more. One alone has no shift to tell from itself."""
         found = []
-        n_novel = 0
         for rows in groups.members(groups.drop_small(batch, 2)):
             defining = rows[~self.is_novel[rows]]
             if len(defining) < 2:
                 defining = rows
-                n_novel += 1
-            found.append(NewBatch(rows, defining, self.is_unknown[defining].any(0)))
-        if n_novel:
+            unknown_terms = self.is_unknown[defining].any(0)
+            found.append(NewBatch(rows, defining, self.is_qc[defining], unknown_terms))
+        if found and self.is_novel.any():
             warn(
-                f"In {n_novel} of the new batches, {examples(self.novel_columns)} has only groups "
-                "that the reference lacks, so what sets those apart is removed with the batch.",
+                f"{self.is_novel.sum():,} samples have a label in {examples(self.novel_columns)} "
+                "that the reference lacks. The others measure their batch's shift. Where there are "
+                "no others, what sets them apart is removed with the batch.",
                 Cure("Spell the labels as the reference does, or fit both together."),
             )
         return found

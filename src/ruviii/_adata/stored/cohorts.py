@@ -10,7 +10,7 @@ from ..._core.mapping.cohort import Cohort
 from .entries import in_memory_entry
 
 # The first columns. The readout follows, and then the effects.
-VECTORS = ("mean", "variance", "rates", "typical", "level_centres")
+VECTORS = ("mean", "variance", "qc_variance", "rates", "typical", "level_centres")
 TERM_FIELDS = ["column", "kind", "level", "centre"]
 
 

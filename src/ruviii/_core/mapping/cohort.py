@@ -25,6 +25,8 @@ from ..ruv3.estimator import Fit
 RIDGE = 0.1
 # No gene is taken as quieter than this quantile, or nearly empty ones would outweigh all others.
 QUIETEST = 0.25
+# In samples. The cohort was levelled on its QCs, which flatters them.
+MOST_QC_WORTH = 20
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Cohort:
 
     mean: np.ndarray  # of the adjusted values
     variance: np.ndarray  # of those, beyond the biology
+    qc_variance: np.ndarray  # the same among the pooled QCs
     rates: np.ndarray  # for size factors, as in `bulk.logs.Scaling`
     typical: np.ndarray
     level_centres: np.ndarray  # from which a sample's overall level is measured
@@ -41,7 +44,12 @@ class Cohort:
 
     @classmethod
     def of(
-        cls, logs: np.ndarray, adjusted: np.ndarray, named_w: np.ndarray, design: np.ndarray
+        cls,
+        logs: np.ndarray,
+        adjusted: np.ndarray,
+        named_w: np.ndarray,
+        design: np.ndarray,
+        is_qc: np.ndarray,
     ) -> "Cohort":
         """Learn all but the normalisation, which the recipe adds."""
         is_observed = ~np.isnan(adjusted)
@@ -52,10 +60,14 @@ class Cohort:
         effects = np.linalg.pinv(design, linalg.NEGLIGIBLE_LENGTH) @ centred
         effects *= len(adjusted) / n_observed
         centred -= (design @ effects) * is_observed
-        freedom = np.maximum(n_observed - 1 - linalg.column_basis(design).shape[1], 1)
-        variance = np.einsum("ij,ij->j", centred, centred) / freedom
+        squares = centred**2
+        freedom = is_observed[~is_qc].sum(0) - 1 - linalg.column_basis(design).shape[1]
+        variance = squares[~is_qc].sum(0) / np.maximum(freedom, 1)
+        qc_freedom = is_observed[is_qc].sum(0) - 1
+        qc_variance = squares[is_qc].sum(0) / np.where(qc_freedom > 0, qc_freedom, np.nan)
         unused = np.full(len(mean), np.nan)
-        return cls(mean, variance, unused, unused, unused, _readout(logs, named_w), effects.T)
+        readout = _readout(logs, named_w)
+        return cls(mean, variance, qc_variance, unused, unused, unused, readout, effects.T)
 
     def on_genes(self, source: np.ndarray) -> "Cohort":
         """Return it for other genes, given each one's position among ours, or -1."""
@@ -136,13 +148,17 @@ def stored_factors(logs: np.ndarray, reference: Fit, readout: np.ndarray, whole:
 class NewBatch:
     rows: np.ndarray
     defining: np.ndarray  # those of the rows that measure its shift
+    is_qc: np.ndarray  # of each of those
     unknown_terms: np.ndarray  # the mask of terms that some of those have no label for
 
 
-def _own_shift(deviations: np.ndarray, cohort: Cohort, unknown_terms: np.ndarray) -> np.ndarray:
+def _own_shift(deviations: np.ndarray, cohort: Cohort, batch: NewBatch) -> np.ndarray:
     """Return what a batch's samples have in common, shrunk by its signal to noise."""
-    n_observed = (~np.isnan(deviations)).sum(0)
-    shift = np.nansum(deviations, axis=0) / np.maximum(n_observed, 1)
+    # A pool has no biology of its own, so it is worth several samples.
+    qc_worth = np.nan_to_num(cohort.variance / (cohort.qc_variance + linalg.RIDGE), nan=1)
+    worth = np.where(batch.is_qc[:, None], qc_worth.clip(1, MOST_QC_WORTH), 1)
+    n_observed = (worth * ~np.isnan(deviations)).sum(0)
+    shift = np.nansum(worth * deviations, axis=0) / np.maximum(n_observed, 1)
     genes = np.flatnonzero(np.isfinite(cohort.noise) & (n_observed > 0))
     out = np.zeros(len(shift))
     if not len(genes):
@@ -151,7 +167,7 @@ def _own_shift(deviations: np.ndarray, cohort: Cohort, unknown_terms: np.ndarray
     errors = np.sqrt(variance / n_observed[genes])
     z = shift[genes] / errors
     # Without labels, the batch may hold any shares of the groups, so that part of it must stay.
-    biology = linalg.column_basis(cohort.effects[genes][:, unknown_terms] / errors[:, None])
+    biology = linalg.column_basis(cohort.effects[genes][:, batch.unknown_terms] / errors[:, None])
     z -= biology @ (biology.T @ z)
     expected = BOLDNESS * max(np.mean(z**2) - 1, 0)
     expected *= np.minimum(variance, MOST_NOISE * np.median(variance))
@@ -167,7 +183,7 @@ def with_own_shifts(
     w = fit.w
     alpha = fit.alpha
     for batch in batches:
-        shift = _own_shift(deviations[batch.defining], cohort, batch.unknown_terms)
+        shift = _own_shift(deviations[batch.defining], cohort, batch)
         if shift.any():
             w = np.column_stack([w, np.isin(np.arange(len(w)), batch.rows)])
             alpha = np.vstack([alpha, shift])

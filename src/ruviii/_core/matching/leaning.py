@@ -16,6 +16,9 @@ import numpy as np
 # A shift is trusted halfway where its variance is this many times that of the misleading lean.
 # With less, weak continua slide. With more, batches of unlike composition stay further apart.
 EVIDENCE = 4.0
+# On the faintest axes a shift counts as evidence of so many times its own variance. That falls
+# steeply towards the main axis. With less, cells that a stimulus moved were left half way.
+SHARED_SHIFT = 5.0
 # A share of the points' variance, which keeps divisions finite where there is no shift.
 LEAST_VARIANCE = 1e-12
 
@@ -44,7 +47,7 @@ def trusted_part(
     # shift is only expected to be as large as along any other axis.
     shift_variances = np.diag(_covariance(shifts, batch_sizes))
     prominence = np.diag(in_batches) / np.diag(in_batches).max()
-    expected = shift_variances.mean() + (1 - prominence) ** 2 * shift_variances
+    expected = shift_variances.mean() + SHARED_SHIFT * (1 - prominence) ** 4 * shift_variances
     # In these units, doubting one axis doesn't turn a large shift along another into a slide.
     units = np.sqrt(expected + LEAST_VARIANCE * np.trace(in_batches))
 

@@ -241,7 +241,7 @@ def _intensities(logs: np.ndarray) -> np.ndarray:
 
 
 def relative_sds(logs: np.ndarray) -> np.ndarray:
-    """Return each feature's SD over its mean, from log2 values, or NaN if under two runs have it."""
+    """Return each feature's SD over its mean, from log2 values, if two runs have it."""
     intensities = _intensities(logs)
     means = np.nansum(intensities, axis=0) / np.maximum((~np.isnan(logs)).sum(axis=0), 1)
     return _ratio_or_nan(_column_sds(intensities), means)

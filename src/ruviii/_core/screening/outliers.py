@@ -40,10 +40,12 @@ class Distances:
 
 
 def _without_usual_scores(errors: np.ndarray, trusted: np.ndarray) -> np.ndarray:
-    n_factors = min(MOST_FACTORS, min(errors.shape) // SAMPLES_TO_A_FACTOR)
+    n_factors = min(MOST_FACTORS, min(int(trusted.sum()), errors.shape[1]) // SAMPLES_TO_A_FACTOR)
     if not n_factors:
         return errors
-    _, axes = linalg.leading_axes(errors, n_factors, np.random.default_rng(0))
+    # Every sample has an equal say, or an outlier's own direction would pass for a factor.
+    lengths = np.linalg.norm(errors, axis=1, keepdims=True) + linalg.NEGLIGIBLE_LENGTH
+    _, axes = linalg.leading_axes((errors / lengths)[trusted], n_factors, np.random.default_rng(0))
     scores = errors @ axes
     limits = USUAL_SCORE * MAD_TO_SD * np.median(np.abs(scores[trusted]), axis=0)
     return errors - scores.clip(-limits, limits) @ axes.T
@@ -58,7 +60,7 @@ def _distances(
     usual_counting = panel.counting_variance[trusted].mean(0)
     variances = variances + np.maximum(panel.counting_variance - usual_counting, 0)
     errors = prediction.errors / np.sqrt(variances * prediction.inflation[:, None])
-    errors = _without_usual_scores(errors * sound[:, None], sound)
+    errors = _without_usual_scores(errors * sound[:, None], trusted)
     is_seen = ~np.isnan(panel.logs)
     squares = (errors**2 * is_seen).sum(1) / np.maximum(is_seen.sum(1), 1)
     is_judged = sound & np.isfinite(prediction.inflation) & (squares > linalg.NEGLIGIBLE_LENGTH)

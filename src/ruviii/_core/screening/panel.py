@@ -11,7 +11,11 @@ from .. import groups, linalg
 from ..inputs import classify
 
 # A sample's variance is then known to a few percent. More would only cost time.
-N_FEATURES = 2000
+N_FEATURES = 1500
+# These are added, so that the few genes of a sex or a genotype are not passed over.
+N_VARIABLE = 200
+# They show in so many samples.
+N_ROWS = 60
 # Counts come down to a few reads. Values that never go under this are intensities.
 LEAST_INTENSITY = 10
 # A sample has failed if it has under this share of its batch's typical depth,
@@ -43,14 +47,28 @@ def robust_z(deviations: np.ndarray) -> np.ndarray:
     return deviations / max(spread, linalg.NEGLIGIBLE_LENGTH)
 
 
-def _chosen_features(levels: np.ndarray, n_seen: np.ndarray, is_usable: np.ndarray) -> np.ndarray:
-    """Return features of every level, among the better observed half."""
+def _chosen_features(
+    some_logs: np.ndarray, levels: np.ndarray, n_seen: np.ndarray, is_usable: np.ndarray
+) -> np.ndarray:
+    """Return features of every level among the better observed half, and the most variable."""
     candidates = np.flatnonzero(is_usable)
-    if len(candidates):
-        candidates = candidates[n_seen[candidates] >= np.median(n_seen[candidates])]
+    if not len(candidates):
+        return candidates
+    candidates = candidates[n_seen[candidates] >= np.median(n_seen[candidates])]
     # By level and not by position, so that the order of the table makes no difference.
     candidates = candidates[np.argsort(levels[candidates], kind="stable")]
-    return candidates[:: len(candidates) // N_FEATURES + 1]
+    logs = some_logs[:, candidates]
+    deviations, freedom = groups.observed_deviations(
+        logs - groups.row_levels(logs)[:, None], np.zeros(len(logs), int)
+    )
+    variances = (deviations**2).sum(0) / np.maximum(freedom, 1)
+    most_variable = np.argsort(variances, kind="stable")[-N_VARIABLE:]
+    return candidates[np.union1d(groups.evenly_spaced(len(candidates), N_FEATURES), most_variable)]
+
+
+def _some_rows(values: np.ndarray) -> np.ndarray:
+    # At random, since every tenth row of a sheet may well be of one group.
+    return values[groups.sample_rows(len(values), N_ROWS, np.random.default_rng(0))].astype(float)
 
 
 @dataclass(frozen=True)
@@ -80,7 +98,8 @@ class Panel:
         n_seen = is_seen.sum(0)
         varies = np.fmax.reduce(values) > np.fmin.reduce(values)
         means = np.nansum(values, axis=0) / np.maximum(n_seen, 1)
-        logs, levels = _centred(values[:, _chosen_features(means, n_seen, varies)].astype(float))
+        features = _chosen_features(_some_rows(values), means, n_seen, varies)
+        logs, levels = _centred(values[:, features].astype(float))
         shares_missing = 1 - is_seen.sum(1) / max(np.count_nonzero(n_seen), 1)
         return cls(logs, np.zeros(logs.shape), 2**levels, shares_missing)
 
@@ -90,7 +109,8 @@ class Panel:
         means = values.mean(0, dtype=float)
         varies = values.max(0) > values.min(0)
         # The better expressed half, as gaps decide for logs.
-        counts = values[:, _chosen_features(means, means, varies)].astype(float)
+        features = _chosen_features(np.log2(_some_rows(values) + 0.5), means, means, varies)
+        counts = values[:, features].astype(float)
         sizes = np.maximum(totals, 1)[:, None] / max(np.median(totals), 1)
         logs, _ = _centred(np.log2((counts + 0.5) / sizes))
         expected = sizes * counts.sum(0) / sizes.sum()

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import groups, linalg
-from .panel import MAD_TO_SD
+from .panel import FAR, MAD_TO_SD, robust_z
 from .prediction import Prediction, design_of
 
 # So many broad factors are tried. The number that sets twins apart most clearly is taken.
@@ -102,12 +102,15 @@ def find(logs: np.ndarray, sets: np.ndarray, batches: list[np.ndarray], sound: n
     if best < LEAST_CLEARNESS:
         return found  # twins are hardly more alike than strangers, so none can be told from one
     usual = _typical(correlations, sets[rows])
-    is_far = squares > LEAST_RATIO * _typical(squares, sets[rows])
+    log_ratios = np.log((squares + linalg.TINY) / (_typical(squares, sets[rows]) + linalg.TINY))
+    is_far = (log_ratios > np.log(LEAST_RATIO)) & (robust_z(log_ratios) > FAR)
     discordant = rows[is_far & (correlations < MOST_CORRELATION * usual)]
     found.is_discordant[discordant] = True
 
     units = _unit(values)
     likeness = np.where(specimen[discordant, None] == specimen, -1, units[discordant] @ units.T)
-    could_be_twins = likeness.max(1, initial=-1) > (1 - MOST_CORRELATION) * usual
+    # Among many strangers, one is alike by chance: by about this many standard deviations.
+    by_chance = usual / best * np.sqrt(2 * np.log(len(logs)))
+    could_be_twins = likeness.max(1, initial=-1) > max((1 - MOST_CORRELATION) * usual, by_chance)
     found.most_like[discordant] = np.where(could_be_twins, likeness.argmax(1), -1)
     return found
