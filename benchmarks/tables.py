@@ -83,13 +83,13 @@ def star(folder, n_genes, n_samples):
 
 def long(folder, n_genes, n_samples):
     path = folder / "long.csv"
-    counts = simulate_counts(n_genes // 10, n_samples // 10)
+    counts = simulate_counts(n_genes // 3, n_samples // 10)
     counts.stack().rename_axis(["gene", "sample"]).rename("count").to_csv(path)
     compare(
         f"A long table of {counts.size:,} rows / read_csv and pivot",
         lambda: pd.read_csv(path).pivot(index="sample", columns="gene", values="count"),
         lambda: ruv.read_table(path, long=("sample", "gene", "count")),
-        target=None,
+        target=3,
     )
 
 

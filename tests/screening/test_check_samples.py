@@ -77,7 +77,7 @@ def test_a_swap_is_found_among_four_against_four(seed):
 
 def test_a_few_sex_genes_and_many_groups_are_enough():
     adata = clean_study(60, "logs", effect=0)
-    adata.obs["sex"] = np.where(np.arange(60) % 4 < 2, "F", "M")
+    adata.obs["sex"] = np.where(np.arange(60) % 3, "M", "F")
     adata.obs["group"] = (np.arange(60) % 5).astype(str)
     adata.X[adata.obs["sex"] == "M", :8] += 4
     adata.X += np.random.default_rng(1).normal(0, 0.5, (5, adata.n_vars))[np.arange(60) % 5]
@@ -198,3 +198,23 @@ def test_real_studies(real_data):
     leukaemias = ad.read_h5ad(real_data / "array_all.h5ad")
     said = ruv.tl.check_samples(leukaemias, biology="condition")["problem"]
     assert not said.str.contains("looks like").any()
+
+
+def test_triplicates_are_not_relabelled_to_fit_a_batch_that_nobody_named():
+    n_flagged = 0
+    for seed in range(4):
+        adata = clean_study(18, effect=0, rng=seed)
+        adata.obs["group"] = (np.arange(18) // 3).astype(str)
+        n_flagged += any("looks like" in said for said in problems(adata, unwanted=None).values())
+    assert n_flagged <= 1
+
+
+def test_controls_may_lack_most_proteins_but_a_whole_batch_can_fail():
+    adata = clean_study(12, "logs")
+    adata.obs["group"] = np.where(np.arange(12) % 4, "bait", "control")
+    adata.X[::4, :1300] = np.nan
+    assert not problems(adata)
+    adata = clean_study(24)
+    has_failed = (adata.obs["batch"] == "0").to_numpy()
+    adata.X[has_failed] = np.random.default_rng(1).binomial(adata.X[has_failed].astype(int), 0.001)
+    assert list(problems(adata)) == list(adata.obs_names[has_failed])

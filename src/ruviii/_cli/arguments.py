@@ -108,6 +108,7 @@ READING: dict[str, dict[str, Any]] = {
         "metavar": ("SAMPLE", "FEATURE", "VALUE"),
         "help": "these columns of a table with a row for each sample and feature",
     },
+    "genes": {"type": Path, "metavar": "FILE", "help": "two columns: transcripts and their genes"},
     "samples_in": {"choices": ["columns", "rows"], "help": "which way round the table is"},
     "sheet": {"help": "the sheet of a workbook"},
     "decimal": {"metavar": "MARK", "help": "'.' or ',', where the file leaves it in doubt"},

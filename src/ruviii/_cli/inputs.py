@@ -76,7 +76,7 @@ def _print_summary(arguments: Namespace, table: Table) -> None:
 def _read_tables(arguments: Namespace) -> ad.AnnData:
     path = arguments.input if len(arguments.input) > 1 else arguments.input[0]
     options = Options(**given(arguments, [field.name for field in fields(Options)]))
-    table = reading.read(path, arguments.samples, arguments.long, options)
+    table = reading.read(path, arguments.samples, arguments.long, options, arguments.genes)
     table = _without_flagged(table, keep=vars(arguments).get("controls") or [])
     _print_summary(arguments, table)
     return reading.as_anndata(table)

@@ -8,7 +8,7 @@ import anndata as ad
 from .. import get, pp, tl
 from .._messages import Argument, Cure, Fact, InputError
 from .._tables.writing import write_tsv
-from . import inputs, stores
+from . import inputs, results, stores
 
 # The command whose handling of files suits the data of each recipe.
 COMMAND_OF_RECIPE = {"bulk": "bulk", "mass_spec": "mass-spec"}
@@ -52,7 +52,9 @@ def check_labels(arguments: Namespace, adata: ad.AnnData, reference: ad.AnnData 
 
 def write(arguments: Namespace, adata: ad.AnnData, folder: Path) -> None:
     labels = vars(arguments).get("labels") or vars(arguments).get("cell_type")
-    get.reference(adata, labels=labels).write_h5ad(folder / "reference.h5ad")
+    reference = get.reference(adata, labels=labels)
+    with results.writing_hdf5("reference.h5ad"):
+        reference.write_h5ad(folder / "reference.h5ad")
 
 
 def map_onto(

@@ -1,9 +1,12 @@
 """The folder of results, whose files appear together or not at all."""
 
+import io
+import re
 import shutil
 import signal
+import traceback
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 from uuid import uuid4
 
@@ -62,6 +65,38 @@ def _uninterrupted() -> Iterator[None]:
     finally:
         for number, handler in usual_handlers.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def writing_hdf5(name: str) -> Iterator[None]:
+    """Make a failed or interrupted write end the run as any other does.
+
+    h5py loses an interrupt that comes while it tidies up, and tells of a full disk at length.
+    """
+    signals: list[int] = []
+
+    def interrupt(number: int, _: object) -> None:
+        signals.append(number)
+        raise KeyboardInterrupt
+
+    usual = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        with redirect_stderr(io.StringIO()):  # where it prints the errors that it cannot raise
+            try:
+                yield
+            except (OSError, RuntimeError) as error:
+                found = re.search(r"error message = '([^']*)'", str(error))
+                cause = found[1] if found else str(error).partition("\n")[0]
+                traceback.clear_frames(error.__traceback__)  # which closes what they hold
+                raise InputError(
+                    f"{name} could not be written ({cause}).",
+                    Cure("Make room on the disk, or give another ", Argument("output"), "."),
+                ) from None
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+        if signals:
+            raise KeyboardInterrupt
 
 
 @contextmanager

@@ -20,7 +20,7 @@ def run(arguments: Namespace, console: Console) -> None:
     matplotlib.use("agg")
     ad.settings.allow_write_nullable_strings = True  # the input may hold them already
     is_mapping = arguments.command == "map"
-    further_files = given(arguments, ["samples", "reference"] if is_mapping else ["samples"])
+    further_files = given(arguments, ["samples", "genes", *["reference"] * is_mapping])
     sources = [*arguments.input, *further_files.values()]
     results.check_folder(arguments.output, sources, arguments.force)
     reference = references.read(arguments.reference) if is_mapping else None
@@ -78,7 +78,8 @@ def _write(arguments: Namespace, adata: ad.AnnData, store: Any, logs: Any, folde
         results.write_values(adata, folder / "adjusted.tsv", samples_in)
         if "adjusted_counts" in adata.uns["ruviii"]:
             results.write_counts(adata, folder / "adjusted_counts.tsv", samples_in)
-    if store is None:
-        results.write_h5ad(adata, folder / "adjusted.h5ad")
-    else:
-        stores.write(adata, store, arguments.layer, folder / "adjusted.h5ad", logs)
+    with results.writing_hdf5("adjusted.h5ad"):
+        if store is None:
+            results.write_h5ad(adata, folder / "adjusted.h5ad")
+        else:
+            stores.write(adata, store, arguments.layer, folder / "adjusted.h5ad", logs)

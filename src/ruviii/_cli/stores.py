@@ -55,6 +55,11 @@ def blaming(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except MemoryError:
+        raise InputError(
+            f"{path}: it is too large for the memory that is free.",
+            Cure("Use a larger machine, or for cells `ruviii cells`, which streams the matrix."),
+        ) from None
     except Exception as error:  # a damaged store can fail anywhere in h5py, zarr or anndata
         raise InputError(f"{path}: it is cut short, or is not AnnData ({error}).") from None
 

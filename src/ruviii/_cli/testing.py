@@ -8,6 +8,7 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .. import tl
 from .._messages import Argument, Cure, Fact, InputError, examples
@@ -61,6 +62,19 @@ def check(arguments: Namespace, adata: ad.AnnData) -> None:
         raise InputError(fact, Cure(f"The genes have {examples(adata.var.columns) or 'none'}."))
 
 
+def _keep_endogenous(table: pd.DataFrame, is_endogenous: np.ndarray) -> None:
+    """Leave nCounter's control probes untested, and out of each contrast's false discovery rate."""
+    print(f"Only the {is_endogenous.sum():,} endogenous probes are tested.")
+    is_control = ~np.resize(is_endogenous, len(table))
+    table.loc[is_control, table.select_dtypes("float").columns] = np.nan
+    fdr = table["pvalue"].to_numpy(copy=True).reshape(-1, len(is_endogenous))
+    for of_contrast in fdr:
+        tested = ~np.isnan(of_contrast)
+        if tested.any():
+            of_contrast[tested] = stats.false_discovery_control(of_contrast[tested])
+    table["fdr"] = fdr.ravel()
+
+
 def run(
     arguments: Namespace, adata: ad.AnnData, annotations: pd.DataFrame, path: Path, console: Console
 ) -> pd.DataFrame:
@@ -69,6 +83,8 @@ def run(
     options.pop("test_controls", None)
     with _spelled_for_the_test(console):
         table = tl.compare(adata, arguments.compare, controls=_controls(arguments), **options)
+    if {"CodeClass", "endogenous"} <= set(annotations):
+        _keep_endogenous(table, annotations["endogenous"].to_numpy(bool))
     further = annotations.drop(columns=table.columns, errors="ignore")
     of_rows = further.iloc[np.arange(len(table)) % adata.n_vars].set_axis(table.index)
     write_tsv(table.join(of_rows), path, None)

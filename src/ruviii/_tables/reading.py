@@ -15,6 +15,7 @@ from .shapes.folders import read_files
 from .shapes.long import read_long
 from .shapes.wide import read_wide
 from .table import Options, Table
+from .transcripts import of_genes, read_pairs
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 
@@ -26,6 +27,7 @@ def read_table(
     columns: str | Sequence[str] | None = None,
     index: str | None = None,
     long: Sequence[str] | None = None,
+    genes: AnyPath | pd.DataFrame | None = None,
     samples_in: Literal["columns", "rows"] | None = None,
     sheet: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -40,8 +42,8 @@ def read_table(
     ----------
     path
         CSV, TSV or xlsx, gzipped or not, of up to 2 GB unpacked, or 300 MB for a workbook. Or a
-        folder or a list of files with one sample each, as salmon, kallisto, RSEM, HTSeq and STAR
-        write.
+        folder or a list of files with one sample each, as salmon, kallisto, RSEM, HTSeq, STAR and
+        nCounter write. Where these give the lengths of genes, the counts are scaled to equal ones.
     samples
         A file or DataFrame that describes the samples. It is matched by name, in any order.
     columns
@@ -51,6 +53,8 @@ def read_table(
     long
         For a table with a row for each sample and feature: the columns of the sample, the feature
         and the value, such as ``("Run", "Protein.Group", "PG.MaxLFQ")``.
+    genes
+        A file or DataFrame of two columns, transcripts and their genes, to sum the counts by.
     samples_in
         Which way round the table is. The default is what `samples` shows, or else ``"columns"``.
     sheet
@@ -79,7 +83,7 @@ def read_table(
     b        6.0  NaN
     """
     options = Options(_as_names(columns, "columns"), index, samples_in, sheet, decimal, encoding)
-    table = read(path, samples, _as_names(long, "long"), options)
+    table = read(path, samples, _as_names(long, "long"), options, genes)
     logger.info(table.summary())
     return as_anndata(table)
 
@@ -93,8 +97,10 @@ def read(
     samples: AnyPath | pd.DataFrame | None,
     long: tuple[str, ...] | None,
     options: Options,
+    genes: AnyPath | pd.DataFrame | None = None,
 ) -> Table:
     _check(long, options)
+    pairs = None if genes is None else read_pairs(genes, options.encoding)
     is_one_path = isinstance(path, str | os.PathLike)
     paths = _as_paths([path] if is_one_path else path)
     sheet_path = None
@@ -110,7 +116,7 @@ def read(
     where = paths[0] if len(paths) == 1 else f"{paths[0]} and the other files"
     if is_one_path and not paths[0].is_dir():
         if long is None:
-            return read_wide(paths[0], options, sheet)
+            return of_genes(read_wide(paths[0], options, sheet), pairs)
         table = read_long(paths[0], long, options)
     else:
         if long is not None or options.samples_in == "rows":
@@ -120,6 +126,7 @@ def read(
         for each in paths:
             files += files_in(each, sheet_path) if each.is_dir() else [each]
         table = read_files(files, where, options)
+    table = of_genes(table, pairs)
     return table if sheet is None else sheet.join(table, where)
 
 

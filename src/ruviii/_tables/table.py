@@ -28,6 +28,8 @@ class Table:
     samples_in: str = "columns"
     other_columns: list[str] = field(default_factory=list)  # those that gave no values
     other_rows: list[str] = field(default_factory=list)
+    lengths: np.ndarray | None = None  # samples × features, until `transcripts.py` has used them
+    has_transcripts: bool = False
 
     def of_samples(self, places: list[int]) -> "Table":
         if len(places) == len(self.obs):

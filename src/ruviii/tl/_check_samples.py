@@ -39,7 +39,7 @@ def check_samples(
     Parameters
     ----------
     adata
-        Bulk counts, intensities or logs. NaN, and an intensity of zero, is a gap.
+        Bulk counts, intensities or log2 values. NaN, and an intensity of zero, is a gap.
     biology
         `obs` columns of groups, in each of which a sample may have the wrong label. Sex is a good
         one to add. Quantities are only allowed for.
@@ -54,7 +54,7 @@ def check_samples(
     -------
     pandas.DataFrame
         A row for each sample, with the boolean ``flagged`` and the ``problem`` in words. The
-        measures are its ``depth`` over its batch's typical one, its ``share_gaps``, its squared
+        measures are its ``depth`` over the typical one, its ``share_gaps``, its squared
         ``distance`` from its group over the typical one, the robust ``z`` of that, and its
         ``twin_correlation``. They are NaN where nothing could be judged, as for blanks.
 
@@ -184,9 +184,10 @@ class _Study:
 def _check(panel: Panel, study: _Study) -> pd.DataFrame:
     n_samples = len(study.names)
     problems: list[list[str]] = [[] for _ in range(n_samples)]
-    # A pool may be far stronger than any sample, so each is compared with its own kind.
-    alike = groups.combine(study.is_qc.astype(int), *(codes + 1 for codes in study.batches))
-    depths, coverage = panel.failures(alike)
+    # A pool may be far stronger than any sample, so it is a group of its own.
+    given = [labels.codes + 1 for labels in study.biology.values()]
+    batch = groups.combine(study.is_qc.astype(int), *(codes + 1 for codes in study.batches))
+    depths, coverage = panel.failures(batch, groups.combine(study.is_qc.astype(int), *given))
     for row in np.flatnonzero(coverage < FAILED_COVERAGE):
         problems[row].append(
             f"It failed: {panel.shares_missing[row]:.0%} of its values are missing."
@@ -202,16 +203,29 @@ def _check(panel: Panel, study: _Study) -> pd.DataFrame:
         design = design_of([*codes, *study.batches, *study.covariates], n_samples)
         group = groups.combine(study.is_qc.astype(int), *(each + 1 for each in codes))
         distances = outliers.find(panel, design, group, sound)
-        for row in np.flatnonzero(distances.is_outlier):
-            problems[row].append(
-                f"It is an outlier: it varies about its group {distances.ratios[row]:.1f} times as "
-                "much as is typical."
-            )
+        _tell_of_distances(distances, study, problems)
         table["distance"] = distances.ratios
         table["z"] = distances.z
         table["twin_correlation"] = _check_repeats(panel, study, sound, problems)
     table.insert(0, "problem", pd.Series([" ".join(said) for said in problems], dtype=object))
     return table
+
+
+def _tell_of_distances(
+    distances: outliers.Distances, study: _Study, problems: list[list[str]]
+) -> None:
+    is_paired = np.zeros(len(problems), bool)
+    for codes in study.batches:
+        is_paired |= np.append(groups.sizes(codes), 0)[codes] == 2
+    for row in np.flatnonzero(distances.is_outlier):
+        who = "It or its partner" if is_paired[row] else "It"
+        problems[row].append(
+            f"{who} is an outlier, with {distances.ratios[row]:.1f} times the typical variance "
+            "about its group."
+        )
+    if study.is_qc.any():
+        for row in np.flatnonzero(distances.is_too_close & ~study.is_qc):
+            problems[row].append("It is as near to the average as a pooled QC would be.")
 
 
 def _check_labels(

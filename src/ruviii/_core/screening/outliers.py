@@ -38,6 +38,10 @@ class Distances:
     def is_outlier(self) -> np.ndarray:
         return (self.ratios > LEAST_RATIO) & (self.z > FAR)
 
+    @property
+    def is_too_close(self) -> np.ndarray:
+        return (self.ratios < 1 / LEAST_RATIO) & (self.z < -FAR)
+
 
 def _without_usual_scores(errors: np.ndarray, trusted: np.ndarray) -> np.ndarray:
     n_factors = min(MOST_FACTORS, min(int(trusted.sum()), errors.shape[1]) // SAMPLES_TO_A_FACTOR)

@@ -116,11 +116,19 @@ class Panel:
         expected = sizes * counts.sum(0) / sizes.sum()
         return cls(logs, 1 / (np.log(2) ** 2 * (expected + 0.5)), totals, np.zeros(len(totals)))
 
-    def failures(self, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each sample's depth and observed features, as shares of its batch's typical."""
-        observed = 1 - self.shares_missing
-        depths = self.depths / np.maximum(typical_of_group(self.depths, batch), linalg.TINY)
-        return depths, observed / np.maximum(typical_of_group(observed, batch), linalg.TINY)
+    def failures(self, batch: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each sample's depth and observed features, as shares of what is typical.
+
+        That is the lesser of its batch's and its group's, since either may be poor by design. But
+        a batch that would itself have failed excuses nothing further.
+        """
+
+        def share(values: np.ndarray, failed: float) -> np.ndarray:
+            of_group = typical_of_group(values, group)
+            typical = np.clip(typical_of_group(values, batch), failed * of_group, of_group)
+            return values / np.maximum(typical, linalg.TINY)
+
+        return share(self.depths, FAILED_DEPTH), share(1 - self.shares_missing, FAILED_COVERAGE)
 
 
 def _centred(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

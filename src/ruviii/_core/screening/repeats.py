@@ -19,8 +19,8 @@ from .prediction import Prediction, design_of
 FACTORS_TRIED = (0, 1, 2, 3, 4, 6, 8, 12, 16)
 # More would be the specimens themselves.
 SPECIMENS_TO_A_FACTOR = 3
-# Fewer sets don't show what is usual for twins,
-FEWEST_SETS = 3
+# A swap spoils two sets, so fewer than this don't show what is usual for twins,
+FEWEST_SETS = 5
 # nor do fewer features give a correlation worth a warning.
 FEWEST_FEATURES = 20
 # Twins must usually lie so many standard deviations above strangers, or none can be judged.

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import scipy  # its subpackages load on first use
 
 from .. import groups, linalg
 from .panel import MAD_TO_SD
@@ -29,6 +30,9 @@ N_SUSPECTS = 3
 ROUNDS = 4
 # In standard deviations of the scores. Cutting one normal group in two gives 2.7.
 LEAST_GAP = 4.0
+# Few samples fall into two tight clusters by chance, so they need a gap that is this rare among
+# all the labellings and pairs that could have been tried.
+RARE = 0.01
 # A misplaced sample has covered this share of the way to the other group.
 LEAST_WAY = 2 / 3
 # If more of a group seem misplaced, the scores follow something else than the labels.
@@ -93,7 +97,25 @@ class _Pair:
             labels = best
         return labels
 
-    def misplaced(self, given: np.ndarray) -> np.ndarray:
+    def _least_gap(self, given: np.ndarray, n_pairs: int) -> float:
+        sizes = np.bincount(given)
+        freedom = max(len(given) - 1 - linalg.column_basis(self.covariates).shape[1], 1)
+        t = -scipy.special.stdtrit(freedom, RARE / (2 * n_pairs * (sizes + 1).prod()))
+        return max(LEAST_GAP, t * np.sqrt((1 / sizes).sum()))
+
+    def _spread_elsewhere(self, labels: np.ndarray, residuals: np.ndarray) -> float:
+        """Return that of other groups' scores. A factor that nobody named divides those too."""
+        prediction = self._predict(labels)
+        if prediction is None or not len(residuals):
+            return 0.0
+        differences = prediction.coefficients[0]
+        variances = prediction.variances()
+        weights = _clearest(differences**2 / variances) / variances * differences
+        scores = residuals @ weights / (differences @ weights + linalg.TINY)
+        return float(MAD_TO_SD * np.median(np.abs(scores)))
+
+    def misplaced(self, given: np.ndarray, n_pairs: int, elsewhere: np.ndarray) -> np.ndarray:
+        """`elsewhere` holds the residuals of the samples of other groups."""
         labels = self.clearest_labels(given)
         none = np.zeros(len(given), bool)
         if (labels == given).all():
@@ -106,8 +128,9 @@ class _Pair:
         deviations = np.append(sides[0] - low, sides[1] - high)
         # Of few samples, the median deviation alone is too often small by chance.
         spread = max(MAD_TO_SD * np.median(np.abs(deviations)), deviations.std(ddof=2))
+        spread = max(spread, self._spread_elsewhere(labels, elsewhere))
         way = np.where(labels, scores - low, high - scores)
-        are_apart = high - low > LEAST_GAP * spread
+        are_apart = high - low > self._least_gap(given, n_pairs) * spread
         return (labels != given) & (way > LEAST_WAY * (high - low)) & are_apart
 
 
@@ -137,11 +160,16 @@ def find(
     if groups.count(large) < 2:
         return found
     original = codes[groups.first_rows(large)]
+    whole = Prediction.of(logs, design_of([large, *others], len(large)), sound)
+    residuals = whole.errors / np.sqrt(whole.inflation)[:, None]
+    is_predicted = (large >= 0) & np.isfinite(whole.inflation)
+    pairs = _likely_pairs(logs[large >= 0], large[large >= 0])
     # The likeliest pair comes last, and so has the last word on a sample.
-    for first, second in reversed(_likely_pairs(logs[large >= 0], large[large >= 0])):
+    for first, second in reversed(pairs):
         rows = np.flatnonzero(np.isin(large, [first, second]))
         is_second = large[rows] == second
         covariates = design_of([each[rows] for each in others], len(rows))
-        is_misplaced = _Pair(logs[rows], covariates).misplaced(is_second)
+        elsewhere = residuals[is_predicted & ~np.isin(large, [first, second])]
+        is_misplaced = _Pair(logs[rows], covariates).misplaced(is_second, len(pairs), elsewhere)
         found[rows[is_misplaced]] = original[np.where(is_second, first, second)][is_misplaced]
     return found

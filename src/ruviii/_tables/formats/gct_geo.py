@@ -1,22 +1,15 @@
 """Formats that wrap their table in lines about its samples: GCT, and GEO's series matrix."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from ..io.files import Source
 from ..parse.cells import as_label
-from ..parse.grid import COPY_AGAIN, Grid, fields, find_grid
+from ..parse.grid import COPY_AGAIN, fields, find_grid
+from .frames import Frame
 
 GCT_MISSING = -666  # what the Connectivity Map's tools write for a missing annotation
 GEO_HEAD_LINES = 2000  # searched for the start of the table
-
-
-@dataclass(frozen=True)
-class Frame:
-    grid: Grid
-    samples: dict[int, str]  # by column
-    about_samples: dict[str, dict[int, str]]
-    missing_code: int | None = None
 
 
 def _gct(source: Source) -> Frame:

@@ -9,7 +9,7 @@ from ..io.files import Source
 from ..parse.cells import is_missing, is_number, mostly_numbers
 from ..parse.grid import Grid, find_grid
 from ..words import describes_features, is_identifier
-from . import gct_geo
+from . import gct_geo, instruments
 from .tools import TOOLS, UNASSIGNED_READS, Tool, sample_of_file
 
 
@@ -21,6 +21,8 @@ class Layout:
     about_samples: dict[str, dict[int, str]] = field(default_factory=dict)
     missing_code: int | None = None
     is_one_sample: bool = False
+    index: int | None = None  # where the layout fixes it
+    samples_in: str = "columns"  # with "rows", `samples` and `about_samples` are of features
 
 
 def _with_header(grid: Grid, header: list[str]) -> Grid:
@@ -101,9 +103,18 @@ def _as_written_by(tool: Tool, grid: Grid) -> Layout | None:
 
 
 def recognise(source: Source, names_are_given: bool) -> Layout:
-    frame = gct_geo.unwrap(source)
+    frame = gct_geo.unwrap(source) or instruments.unwrap(source)
     if frame is not None:
-        return Layout(frame.grid, None, frame.samples, frame.about_samples, frame.missing_code)
+        return Layout(
+            frame.grid,
+            frame.tool,
+            frame.columns,
+            frame.about_columns,
+            frame.missing_code,
+            is_one_sample=frame.tool is not None,
+            index=frame.index,
+            samples_in=frame.samples_in,
+        )
     grid = _with_a_header(find_grid(source), names_are_given)
     for tool in TOOLS:
         layout = _as_written_by(tool, grid) if tool.wrote(grid.header) else None

@@ -18,6 +18,8 @@ class Tool:
     values: tuple[str, ...]
     # The names of its files in a folder. The first pattern that matches any is used.
     files: tuple[str, ...] = ()
+    # The column of effective lengths, for a program that estimates them in each sample.
+    length: str | None = None
     # The columns that count each strand, if `values` counts both.
     strands: tuple[str, ...] = ()
     # Columns that mark rows with "+", and their names in `var`.
@@ -31,24 +33,33 @@ class Tool:
         return all(re.search(f"^{pattern}$", names, re.MULTILINE) for pattern in self.headings)
 
 
+NCOUNTER = Tool(
+    "nCounter",
+    headings=("codeclass", "accession", "count"),
+    values=("Count",),
+    files=("*.[Rr][Cc][Cc]",),
+)
 TOOLS = (
     Tool(
         "salmon",
         headings=("numreads", "tpm"),
         values=("NumReads",),
         files=("*quant.sf", "*.sf"),
+        length="EffectiveLength",
     ),
     Tool(
         "kallisto",
         headings=("estcounts", "tpm"),
         values=("est.counts",),
         files=("*abundance.tsv",),
+        length="eff_length",
     ),
     Tool(
         "RSEM",
         headings=("expectedcount", "tpm"),
         values=("expected.count",),
         files=("*.genes.results", "*.isoforms.results"),
+        length="effective_length",
     ),
     Tool(
         "STAR",
@@ -59,6 +70,7 @@ TOOLS = (
         first_cell="N_unmapped",
         header=("", "unstranded", "stranded_first", "stranded_second"),
     ),
+    NCOUNTER,
     Tool(
         "MaxQuant",
         headings=("(majority)?proteinids",),
@@ -70,6 +82,7 @@ TOOLS = (
         ),
         flags={
             "reverse": "reverse",
+            "decoy": "reverse",
             "potentialcontaminant": "contaminant",
             "contaminant": "contaminant",
             "onlyidentifiedbysite": "only_by_site",
@@ -83,9 +96,14 @@ UNASSIGNED_READS = re.compile(
     r"|N_(unmapped|multimapping|noFeature|ambiguous)"
 )
 # What programs and people add to a sample's name, to name its file or its folder.
-_ENDINGS = """quant abundance genes isoforms results htseq featurecounts counts? sf tsv txt csv tab
-    out gz bam sorted xlsx"""
-ENDING = re.compile(rf"((^|[._-])({'|'.join(_ENDINGS.split())})|[._-]?ReadsPerGene)+$", re.I)
+_ADDED_WORDS = "quant|abundance|htseq|featurecounts|counts?"
+# These may be part of a name too, as in knock_out, so they count only after a dot.
+_EXTENSIONS = "genes|isoforms|results|sf|tsv|txt|csv|tab|out|gz|bam|sorted|xlsx|rcc"
+ENDING = re.compile(
+    rf"((^|[._-])({_ADDED_WORDS})|(^|\.)({_EXTENSIONS})|[._-]?ReadsPerGene)+$", re.IGNORECASE
+)
+# Or where every file has the same.
+SHARED_ENDING = re.compile(rf"([._-]({_ADDED_WORDS}|{_EXTENSIONS}))+$", re.IGNORECASE)
 
 
 def sample_of_file(path: Path) -> str:

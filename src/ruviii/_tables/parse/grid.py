@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._blocks.sizes import spans
 from ..._messages import Argument, Cure, Fact, InputError, examples
 from ..io.files import Source
 from ..table import note
@@ -27,6 +28,11 @@ SEPARATORS = "\t;,|"
 # Before 3.1 pandas is exact to the last bit only on request, and then three times slower.
 INEXACT_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 MOST_EXACT_CELLS = 2 * 10**6
+# A quotation mark that starts a field, which the line doesn't close.
+OPEN_QUOTE = re.compile(rb'(^|[\t;,|])"[^"]*$')
+# A line of nothing but separators, or a fence.
+MAY_BE_BLANK = re.compile(rb'\n[ \t,;|"]*[\n`]')
+PLAIN_BYTES = 2**24  # checked at once
 COPY_AGAIN = Cure("If the file is cut short, copy it again.")
 # Starts with a footnote's mark, or has as many words as a sentence.
 FOOTNOTE = re.compile(r"[*†‡§]|(\S+\s+){3}\S")
@@ -167,6 +173,35 @@ def _records(source: Source, start: int, stop: int, separator: str) -> Iterator[
         yield _Record(line, b"\n".join(source.lines[line:next_line]), len(row))
 
 
+def _whole_rows(source: Source, start: int, stop: int) -> Iterator[tuple[int, bytes]]:
+    """Yield the first line and the text of each filled row, before the separator is known."""
+    line = start
+    while line < stop:
+        last = line
+        if source.lines[line].count(b'"') % 2 and OPEN_QUOTE.search(source.lines[line]):
+            # Lines that close one field and open the next have an even number.
+            later = range(line + 1, min(stop, line + HEAD_CELLS))
+            last = next((i for i in later if source.lines[i].count(b'"') % 2), line)
+        text = b"\n".join(source.lines[line : last + 1])
+        if not _is_blank(text):
+            yield line, text
+        line = last + 1
+
+
+def _are_plain(lines: list[bytes], separator: str, width: int) -> bool:
+    """Tell whether each line is one record of this width, without a look at each in Python."""
+    mark = separator.encode()
+    for rows in spans(len(lines), len(lines[0]) + 1, PLAIN_BYTES):
+        text = b"\n".join([b"", *lines[rows], b""])
+        if MAY_BE_BLANK.search(text):
+            return False
+        marks = text.translate(None, bytes(set(range(256)) - {*mark, *b'\n"'}))
+        # Quotes around a field that holds no separator change nothing.
+        if marks.replace(b'""', b"") != b"\n" + (mark * (width - 1) + b"\n") * len(lines[rows]):
+            return False
+    return True
+
+
 def _without_footnotes(records: list[_Record], source: Source, separator: str) -> list[_Record]:
     """Leave out last rows of one cell each, if they follow an empty line or read as footnotes."""
     lone_cells: dict[int, str] = {}
@@ -216,8 +251,8 @@ def find_grid(
 ) -> Grid:
     """With `ragged`, rows may lack their last fields, as in a sheet that was typed."""
     stop = len(source.lines) if stop is None else stop
-    filled = (line for line in range(start, stop) if not _is_blank(source.lines[line]))
-    head = list(islice(filled, HEAD_ROWS))
+    texts_of_head = dict(islice(_whole_rows(source, start, stop), HEAD_ROWS))
+    head = list(texts_of_head)
     if not head:
         raise source.error("it is empty.", None, COPY_AGAIN)
     # Fewer rows are enough where they are long, and far quicker.
@@ -230,11 +265,23 @@ def find_grid(
         separator = chr(first[-1])
         head = head[1:] or head
     if separator is None:
-        lines = [source.lines[line] for line in head]
+        lines = [texts_of_head[line] for line in head]
         separator = _separator([line for line in lines if not line.startswith(b"#")])
 
-    top = header_line([Row.of(line, fields(source.lines[line], separator)) for line in head])
-    records = list(_records(source, top, stop, separator))
+    top = header_line([Row.of(line, fields(texts_of_head[line], separator)) for line in head])
+    # The middle of a long file is nearly always plain, and its ends then settle all else.
+    middle = range(head[-1], stop - HEAD_ROWS)
+    width = len(fields(texts_of_head[top], separator))
+    if len(middle) > HEAD_ROWS and _are_plain(
+        source.lines[top:stop][:-HEAD_ROWS], separator, width
+    ):
+        records = list(_records(source, top, middle.start, separator))
+        n_above = len(records) - 1
+        records += _records(source, middle.stop, stop, separator)
+    else:
+        middle = range(0)
+        n_above = 0
+        records = list(_records(source, top, stop, separator))
     if len(records) < 2:
         raise source.error("there are no rows of values under this line.", top, COPY_AGAIN)
     if not ragged:
@@ -246,4 +293,7 @@ def find_grid(
     n_named = max((number for number, name in enumerate(header, 1) if name), default=1)
     fewest = 1 if ragged else n_named
     texts = [_fitted(record, len(header), fewest, source, separator) for record in records]
-    return Grid(source, separator, header, heading.line, texts, [record.line for record in records])
+    starts = [record.line for record in records]
+    texts[n_above:n_above] = source.lines[middle.start : middle.stop]
+    starts[n_above:n_above] = middle
+    return Grid(source, separator, header, heading.line, texts, starts)

@@ -1,7 +1,7 @@
 """A grid's columns as numbers or as text."""
 
 import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -152,34 +152,28 @@ def _gather_evidence(grid: Grid, cells: list[list[str]], numeric: list[int]) -> 
 def _with_pandas(grid: Grid, numeric: list[int], as_text: list[int], mark: str) -> Values:
     """Read the plain numbers. Columns that pandas cannot read come back as text."""
     matrix = np.empty((len(numeric), len(grid.records)))
-    parts: dict[int, list[str]] = {column: [] for column in as_text}
-    # A converter sees a cell before it can be taken as missing, so the gene "NA" stays.
-    converters = {column: _collector(parts[column]) for column in as_text}
+    texts = {column: np.empty(len(grid.records), object) for column in as_text}
+    types = dict.fromkeys(as_text, object)
     unread: set[int] = set()
     # pandas cannot take the separator as a decimal mark, so it then reads whole numbers only.
     decimal = "." if mark == grid.separator else mark
     readable = "iuf" if decimal == mark else "iu"
     part_entries = max(PART_ENTRIES, FEWEST_PART_ROWS * len(grid.header))
     for rows in spans(len(grid.records), len(grid.header), part_entries):
-        table = grid.frame(rows, converters=converters, na_values=MISSING, decimal=decimal)
+        table = grid.frame(rows, dtype=types, na_values=MISSING, decimal=decimal)
+        for column, cells in texts.items():
+            cells[rows] = table[column].to_numpy(object)
         kinds = [dtype.kind for dtype in table.dtypes]
         places = [i for i, column in enumerate(numeric) if kinds[column] in readable]
         block = table[[numeric[i] for i in places]].to_numpy(float).T
         matrix[places, rows] = block
         unread.update(column for column in numeric if kinds[column] not in readable)
         unread.update(numeric[places[i]] for i in np.flatnonzero(np.isinf(block).any(axis=1)))
-    texts = {column: np.array(cells, object) for column, cells in parts.items()}
-    if unread - texts.keys():
-        texts |= grid.texts(sorted(unread - texts.keys()))
+    # pandas takes the gene "NA" for a gap, so a column of text with any gap is read again.
+    again = (unread - texts.keys()) | {j for j, cells in texts.items() if pd.isna(cells).any()}
+    if again:
+        texts |= grid.texts(sorted(again))
     return Values(grid, matrix, {column: i for i, column in enumerate(numeric)}, texts, None)
-
-
-def _collector(cells: list[str]) -> Callable[[str], int]:
-    def collect(text: str) -> int:
-        cells.append(text)
-        return 0
-
-    return collect
 
 
 def read_values(grid: Grid, decimal: str | None, names: Collection[int] = ()) -> Values:

@@ -9,6 +9,7 @@ import pandas as pd
 from ..._messages import Argument, Cure
 from .. import words
 from ..formats.layouts import Layout
+from ..formats.tools import NCOUNTER
 from ..parse.annotations import annotation, unused_name, whole_if_possible
 from ..parse.values import Values
 from ..sample_sheet.sheets import Match
@@ -58,10 +59,19 @@ def build(contents: Contents, choice: Choice) -> Table:
     others = [j for j in range(len(grid.header)) if j not in choice.columns and j != choice.index]
     annotated = others if choice.index is None or not names_are_made else [choice.index, *others]
     about_rows = _about_rows(contents, annotated, choice, kept)
-    heading = "" if choice.index is None else grid.header[choice.index]
+    heading = "" if choice.index is None else grid.header[choice.index].replace("/", "_")
     about_rows.index = labels(row_names, heading if heading not in {"", *about_rows} else None)
     about_columns = _about_columns(contents.layout, list(choice.columns), found.about_columns)
     about_columns.index = labels(column_names)
+
+    if contents.layout.tool is NCOUNTER:
+        classes = (
+            about_rows[grid.header[grid.column_named("CodeClass", "columns")]]
+            .astype(str)
+            .str.lower()
+        )
+        for name in ("endogenous", "housekeeping"):
+            about_rows[name] = classes.str.startswith(name)
 
     if len(kept) < len(names):
         matrix = matrix[:, kept]
@@ -85,7 +95,7 @@ def _about_columns(
     table: dict[str, object] = {}
     for name, cells in layout.about_samples.items():
         texts = _without_code([cells.get(column, "") for column in columns], layout.missing_code)
-        table[name] = annotation(texts, layout.grid.separator)
+        table[unused_name(name, table)] = annotation(texts, layout.grid.separator)
     return pd.DataFrame(table | from_rows, range(len(columns)))
 
 

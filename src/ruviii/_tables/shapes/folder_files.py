@@ -8,7 +8,7 @@ from pathlib import Path
 from natsort import natsorted
 
 from ..._messages import Cure, InputError, examples, warn
-from ..formats.tools import ENDING, TOOLS, Tool, sample_of_file
+from ..formats.tools import ENDING, SHARED_ENDING, TOOLS, Tool, sample_of_file
 from ..io.files import TEN_X_CURE
 from ..table import note
 
@@ -111,6 +111,12 @@ def files_in(folder: Path, sheet: Path | None) -> list[Path]:
     return chosen
 
 
+def _without_shared_ending(stems: list[str]) -> list[str]:
+    shorter = [SHARED_ENDING.sub("", stem) for stem in stems]
+    endings = {stem.removeprefix(short) for stem, short in zip(stems, shorter, strict=True)}
+    return shorter if len(stems) > 1 and len(endings) == 1 else stems
+
+
 def sample_names(files: list[Path]) -> list[str]:
     """Name the samples after their files, or else after the nearest folders that differ."""
     paths = [Path(os.path.abspath(file)) for file in files]  # links keep their own names
@@ -119,7 +125,7 @@ def sample_names(files: list[Path]) -> list[str]:
     loose = {path for path in paths if path.parent in outer_folders and ENDING.sub("", path.name)}
     for level in range(1, min(len(path.parts) for path in paths)):
         parts = [path.name if path in loose else path.parts[-level] for path in paths]
-        stems = [ENDING.sub("", part) for part in parts]
+        stems = _without_shared_ending([ENDING.sub("", part) for part in parts])
         if all(stems) and len(set(stems)) == len(stems):
             return stems
     joined = [f"{path.parent.name}_{ENDING.sub('', path.name)}" for path in paths]

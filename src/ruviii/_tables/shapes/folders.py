@@ -5,6 +5,7 @@ names and values directly, which is several times quicker. Any other is read as 
 """
 
 import io
+import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from ..columns.named import Strand, strand_of
 from ..formats.tools import UNASSIGNED_READS
 from ..io.files import unpacked
 from ..table import Options, Table, labels
-from ..words import is_over_all_samples, quantity_of
+from ..words import bare, is_over_all_samples, quantity_of
 from .building import Choice, Contents, build
 from .folder_files import GIVE_FILES, sample_names
 from .wide import choose, read_contents
@@ -26,8 +27,9 @@ from .wide import choose, read_contents
 @dataclass
 class Sample:
     values: np.ndarray  # for each feature
-    unassigned: dict[str, float] = field(default_factory=dict)
+    about: dict[str, object] = field(default_factory=dict)  # such as its unassigned reads
     strand: Strand | None = None
+    lengths: np.ndarray | None = None  # the effective one of each feature
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,13 @@ class File:
         """Return that of the column of values."""
         return self.contents.values.grid.header[next(iter(self.choice.columns))]
 
+    @property
+    def length_column(self) -> int | None:
+        tool = self.contents.layout.tool
+        wanted = bare(tool.length) if tool and tool.length else None
+        values = self.contents.values
+        return next((j for j in values.matrix_rows if bare(values.grid.header[j]) == wanted), None)
+
     def as_sample_like(self, first: "File") -> Sample:
         """Return the values in the order of the first file's features."""
         if self.kind != first.kind:
@@ -90,8 +99,12 @@ class File:
                 f"{self.path}: its features differ from those of {first.path}. It {found}.",
                 Cure("Count every sample against one annotation, and check that each is whole."),
             )
-        unassigned = {name: float(counts.iloc[0]) for name, counts in self.table.obs.items()}
-        return Sample(self.table.values[0, places], unassigned, self.strand)
+        about = {str(name): cells.iloc[0] for name, cells in self.table.obs.items()}
+        lengths = None
+        if self.length_column is not None:
+            heading = self.contents.values.grid.header[self.length_column]
+            lengths = self.table.var[heading].to_numpy(float)[places]
+        return Sample(self.table.values[0, places], about, self.strand, lengths)
 
 
 class Template:
@@ -117,7 +130,9 @@ class Template:
         }
         self.is_feature = np.ones(len(self.names), bool)
         self.is_feature[list(self.unassigned.values())] = False
-        self.is_usable = self.is_feature.sum() == len(first.table.var)
+        is_plain = not first.contents.layout.about_samples
+        self.is_usable = is_plain and self.is_feature.sum() == len(first.table.var)
+        self.length = first.length_column
         # A plain table's column of values may be headed by its sample's name.
         is_free = first.contents.layout.tool is None and not is_over_all_samples(first.heading)
         self.free_heading = self.column if is_free else None
@@ -145,7 +160,7 @@ class Template:
                 io.BytesIO(body),
                 sep=self.grid.separator,
                 header=None,
-                usecols={self.index, self.column, *self.strands.values()},
+                usecols={self.index, self.column, self.length, *self.strands.values()} - {None},
                 dtype={self.index: object},
                 na_filter=False,
                 low_memory=False,
@@ -172,8 +187,13 @@ class Template:
         numbers = table[column].to_numpy(float)
         if not np.isfinite(numbers).all():
             return None
-        unassigned = {name: numbers[row] for name, row in self.unassigned.items()}
-        return Sample(numbers[self.is_feature], unassigned, strand)
+        unassigned: dict[str, object] = {
+            name: numbers[row] for name, row in self.unassigned.items()
+        }
+        lengths = None
+        if self.length is not None:
+            lengths = table[self.length].to_numpy(float)[self.is_feature]
+        return Sample(numbers[self.is_feature], unassigned, strand, lengths)
 
 
 def _shared_annotations(first: File, second: File) -> pd.DataFrame:
@@ -207,9 +227,24 @@ def read_files(files: list[Path], where: object, options: Options) -> Table:
         return _with_both_strands(files, where, options, strands, first)
     if strands:
         Strand(strands[0].column, float(np.median([s.share for s in strands]))).tell(where)
-    obs = pd.DataFrame([sample.unassigned for sample in samples], labels(names))
+    obs = pd.DataFrame([sample.about for sample in samples], labels(names))
+    for name in obs.select_dtypes(exclude=["number", "bool"]):  # a cartridge may be "7" or "7b"
+        obs[name] = obs[name].map(str, na_action="ignore").astype("category")
     obs["file"] = [str(path) for path in files]
-    return replace(first.table, values=matrix, obs=obs, var=var)
+    table = replace(first.table, values=matrix, obs=obs, var=var)
+    all_lengths = [sample.lengths for sample in samples if sample.lengths is not None]
+    if options.columns is None and len(all_lengths) == len(samples):
+        table.lengths = np.array(all_lengths)
+        table.has_transcripts = _has_transcripts(first)
+    return table
+
+
+def _has_transcripts(first: File) -> bool:
+    """Tell from the name of the first column, or else from the file's, as in quant.genes.sf."""
+    heading = bare(first.contents.values.grid.header[0])
+    if heading in {"geneid", "transcriptid"}:
+        return heading == "transcriptid"
+    return not re.search(r"[._]genes?\.", first.path.name, re.IGNORECASE)
 
 
 def _with_both_strands(

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,9 +24,10 @@ LEAST_FILL = 0.2
 LEAST_CROSSING = 1.5  # samples for each feature, on average, and features for each sample
 FEW_COLUMNS = 3  # of numbers, any of which may be numbering the samples
 MOST_ENTRIES = MOST_BYTES // 2  # a file of the largest size could hold no more as a wide table
+Key: TypeAlias = tuple[np.ndarray, list[str]]  # a code for each row, and the labels
 
 
-def _codes(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _codes(cells: np.ndarray) -> Key:
     """Return a code for each cell, and the labels in the order in which they first appear."""
     raw_codes, distinct = pd.factorize(cells)
     codes, names = pd.factorize(np.array([as_label(text) for text in distinct], object))
@@ -141,8 +143,10 @@ def _constant_within(
     codes: np.ndarray, rows: np.ndarray, columns: list[int], values: Values
 ) -> dict[int, object]:
     """Return the columns that have one value for each code, and those values."""
-    firsts = np.unique(codes, return_index=True)[1]
     found: dict[int, object] = {}
+    if not columns:
+        return found
+    firsts = np.unique(codes, return_index=True)[1]
     for column in columns:
         is_text = column in values.texts
         cells = (values.texts[column] if is_text else values.numbers(column))[rows]
@@ -164,12 +168,18 @@ def _frame(columns: dict[int, object], header: list[str], index: pd.Index) -> pd
     return pd.DataFrame(named, index)
 
 
-def _named_rows(values: Values, columns: list[int], numbers: np.ndarray) -> np.ndarray:
+def _of_rows(key: Key, rows: np.ndarray) -> Key:
+    codes, kept = pd.factorize(key[0][rows])
+    return codes, [key[1][code] for code in kept]
+
+
+def _named_rows(
+    values: Values, columns: list[int], keys: list[Key], numbers: np.ndarray
+) -> np.ndarray:
     """Return the rows that name both their sample and their feature."""
     grid = values.grid
     is_blank = {}
-    for column in columns[:2]:
-        codes, names = _codes(values.texts[column])
+    for column, (codes, names) in zip(columns, keys, strict=False):
         is_blank[column] = np.array([not name for name in names])[codes]
     last_names = {words.bare(values.texts[column][-1]) for column in columns[:2]}
     if "" in last_names and not last_names.isdisjoint(words.TOTALS):
@@ -195,21 +205,23 @@ def read_long(path: Path, long: tuple[str, ...], options: Options) -> Table:
     identifiers = [j for j, name in enumerate(grid.header) if words.is_identifier(name)]
     values = read_values(grid, options.decimal, {*columns[:2], *identifiers} - {columns[2]})
     numbers = values.take([columns[2]])[0]
-    rows = _named_rows(values, columns, numbers)
+    keys = [_codes(values.texts[column]) for column in columns[:2]]
+    rows = _named_rows(values, columns, keys, numbers)
     has_value = ~np.isnan(numbers[rows])
     if not has_value.any():
         cause = f"there are no values in column {long[2]!r}."
         raise grid.source.error(cause, grid.header_line, Cure("Check ", Argument("long"), "."))
 
-    sample_codes, samples = _codes(values.texts[columns[0]][rows])
-    feature_codes, features = _codes(values.texts[columns[1]][rows])
+    sample_codes, samples = _of_rows(keys[0], rows)
+    feature_codes, features = _of_rows(keys[1], rows)
     if len(samples) * len(features) > MOST_ENTRIES:
         cause = f"{len(samples):,} samples of {len(features):,} features are too many."
         raise grid.source.error(cause, None, Cure("Check ", Argument("long"), "."))
     entries = (sample_codes * len(features) + feature_codes)[has_value]
-    _refuse_conflicts(values, columns, entries, rows[has_value])
     matrix = np.full((len(samples), len(features)), np.nan)
-    matrix.flat[entries] = numbers[rows[has_value]]
+    matrix.put(entries, numbers[rows[has_value]])
+    if (matrix.take(entries) != numbers[rows[has_value]]).any():
+        _refuse_conflicts(values, columns, entries, rows[has_value])
     warn_of_dates(features, path)
 
     others = [j for j, name in enumerate(grid.header) if name and j not in columns]
@@ -219,6 +231,10 @@ def read_long(path: Path, long: tuple[str, ...], options: Options) -> Table:
     return Table(
         matrix,
         _frame(about_samples, grid.header, labels(samples)),
-        _frame(about_features, grid.header, labels(features, grid.header[columns[1]] or None)),
+        _frame(
+            about_features,
+            grid.header,
+            labels(features, grid.header[columns[1]].replace("/", "_") or None),
+        ),
         other_columns=[grid.header[column] for column in others],
     )

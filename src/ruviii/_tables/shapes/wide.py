@@ -30,6 +30,8 @@ def read_contents(path: Path, options: Options, has_sheet: bool = False) -> Cont
     source = open_source(path, options.encoding, options.sheet)
     layout = recognise(source, has_sheet or options.columns is not None or bool(options.index))
     names = rows.may_hold_names(layout.grid.header)
+    if layout.index is not None:
+        names.append(layout.index)
     if options.index is not None:
         names.append(layout.grid.column_named(options.index, "index"))
     values = read_values(layout.grid, options.decimal, names)
@@ -56,8 +58,11 @@ def read_wide(path: Path, options: Options, sheet: Sheet | None) -> Table:
 def choose(contents: Contents, options: Options, sheet: Sheet | None) -> Choice:
     values = contents.values
     named = named_columns(contents.layout, values, options.columns)
-    samples_in = "columns" if contents.layout.samples else options.samples_in
-    if options.index is None:
+    layout = contents.layout
+    samples_in = layout.samples_in if layout.samples else options.samples_in
+    if options.index is None and layout.index is not None:
+        choice = Choice(layout.index)
+    elif options.index is None:
         choice = Choice(rows.index_column(values, set(named or ())))
     else:
         choice = Choice(values.grid.column_named(options.index, "index"))
