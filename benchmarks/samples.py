@@ -30,7 +30,7 @@ STUDIES = {
     "lung": (None, "cartridge", "sample"),
 }
 N_SWAPS = 10
-N_CLEAN = 30
+N_CLEAN = 20
 
 
 def clean_study(n_samples, kind="counts", effect=1.0, hidden=0.15, n_genes=2000, rng=0):

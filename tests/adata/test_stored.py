@@ -225,3 +225,18 @@ def test_a_file_of_format_3_opens_whole():
     with quiet():
         tables = [ruv.tl.assess(runs, biology="group") for runs in (adata, samples)]
     assert_allclose(tables[0]["after"], tables[1]["after"])
+
+
+def test_references_of_format_4_still_map():
+    """Each file holds a few new observations in `uns`, and their adjusted means."""
+    for kind in ("cells", "samples"):
+        reference = ad.read_h5ad(DATA / f"format_4_{kind}.h5ad")
+        example = reference.uns["example"]
+        new = ad.AnnData(example["X"], obs=example["obs"])
+        ruv.pp.apply(new, reference, batch="batch")
+        assert_allclose(new.layers["ruviii"].mean(0), example["means"], atol=0.05)
+        if kind == "cells":
+            new.layers["counts"] = example["counts"]
+            ruv.pp.adjust_counts(new, reference=reference)
+            ruv.tl.transfer_labels(new, reference, "type")
+            assert list(new.obs["type_predicted"]) == list(new.obs["type"])

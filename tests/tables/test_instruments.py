@@ -175,6 +175,13 @@ def test_an_annotation_with_a_slash_can_be_saved(tmp_path):
     assert list(ad.read_zarr(tmp_path / "saved.zarr").obs["mg_kg"]) == [1, 5]
 
 
+def test_stray_quotes_join_no_lines(tmp_path):
+    rows = [f"g{j},{j + 1},{j + 2},{j + 3}\n" for j in range(300)]
+    rows[30] = '5" y,1,2,3\n'
+    (tmp_path / "t.csv").write_text('Title,"my study\ngene,s1,s2,s3\n' + "".join(rows))
+    assert ruv.read_table(tmp_path / "t.csv").shape == (3, 300)
+
+
 def test_the_decoys_of_maxquant(tmp_path):
     header = "Protein IDs\tLFQ intensity A\tLFQ intensity B\tDecoy\n"
     (tmp_path / "p.txt").write_text(header + "P1\t5\t6\t\nP2\t7\t8\t+\n")

@@ -34,14 +34,16 @@ def test_the_counts_of_genes_are_those_of_tximport(pattern, tmp_path, caplog):
     assert "scaled to its gene's mean length" in caplog.text
 
 
-@pytest.mark.parametrize("form", ["no header", "turned", "no versions", "three columns"])
+@pytest.mark.parametrize(
+    "form", ["no header", "turned", "no versions", "three columns", "row names"]
+)
 def test_the_table_of_genes_may_come_in_many_forms(form, tmp_path):
     pairs = {
         "turned": PAIRS[["gene", "transcript"]],
         "no versions": PAIRS.assign(transcript=PAIRS["transcript"].str[:3]),
         "three columns": PAIRS.assign(symbol="x"),
     }.get(form, PAIRS)
-    pairs.to_csv(tmp_path / "pairs.csv", index=False, header=form != "no header")
+    pairs.to_csv(tmp_path / "pairs.csv", index=form == "row names", header=form != "no header")
     adata = ruv.read_table(write(tmp_path), genes=tmp_path / "pairs.csv")
     assert_allclose(adata.to_df()[EXPECTED.columns], EXPECTED, rtol=1e-9)
 
@@ -50,6 +52,9 @@ def test_what_the_table_lacks_or_gets_wrong_is_named(tmp_path):
     folder = write(tmp_path)
     with pytest.warns(ruv.RuvWarning, match=r"lacks 1 transcripts .* 'T24\.1'"):
         ruv.read_table(folder, genes=PAIRS[:-1])
+    PAIRS.replace("G8", "NA").to_csv(tmp_path / "pairs.csv")
+    with pytest.warns(ruv.RuvWarning, match="lacks 2 transcripts"):
+        assert ruv.read_table(folder, genes=tmp_path / "pairs.csv").n_vars == 8
     with pytest.raises(ruv.InputError, match="has none of the features"):
         ruv.read_table(folder, genes="other" + PAIRS)
     with pytest.raises(ruv.InputError, match=r"several genes for 'T01\.1'"):

@@ -64,7 +64,7 @@ def check(arguments: Namespace, adata: ad.AnnData) -> None:
 
 def _keep_endogenous(table: pd.DataFrame, is_endogenous: np.ndarray) -> None:
     """Leave nCounter's control probes untested, and out of each contrast's false discovery rate."""
-    print(f"Only the {is_endogenous.sum():,} endogenous probes are tested.")
+    print("Only the endogenous probes are tested.")
     is_control = ~np.resize(is_endogenous, len(table))
     table.loc[is_control, table.select_dtypes("float").columns] = np.nan
     fdr = table["pvalue"].to_numpy(copy=True).reshape(-1, len(is_endogenous))

@@ -21,13 +21,15 @@ from .table import Table, labels, note
 
 # What GENCODE adds after a transcript's name, and a version: they are left off if that helps.
 ADDITIONS = (r"\|.*", r"(\.\d+(_PAR_Y)?)?(\|.*)?$")
+# Row names, or a transcript's version, may come before the gene.
+MOST_COLUMNS = 4
 
 
 def read_pairs(genes: object, encoding: str | None) -> pd.DataFrame:
-    """Return the first two columns as text. A header is one more row, which matches nothing."""
+    """Return the first columns as text, with gaps as NaN. A header is one more row."""
     if isinstance(genes, str | os.PathLike):
         grid = find_grid(open_source(Path(genes).expanduser(), encoding), ragged=True)
-        texts = grid.texts(list(range(min(2, len(grid.header)))))
+        texts = grid.texts(list(range(min(MOST_COLUMNS, len(grid.header)))))
         genes = pd.DataFrame({j: [grid.header[j], *cells] for j, cells in texts.items()})
     if isinstance(genes, pd.Series):
         genes = genes.reset_index()
@@ -37,27 +39,36 @@ def read_pairs(genes: object, encoding: str | None) -> pd.DataFrame:
                 Argument("genes"), " must be a file or a DataFrame of transcripts and their genes."
             )
         )
-    pairs = genes.iloc[:, :2].dropna().astype(str).map(as_label).set_axis([0, 1], axis=1)
-    return pairs[(pairs != "").all(axis=1)]
+    columns = genes.iloc[:, :MOST_COLUMNS].convert_dtypes().astype(object)  # 7.0 is the gene 7
+    pairs = columns.map(lambda cell: as_label(str(cell)), na_action="ignore")
+    return pairs.mask(pairs.isin(["", "NA"])).set_axis(range(pairs.shape[1]), axis=1)
+
+
+def _gene_column(pairs: pd.DataFrame, of_transcripts: int) -> pd.Series:
+    """Return the first other column in which transcripts share a value, or else the first."""
+    others = [pairs[column] for column in pairs if column != of_transcripts]
+    distinct = ~pairs[of_transcripts].duplicated()
+    shared = (column for column in others if column[distinct].dropna().duplicated().any())
+    return next(shared, others[0])
 
 
 def _gene_of_each(names: pd.Index, pairs: pd.DataFrame) -> pd.Series:
-    """Match in whichever way finds the most: either column, with or without additions."""
+    """Match in whichever way finds the most: any column, with or without additions."""
     best = pd.Series(np.nan, names, object)
     conflicts: list[str] = []
     for pattern in ("^$", *ADDITIONS):
         ours = names.str.replace(pattern, "", regex=True)
-        for column in (0, 1):
-            theirs = pairs[column].astype(object).str.replace(pattern, "", regex=True)
-            table = pd.DataFrame({"name": theirs, "gene": pairs[1 - column]}).drop_duplicates()
+        if best.notna().all() or ours.has_duplicates:  # then what went was no mere version
+            break
+        for column in pairs:
+            theirs = pairs[column].astype(object).fillna("").str.replace(pattern, "", regex=True)
+            table = pd.DataFrame({"name": theirs, "gene": _gene_column(pairs, column)})
+            table = table.dropna().drop_duplicates()
             found = ours.map(table.drop_duplicates("name").set_index("name")["gene"])
             if found.notna().sum() > best.notna().sum():
                 best = pd.Series(found, names, object)
-                conflicts = list(
-                    table["name"][table["name"].duplicated() & table["name"].isin(ours)]
-                )
-        if best.notna().all():
-            break
+                is_repeated = table["name"].duplicated() & table["name"].isin(ours)
+                conflicts = list(table["name"][is_repeated])
     if best.isna().all():
         raise InputError(
             Fact(Argument("genes"), f" has none of the features, such as {examples(names)}."),
@@ -72,6 +83,11 @@ def _gene_of_each(names: pd.Index, pairs: pd.DataFrame) -> pd.Series:
 
 
 def _summed(table: Table, pairs: pd.DataFrame) -> Table:
+    if table.lengths is not None and not table.has_transcripts:
+        raise InputError(
+            Fact("The features are genes already, so ", Argument("genes"), " has nothing to sum."),
+            Cure("Leave it out, or give a list of the files of transcripts."),
+        )
     gene = _gene_of_each(table.var.index, pairs)
     if gene.isna().any():
         share = np.nansum(table.values[:, gene.isna()]) / max(np.nansum(table.values), 1)
@@ -91,7 +107,8 @@ def _summed(table: Table, pairs: pd.DataFrame) -> Table:
         abundance = _over(table.values, table.lengths) @ membership
         lengths = _over(counts, abundance)
     var = pd.DataFrame({"n_transcripts": groups.sizes(codes)}, labels(names, "gene"))
-    note(f"{gene.notna().sum():,} transcripts were summed to {len(var):,} genes.")
+    caveat = "" if lengths is not None else " Their lengths were not read, and are not allowed for."
+    note(f"{gene.notna().sum():,} transcripts were summed to {len(var):,} genes.{caveat}")
     return replace(table, values=counts, var=var, lengths=lengths, has_transcripts=False)
 
 

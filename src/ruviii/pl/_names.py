@@ -34,15 +34,19 @@ def write_names(
 ) -> None:
     """Write each of the `names` at its place among those `shown`."""
     for place in np.flatnonzero(np.isin(shown, names)).tolist():
-        is_on_the_right = x[place] > np.mean(ax.get_xlim())
+        offset, side = (-4, 4), "right"
+        if upright:  # clear of the boxes
+            offset, side = (0, 22), "center"
+        elif x[place] < np.mean(ax.get_xlim()):
+            offset, side = (4, 4), "left"
         ax.annotate(
             shown[place],
             (x[place], y[place]),
-            xytext=(-4 if is_on_the_right else 4, 4),
+            xytext=offset,
             textcoords="offset points",
             fontsize="small",
             rotation=90 * upright,
-            horizontalalignment="right" if is_on_the_right else "left",
+            horizontalalignment=side,
             arrowprops={"arrowstyle": "-", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0},
             in_layout=False,
             **AS_TYPED,

@@ -97,7 +97,6 @@ def rle(
         panel.axhline(0, color="black", linewidth=0.5, linestyle=":")
         panel.set(title=title, ylabel="RLE", xticks=[], xlim=(-1, len(rows)), ylim=(-limit, limit))
         colours.add_colour_bar(panel)
-        # From the middle line, a name always has room inside the panel.
         write_names(panel, names, named, np.arange(len(rows)), np.zeros(len(rows)), upright=True)
     top, bottom = axes
     if len(rows) <= MOST_NAMES:

@@ -103,7 +103,8 @@ def find(logs: np.ndarray, sets: np.ndarray, batches: list[np.ndarray], sound: n
         return found  # twins are hardly more alike than strangers, so none can be told from one
     usual = _typical(correlations, sets[rows])
     log_ratios = np.log((squares + linalg.TINY) / (_typical(squares, sets[rows]) + linalg.TINY))
-    is_far = (log_ratios > np.log(LEAST_RATIO)) & (robust_z(log_ratios) > FAR)
+    stands_out = (robust_z(log_ratios) > FAR) | (robust_z(usual - correlations) > FAR)
+    is_far = (log_ratios > np.log(LEAST_RATIO)) & stands_out
     discordant = rows[is_far & (correlations < MOST_CORRELATION * usual)]
     found.is_discordant[discordant] = True
 

@@ -32,7 +32,7 @@ ROUNDS = 4
 LEAST_GAP = 4.0
 # Few samples fall into two tight clusters by chance, so they need a gap that is this rare among
 # all the labellings and pairs that could have been tried.
-RARE = 0.01
+RARE = 0.04
 # A misplaced sample has covered this share of the way to the other group.
 LEAST_WAY = 2 / 3
 # If more of a group seem misplaced, the scores follow something else than the labels.

@@ -25,7 +25,9 @@ RCC_FIELDS = {
 MSDIAL_ROWS = {"class": "class", "filetype": "type", "injectionorder": "order", "batchid": "batch"}
 OLINK_ROWS = {"panel": "panel", "uniprotid": "uniprot", "olinkid": "olink_id"}
 # Under the samples. There may be one for each plate.
-OLINK_FOOTER = re.compile(r"(max|plate)?lod|missingdatafreq|normalization|[lu]loq|assaywarning")
+OLINK_FOOTER = re.compile(
+    r"(max|plate\w*)?lod(plate\w*)?|missingdatafreq|normalization|[lu]loq|assaywarning"
+)
 
 
 def _first_cell(line: bytes) -> str:

@@ -30,6 +30,7 @@ INEXACT_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 MOST_EXACT_CELLS = 2 * 10**6
 # A quotation mark that starts a field, which the line doesn't close.
 OPEN_QUOTE = re.compile(rb'(^|[\t;,|])"[^"]*$')
+CLOSING_QUOTE = re.compile(rb'[^"]*"([\t;,|]|$)')
 # A line of nothing but separators, or a fence.
 MAY_BE_BLANK = re.compile(rb'\n[ \t,;|"]*[\n`]')
 PLAIN_BYTES = 2**24  # checked at once
@@ -178,10 +179,13 @@ def _whole_rows(source: Source, start: int, stop: int) -> Iterator[tuple[int, by
     line = start
     while line < stop:
         last = line
-        if source.lines[line].count(b'"') % 2 and OPEN_QUOTE.search(source.lines[line]):
+        first = source.lines[line]
+        if first.count(b'"') % 2 and OPEN_QUOTE.search(first) and not first.startswith(b"#"):
             # Lines that close one field and open the next have an even number.
             later = range(line + 1, min(stop, line + HEAD_CELLS))
             last = next((i for i in later if source.lines[i].count(b'"') % 2), line)
+            if not CLOSING_QUOTE.match(source.lines[last]):  # both were strays
+                last = line
         text = b"\n".join(source.lines[line : last + 1])
         if not _is_blank(text):
             yield line, text
