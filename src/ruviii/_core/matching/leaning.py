@@ -39,6 +39,8 @@ def trusted_part(
 
     `in_batches` and `in_strata` are the covariances of the points about those groups' means.
     """
+    if not len(in_batches):  # a single state has no axis
+        return in_batches
     left_in_strata = np.diag(in_strata) / np.diag(in_batches)
     misleading = leans * np.sqrt(left_in_strata)
 

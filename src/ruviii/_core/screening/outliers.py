@@ -7,6 +7,7 @@ nobody named, and someone must be at the end of each. So what is usual along tho
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its subpackages load on first use
 
 from .. import linalg
 from .panel import FAR, MAD_TO_SD, Panel, robust_z, typical_of_group
@@ -23,8 +24,8 @@ MOST_SUSPECTS = 0.2
 # One factor is allowed for to so many samples, up to the most.
 SAMPLES_TO_A_FACTOR = 8
 MOST_FACTORS = 5
-# A score on a factor is usual up to so many robust standard deviations.
-USUAL_SCORE = 3.0
+# A score on a factor is usual up to what normal ones exceed in this share of studies.
+RARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ def _without_usual_scores(errors: np.ndarray, trusted: np.ndarray) -> np.ndarray
     lengths = np.linalg.norm(errors, axis=1, keepdims=True) + linalg.NEGLIGIBLE_LENGTH
     _, axes = linalg.leading_axes((errors / lengths)[trusted], n_factors, np.random.default_rng(0))
     scores = errors @ axes
-    limits = USUAL_SCORE * MAD_TO_SD * np.median(np.abs(scores[trusted]), axis=0)
+    usual = -scipy.special.ndtri(RARE / (2 * scores.size))
+    limits = usual * MAD_TO_SD * np.median(np.abs(scores[trusted]), axis=0)
     return errors - scores.clip(-limits, limits) @ axes.T
 
 

@@ -69,6 +69,14 @@ def _typical(values: np.ndarray, sets: np.ndarray) -> float:
     return float(np.median(groups.means(values[:, None], sets)))
 
 
+def _is_apart(correlations: np.ndarray, squares: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    usual = _typical(correlations, sets)
+    log_ratios = np.log((squares + linalg.TINY) / (_typical(squares, sets) + linalg.TINY))
+    stands_out = (robust_z(log_ratios) > FAR) | (robust_z(usual - correlations) > FAR)
+    is_far = log_ratios > np.log(LEAST_RATIO)
+    return is_far & stands_out & (correlations < MOST_CORRELATION * usual)
+
+
 def find(logs: np.ndarray, sets: np.ndarray, batches: list[np.ndarray], sound: np.ndarray) -> Twins:
     """Judge the `sound` samples that have a twin."""
     found = Twins.unknown(len(logs))
@@ -79,9 +87,11 @@ def find(logs: np.ndarray, sets: np.ndarray, batches: list[np.ndarray], sound: n
     specimen = groups.with_singles(sets)
     strangers = groups.first_rows(groups.renumber(np.where(sound, specimen, -1)))
     most = min(len(strangers), logs.shape[1]) // SPECIMENS_TO_A_FACTOR
-    strangers = strangers[groups.evenly_spaced(len(strangers), MOST_STRANGERS)]
     values = _standardised(logs, batches, sound)
-    _, axes = linalg.leading_axes(values, min(most, FACTORS_TRIED[-1]), np.random.default_rng(0))
+    # From one sample of each specimen, or a specimen that was run twice would pass for a factor.
+    n_axes = min(most, FACTORS_TRIED[-1])
+    _, axes = linalg.leading_axes(values[strangers], n_axes, np.random.default_rng(0))
+    strangers = strangers[groups.evenly_spaced(len(strangers), MOST_STRANGERS)]
     scores = values @ axes
 
     def without_factors(k: int, some: np.ndarray | slice) -> np.ndarray:
@@ -96,19 +106,18 @@ def find(logs: np.ndarray, sets: np.ndarray, batches: list[np.ndarray], sound: n
         return _typical(correlations, sets[rows]) / spread
 
     best, k = max((clearness(k), k) for k in FACTORS_TRIED if k <= most)
-    values = without_factors(k, slice(None))
-    correlations, squares = _of_twins(values[rows], sets[rows])
+    correlations, squares = _of_twins(without_factors(k, rows), sets[rows])
     found.correlations[rows] = correlations
     if best < LEAST_CLEARNESS:
         return found  # twins are hardly more alike than strangers, so none can be told from one
     usual = _typical(correlations, sets[rows])
-    log_ratios = np.log((squares + linalg.TINY) / (_typical(squares, sets[rows]) + linalg.TINY))
-    stands_out = (robust_z(log_ratios) > FAR) | (robust_z(usual - correlations) > FAR)
-    is_far = (log_ratios > np.log(LEAST_RATIO)) & stands_out
-    discordant = rows[is_far & (correlations < MOST_CORRELATION * usual)]
+    # A sample at the far end of a batch's factor is like its twins once that is taken out too.
+    without_all = _of_twins(without_factors(axes.shape[1], rows), sets[rows])
+    is_apart = _is_apart(correlations, squares, sets[rows]) & _is_apart(*without_all, sets[rows])
+    discordant = rows[is_apart]
     found.is_discordant[discordant] = True
 
-    units = _unit(values)
+    units = _unit(without_factors(k, slice(None)))
     likeness = np.where(specimen[discordant, None] == specimen, -1, units[discordant] @ units.T)
     # Among many strangers, one is alike by chance: by about this many standard deviations.
     by_chance = usual / best * np.sqrt(2 * np.log(len(logs)))
