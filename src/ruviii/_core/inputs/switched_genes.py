@@ -46,13 +46,14 @@ def find(rates: np.ndarray, companion_ratio: float) -> Switches:
 
     is_broad = np.zeros(len(highest), bool)
     if others.shape[1] > MOST_COMPANIONS:
-        splits, split_of_gene = np.unique(is_low.T, axis=0, return_inverse=True)
+        split_of_gene = groups.combine(*is_low.astype(int))
+        splits = is_low.T[groups.first_rows(split_of_gene)]
         n_low = splits.sum(1, keepdims=True)
         contrasts = np.where(splits, -1 / np.maximum(n_low, 1), 1 / (len(logs) - n_low))
         n_companions = np.array(
             [(np.abs(one @ others) > np.log(companion_ratio)).sum() for one in contrasts]
         )
-        is_broad = n_companions[split_of_gene.ravel()] > MOST_COMPANIONS
+        is_broad = n_companions[split_of_gene] > MOST_COMPANIONS
     return Switches((logs < highest + np.log(OFF)) & ~is_broad, is_broad)
 
 
