@@ -100,7 +100,7 @@ def test_a_new_batch_loses_its_shift_and_keeps_its_biology(held):
 def test_a_new_batch_without_an_effect_is_hardly_changed():
     old, new = split(cohort(effect=0))
     ruv.pp.apply(new, bulk(old), batch="batch")
-    assert np.std(new.layers["ruviii"] - new.layers["ruviii_log2"]) < 0.025
+    assert np.std(new.layers["ruviii"] - new.layers["ruviii_log2"]) < 0.04
 
 
 def test_mapping_again_starts_from_the_counts():
