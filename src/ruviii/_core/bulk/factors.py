@@ -130,12 +130,7 @@ def _joined(
         controls = further.controls
     if not len(alpha):
         return estimator.no_factors(matrix)
-    profile = {
-        "k": np.arange(1, len(alpha) + 1),
-        "norm": w_hat.k_profile((w @ t.T).T @ (w @ t.T), t, alpha),
-        "eigenvalue": (alpha**2).sum(1),
-        "heldout_error": np.full(len(alpha), np.nan),
-    }
+    profile = w_hat.untested_profile(w, t, alpha)
     sample = first_pass.value_sample
     return Fit(
         w, alpha, first_pass.mean, controls, t, gene_ranks, profile, sample, first_pass.complete

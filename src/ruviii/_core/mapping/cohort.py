@@ -192,12 +192,6 @@ def with_own_shifts(
         return fit
     t = np.eye(len(alpha))
     t[:n_stored, :n_stored] = fit.t
-    z = w @ t.T
-    profile = {
-        "k": np.arange(1, len(alpha) + 1),
-        "norm": w_hat.k_profile(z.T @ z, t, alpha),
-        "eigenvalue": (alpha**2).sum(1),
-        "heldout_error": np.full(len(alpha), np.nan),
-    }
+    profile = w_hat.untested_profile(w, t, alpha)
     ranks = np.where(np.isnan(cohort.mean), 0, fit.gene_ranks + len(alpha) - n_stored)
     return replace(fit, w=w, alpha=alpha, t=t, profile=profile, gene_ranks=ranks)

@@ -151,3 +151,14 @@ def warn_of_short_rows(ranks: np.ndarray, k: int) -> None:
             f"k={k}, the first at position {short.argmax()}. They are adjusted with fewer factors, "
             f"and {np.count_nonzero(ranks == 0):,} of them, with no observed control, not at all."
         )
+
+
+def untested_profile(w: np.ndarray, t: np.ndarray, alpha: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the table over k for factors that were put together, and so never held out."""
+    z = w @ t.T
+    return {
+        "k": np.arange(1, len(alpha) + 1),
+        "norm": k_profile(z.T @ z, t, alpha),
+        "eigenvalue": (alpha**2).sum(1),
+        "heldout_error": np.full(len(alpha), np.nan),
+    }
